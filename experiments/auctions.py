@@ -1,0 +1,34 @@
+"""Simulated second-price auctions under two reserve-price algorithms.
+
+Bids are log-normal. a1 sets a low reserve and a2 a high one. In a thick market many bidders
+compete and the high reserve only loses sales; in a thin one the second bid is far below the first
+and the high reserve pays.
+"""
+
+import numpy as np
+
+DAY = 86_400_000_000
+FIRST_DAY = 1_767_571_200_000_000  # 2026-01-05, UTC
+
+
+def simulate_bids(rng: np.random.Generator, thin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The top two bids of each auction, in millionths."""
+    first = rng.lognormal(0.0, 0.6, len(thin))
+    second = first * rng.beta(np.where(thin, 2.0, 4.0), np.where(thin, 3.0, 2.5))
+    return np.rint(first * 1e6).astype(np.int64), np.rint(second * 1e6).astype(np.int64)
+
+
+def simulate_publisher(
+    rng: np.random.Generator, auctions: int, days: int = 8, regimes: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sorted timestamps and the revenue of a1 and a2.
+
+    Each day has `regimes` stretches, thick and thin in turn. With one, a1 is better throughout.
+    """
+    times = np.sort(rng.integers(0, days * DAY, auctions))
+    cuts = (np.arange(1, regimes) + rng.uniform(-0.35, 0.35, (days, regimes - 1))) / regimes
+    changes = ((np.arange(days)[:, None] + cuts) * DAY).ravel()
+    first, second = simulate_bids(rng, np.searchsorted(changes, times) % 2 == 1)
+    reserves = np.array([300_000, 800_000])
+    revenue = np.where(first[:, None] >= reserves, np.maximum(second[:, None], reserves), 0)
+    return FIRST_DAY + times, revenue

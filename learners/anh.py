@@ -1,0 +1,98 @@
+"""AdaNormalHedge.TV (Luo and Schapire 2015) with Hazan-Seshadhri pruning. See docs/method.md.
+
+A copy of every algorithm is born each round, and at most one set of copies dies, so the newborn
+takes the dead one's slot and the live copies stay packed in flat arrays. `regret` and `spent` are
+the method's R and C; `spread` is S.
+"""
+
+import numpy as np
+
+from ..schemas.compiled import kernel
+from .anh_weights import LANES, charge, weigh
+from .bits import trailing_zeros
+from .interface import Learner, State, Step
+
+
+def start(algorithms: int) -> State:
+    """(rounds, K, spread); each live copy's round of birth; R and C by algorithm and copy."""
+    return (
+        np.array([0, algorithms, 0], np.int64),
+        np.ones(1, np.int64),
+        np.zeros((algorithms, 1)),
+        np.zeros((algorithms, 1)),
+    )
+
+
+@kernel(inline="always")
+def _label(birth: int) -> int:
+    """A small number that no two live copies share: at most three have the same lowbit."""
+    level = trailing_zeros(birth)
+    return 4 * level + ((birth >> (level + 1)) & 3)
+
+
+@kernel()
+def _hedge(state: State, revenue: np.ndarray, every_round: bool) -> tuple:
+    n, algorithms = revenue.shape
+    t, spread, live = state[0][0] + 1, state[0][2], len(state[1])
+    room = (3 * int(np.log2(t + n) + 2) + LANES) // LANES * LANES
+    births, prior, slots = np.zeros(room, np.int64), np.zeros(room), np.empty(256, np.int64)
+    regret, spent = np.zeros((algorithms, room)), np.zeros((algorithms, room))
+    for j in range(live):
+        births[j] = state[1][j]
+        prior[j] = 1 / float(births[j]) ** 2
+        slots[_label(births[j])] = j
+        for k in range(algorithms):
+            regret[k, j], spent[k, j] = state[2][k, j], state[3][k, j]
+    mixtures = np.empty((n + 1, algorithms))
+    for i in range(n + 1):
+        low = high = 0
+        if i < n:
+            low = high = revenue[i, 0]
+            for k in range(1, algorithms):
+                low, high = min(low, revenue[i, k]), max(high, revenue[i, k])
+        if low < high or every_round or i == n:
+            total = 0.0
+            for k in range(algorithms):
+                mixtures[i, k] = weigh(regret, spent, prior, k * room, live)
+                total += mixtures[i, k]
+            for k in range(algorithms):
+                mixtures[i, k] /= total
+        else:
+            for k in range(algorithms):
+                mixtures[i, k] = 1 / algorithms
+        if i == n:
+            break
+        if low < high:
+            spread = max(spread, high - low)
+            expected, per_spread = 0.0, 1 / spread
+            for k in range(algorithms):
+                expected += mixtures[i, k] * (revenue[i, k] - low)
+            for k in range(algorithms):
+                charge(regret, spent, (revenue[i, k] - low - expected) * per_spread, k * room, live)
+        t += 1
+        # Copy s is gone in round s + 4 lowbit(s) + 2, and s + 4 lowbit(s) has the same lowbit.
+        dying = t - 2 - 4 * ((t - 2) & (2 - t))
+        if dying > 0:
+            slot = slots[_label(dying)]
+        else:
+            slot = live
+            live += 1
+        slots[_label(t)], births[slot], prior[slot] = slot, t, 1 / float(t) ** 2
+        for k in range(algorithms):
+            regret[k, slot] = spent[k, slot] = 0.0
+    head = np.array([t - 1, algorithms, spread])
+    return mixtures, (head, births[:live].copy(), regret[:, :live].copy(), spent[:, :live].copy())
+
+
+def advance(state: State, revenue: np.ndarray, _timestamps: np.ndarray) -> Step:
+    mixtures, state = _hedge(state, revenue, True)
+    return Step(mixtures, None, state)
+
+
+def advance_where_it_matters(state: State, revenue: np.ndarray, _timestamps: np.ndarray) -> Step:
+    """The same earnings and state, sooner: where all revenues are equal the mixture is left even."""
+    mixtures, state = _hedge(state, revenue, False)
+    return Step(mixtures, None, state)
+
+
+ANH = Learner(start, advance, lambda _state: 0)

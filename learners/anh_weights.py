@@ -1,0 +1,106 @@
+"""AdaNormalHedge's weight function, eight copies at a time.
+
+LLVM will not vectorise a call to exp, and leaves short loops scalar. This spells out the vector
+form; LLVM splits it to fit narrower processors. numba's cache does not notice edits to this file:
+touch anh.py after one.
+"""
+
+import math
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 8
+_FLOATS = ir.VectorType(ir.DoubleType(), LANES)
+_INTEGERS = ir.VectorType(ir.IntType(64), LANES)
+# Adding this rounds to a whole number and leaves it, with the exponent's bias, in the low bits.
+_ROUNDER = 1.5 * 2**52 + 1023
+# 2^f for |f| <= 1/2 by Taylor's series: the first term left out is under 2e-16.
+_SERIES = [math.log(2) ** power / math.factorial(power) for power in range(13)]
+
+
+def _all(value: float) -> ir.Constant:
+    return ir.Constant(_FLOATS, [float(value)] * LANES)
+
+
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    signature = ir.FunctionType(_FLOATS, [_FLOATS] * 3)
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.fmuladd.v8f64")
+    return builder.call(function, [a, b, c])
+
+
+def _clamp(builder: Any, value: Any, comparison: str, limit: float) -> Any:
+    return builder.select(builder.fcmp_ordered(comparison, value, _all(limit)), value, _all(limit))
+
+
+def _potential(builder: Any, regret: Any, scale: Any) -> Any:
+    """2 ** (max(regret, 0)² * scale)."""
+    positive = _clamp(builder, regret, ">", 0)
+    power = _clamp(builder, builder.fmul(builder.fmul(positive, positive), scale), "<", 1000)
+    rounded = builder.fadd(power, _all(_ROUNDER))
+    fraction = builder.fsub(power, builder.fsub(rounded, _all(_ROUNDER)))
+    series = _all(_SERIES[-1])
+    for coefficient in reversed(_SERIES[:-1]):
+        series = _multiply_add(builder, series, fraction, _all(coefficient))
+    whole = builder.shl(builder.bitcast(rounded, _INTEGERS), ir.Constant(_INTEGERS, [52] * LANES))
+    return builder.fmul(series, builder.bitcast(whole, _FLOATS))
+
+
+def _lanes(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), _FLOATS.as_pointer())
+
+
+def _weigh(_context: Any, regret: Any, spent: Any, prior: Any, first: Any, count: Any) -> Any:
+    """The sum over j < count of prior[j] * 2w(regret[first + j], spent[first + j])."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def load(argument: int, index: Any) -> Any:
+            at = _lanes(context, builder, signature.args[argument], args[argument], index)
+            return builder.load(at, align=8, typ=_FLOATS)
+
+        sums = cgutils.alloca_once_value(builder, _all(0))
+        zero, stride = (ir.Constant(ir.IntType(64), value) for value in (0, LANES))
+        with cgutils.for_range_slice(builder, zero, args[4], stride) as (j, _):
+            r, c = load(0, builder.add(args[3], j)), load(1, builder.add(args[3], j))
+            scale = builder.fdiv(_all(1 / (3 * math.log(2))), builder.fadd(c, _all(1)))
+            above = _potential(builder, builder.fadd(r, _all(1)), scale)
+            below = _potential(builder, builder.fsub(r, _all(1)), scale)
+            weight = builder.fsub(above, below)
+            builder.store(_multiply_add(builder, weight, load(2, j), builder.load(sums)), sums)
+        vector = builder.load(sums)
+        parts = [builder.extract_element(vector, ir.IntType(32)(lane)) for lane in range(LANES)]
+        while len(parts) > 1:
+            parts = [builder.fadd(a, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+        return parts[0]
+
+    return types.float64(regret, spent, prior, types.int64, types.int64), generate
+
+
+def _charge(_context: Any, regret: Any, spent: Any, gain: Any, first: Any, count: Any) -> Any:
+    """For j < count: regret[first + j] += gain, and spent[first + j] += |gain|."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        gains = _all(0)
+        for lane in range(LANES):
+            gains = builder.insert_element(gains, args[2], ir.IntType(32)(lane))
+        sizes = builder.select(
+            builder.fcmp_ordered("<", gains, _all(0)), builder.fneg(gains), gains
+        )
+        zero, stride = (ir.Constant(ir.IntType(64), value) for value in (0, LANES))
+        with cgutils.for_range_slice(builder, zero, args[4], stride) as (j, _):
+            index = builder.add(args[3], j)
+            for argument, amount in enumerate((gains, sizes)):
+                at = _lanes(context, builder, signature.args[argument], args[argument], index)
+                held = builder.load(at, align=8, typ=_FLOATS)
+                builder.store(builder.fadd(held, amount), at, align=8)
+        return context.get_dummy_value()
+
+    return types.void(regret, spent, types.float64, types.int64, types.int64), generate
+
+
+weigh: Any = intrinsic(_weigh)
+charge: Any = intrinsic(_charge)

@@ -1,0 +1,89 @@
+"""Follow-The-Best-Interval: Algorithm 1 of Muñoz Medina, Vassilvitskii and Yin (arXiv 1802.05315).
+
+With C_k(t) the regret to algorithm k after t rounds, the paper's weight W_t(k, [p, q]) is
+C_k(t) - C_k(p - 1). The intervals active in round t start at the prefixes of t in binary, which
+form a stack with one level for each 1 bit. Each level keeps the least C_k at or below it, so the
+best interval of k is read off the top and a round costs O(K).
+
+>>> FTBI.step(FTBI.start(2), np.array([[0, 1], [0, 1], [3, 0]])).choices.tolist()
+[0, 0, 1, 1]
+"""
+
+import numpy as np
+
+from ..schemas.compiled import kernel
+from .bits import count_ones
+from .interface import BEGAN, NOT_BEGUN, RULE, START, WEIGHT, Learner, State, Step, largest
+
+
+def start(algorithms: int) -> State:
+    """(rounds, K, standing choice); C; then the stack, a row a level.
+
+    The stack is the least C_k, the level that holds it, and the level's (round, timestamp).
+    """
+    return (
+        np.array([0, algorithms, 0], np.int64),
+        np.zeros(algorithms, np.int64),
+        np.zeros((1, algorithms), np.int64),
+        np.zeros((1, algorithms), np.int64),
+        np.array([[1, NOT_BEGUN]], np.int64),
+    )
+
+
+@kernel()
+def _grown(stack: np.ndarray) -> np.ndarray:
+    room = np.empty((64, stack.shape[1]), np.int64)
+    for level in range(len(stack)):
+        for column in range(stack.shape[1]):
+            room[level, column] = stack[level, column]
+    return room
+
+
+@kernel()
+def _follow(state: State, revenue: np.ndarray, timestamps: np.ndarray) -> tuple:
+    n, algorithms = revenue.shape
+    regret = state[1].copy()
+    least, holder, starts = _grown(state[2]), _grown(state[3]), _grown(state[4])
+    choices = np.empty(n + 1, np.int8)
+    reasons = np.empty((n + 1, 4), np.int64)
+    t = state[0][0] + 1
+    # Unsigned indices spare numba's test for negative ones.
+    choice, top = np.uint64(state[0][2]), np.uint64(count_ones(t) - 1)
+    for i in range(n + 1):
+        starts[top, 0] = t
+        starts[top, 1] = timestamps[i] if i < n else NOT_BEGUN
+        level = np.uint64(holder[top, choice])
+        choices[i] = choice
+        reasons[i, RULE] = 0
+        reasons[i, START] = starts[level, 0]
+        reasons[i, BEGAN] = starts[level, 1]
+        reasons[i, WEIGHT] = regret[choice] - least[top, choice]
+        if i == n:
+            break
+        t += 1
+        top = np.uint64(count_ones(t) - 1)
+        if top == 0:  # At a power of two every interval ends.
+            regret[:], least[0], holder[0] = 0, 0, 0
+            continue
+        below = np.uint64(top - np.uint64(1))
+        earned = revenue[i, choice]
+        best = max(regret[choice] - least[below, choice], 0)
+        for k in range(algorithms):
+            now = regret[k] + revenue[i, k] - earned
+            low, held = least[below, k], holder[below, k]
+            regret[k] = now
+            least[top, k] = min(now, low)
+            holder[top, k] = np.int64(top) if now < low else held
+            if now - low > best:
+                best, choice = now - low, np.uint64(k)
+    depth = np.int64(top) + 1
+    head = np.array([t - 1, algorithms, np.int64(choice)])
+    stack = least[:depth].copy(), holder[:depth].copy(), starts[:depth].copy()
+    return choices, reasons, (head, regret, stack[0], stack[1], stack[2])
+
+
+def advance(state: State, revenue: np.ndarray, timestamps: np.ndarray) -> Step:
+    return Step(*_follow(state, revenue, timestamps))
+
+
+FTBI = Learner(start, advance, lambda state: largest(state[1], state[2]))
