@@ -1,7 +1,8 @@
 """The policies, as compiled kernels behind one interface. Nothing here imports Beam."""
 
 from .anh import ANH
-from .auto import AUTO, RULES
+from .auto import AUTO
+from .auto_rules import RULES
 from .ftbi import FTBI
 from .ftl import FTL
 from .interface import Learner, Step

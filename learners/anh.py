@@ -90,7 +90,7 @@ def advance(state: State, revenue: np.ndarray, _timestamps: np.ndarray) -> Step:
 
 
 def advance_where_it_matters(state: State, revenue: np.ndarray, _timestamps: np.ndarray) -> Step:
-    """The same earnings and state, sooner: where all revenues are equal the mixture is left even."""
+    """The same earnings and state, sooner: where all revenues are equal the mixture stays even."""
     mixtures, state = _hedge(state, revenue, False)
     return Step(mixtures, None, state)
 

@@ -1,75 +1,122 @@
-"""The `auto` policy: follow whichever of several simple rules has itself earned the most."""
+"""The `auto` policy: follow whichever of several simple rules has itself earned the most.
+
+The rules are FTBI, FTL, and the leaders of discounted revenue with memories of 1, 2, 4, ... 8,192
+auctions. Early leads are mostly luck, so `memory_128` is followed unless the best rule is ahead
+of it by more than four average gaps. There is no regret proof. See docs/policies.md.
+
+Nothing wraps while the sum of max |revenue| is at most 2**61: discounting only moves a score
+towards zero, so scores and earnings stay within that sum, and leads and gaps within twice it.
+
+>>> AUTO.step(AUTO.start(2), np.array([[0, 1], [0, 1], [3, 0]])).choices.tolist()
+[0, 1, 1, 0]
+"""
 
 import numpy as np
 
 from ..schemas.compiled import kernel
+from .auto_rules import EARNED, PICKS, RULES, SCORES, play
 from .ftbi import FTBI
 from .ftl import FTL
 from .interface import BEGAN, NOT_BEGUN, RULE, START, WEIGHT, Learner, State, Step, largest
 
-_SHIFTS = (10, 8, 6, 4, 2, 0)
-RULES = ("ftbi", "ftl", *(f"memory_{1 << shift}" for shift in _SHIFTS))
-"""The names behind the RULE column of a Step's reasons. Stored in decisions: only ever append."""
+_DEFAULT = RULES.index("memory_128")
 
 
 def start_own(algorithms: int) -> State:
-    """(rounds, K, rule followed); each rule's earnings and choice; discounted scores."""
+    """(rounds, K, leading rule, sum of gaps, contested auctions), and auto_rules' table.
+
+    An auction's gap is its largest revenue less its smallest. It is contested if that is not 0.
+    """
     return (
-        np.array([0, algorithms, 1], np.int64),
-        np.zeros((2, len(RULES)), np.int64),
-        np.zeros((len(_SHIFTS), algorithms), np.int64),
+        np.array([0, algorithms, _DEFAULT, 0, 0], np.int64),
+        np.zeros((SCORES + algorithms, len(RULES)), np.int64),
     )
+
+
+@kernel(inline="always")
+def _aligned(table: np.ndarray) -> np.ndarray:
+    """A copy that starts on a cache line: vectors that straddle two are slow to read back."""
+    room = np.empty(table.size + 8, np.int64)
+    first = -np.int64(room.ctypes.data) % 64 // 8
+    copy = room[first : first + table.size].reshape(table.shape)
+    for row in range(len(table)):
+        for rule in range(len(RULES)):
+            copy[row, rule] = table[row, rule]
+    return copy
 
 
 @kernel()
 def _follow(
-    state: State, revenue: np.ndarray, ftbi: np.ndarray, ftl: np.ndarray, reasons: np.ndarray
+    head: np.ndarray,
+    table: np.ndarray,
+    revenue: np.ndarray,
+    ftbi: np.ndarray,
+    ftbi_reasons: np.ndarray,
+    ftl: np.ndarray,
 ) -> tuple:
     n, algorithms = revenue.shape
-    rule, rules, scores = state[0][2], state[1].copy(), state[2].copy()
-    earned, picks = rules[0], rules[1]
-    choices = np.empty(n + 1, np.int8)
+    # Unsigned indices spare numba's test for negative ones.
+    leader, gaps, contested = np.uint64(head[2]), head[3], head[4]
+    table = _aligned(table)
+    choices, reasons = np.empty(n + 1, np.int8), np.empty((n + 1, 4), np.int64)
     for i in range(n + 1):
-        picks[0], picks[1] = ftbi[i], ftl[i]
-        choices[i] = picks[rule]
-        if rule != 0:
+        lead = table[EARNED, leader] - table[EARNED, _DEFAULT]
+        average_gap = np.int64(np.uint64(gaps) // np.uint64(max(contested, 1)))
+        # lead > 4 * average_gap, without the product, which could wrap.
+        rule = leader if (lead - 1) >> 2 >= average_gap else np.uint64(_DEFAULT)
+        choices[i] = table[PICKS, rule]
+        if rule == 0:
+            for column in range(4):
+                reasons[i, column] = ftbi_reasons[i, column]
+        else:
             reasons[i, RULE], reasons[i, START], reasons[i, BEGAN] = rule, 0, NOT_BEGUN
-            reasons[i, WEIGHT] = earned[rule] - earned[0]
+            reasons[i, WEIGHT] = table[EARNED, rule] - table[EARNED, 0]
         if i == n:
             break
-        for j in range(len(earned)):
-            earned[j] += revenue[i, picks[j]]
-        for j in range(len(earned)):
-            if earned[j] > earned[rule]:
-                rule = j
-        for j in range(len(_SHIFTS)):
-            pick = picks[j + 2]
-            for k in range(algorithms):
-                scores[j, k] += revenue[i, k] - (scores[j, k] >> _SHIFTS[j])
-            for k in range(algorithms):
-                if scores[j, k] > scores[j, pick]:
-                    pick = k
-            picks[j + 2] = pick
-    return choices, (np.array([state[0][0] + n, algorithms, rule]), rules, scores)
+        low = high = revenue[i, 0]
+        for k in range(1, algorithms):
+            low, high = min(low, revenue[i, k]), max(high, revenue[i, k])
+        gaps += high - low
+        contested += high > low
+        if play(table, revenue, i, ftbi[i + 1], ftl[i + 1], leader):
+            for other in range(len(RULES)):
+                if table[EARNED, other] > table[EARNED, leader]:
+                    leader = np.uint64(other)
+    head = np.array((head[0] + n, algorithms, np.int64(leader), gaps, contested))
+    return choices, reasons, (head, table)
 
 
 def follow(own: State, revenue: np.ndarray, ftbi: Step, ftl: Step) -> Step:
-    """For a caller that runs FTBI and FTL anyway. The state in and out is `start_own`'s."""
+    """For a caller that runs FTBI and FTL anyway. The state in and out is `start_own`'s.
+
+    Where the rule is FTBI, the reasons are FTBI's. Elsewhere WEIGHT is what the rule has earned
+    beyond FTBI, which for `memory_128` may be negative.
+    """
     assert ftbi.reasons is not None
-    reasons = ftbi.reasons.copy()
-    choices, own = _follow(own, revenue, ftbi.choices, ftl.choices, reasons)
-    return Step(choices, reasons, own)
+    revenue = np.ascontiguousarray(revenue, np.int64)  # `play` reads it as one run of memory.
+    return Step(*_follow(own[0], own[1], revenue, ftbi.choices, ftbi.reasons, ftl.choices))
 
 
 def start(algorithms: int) -> State:
     return (*start_own(algorithms), *FTBI.start(algorithms), *FTL.start(algorithms))
 
 
+def _parts(state: State) -> tuple[State, State, State]:
+    """Its own state, FTBI's and FTL's."""
+    return state[:2], state[2:-2], state[-2:]
+
+
 def advance(state: State, revenue: np.ndarray, timestamps: np.ndarray) -> Step:
-    ftbi = FTBI.advance(state[3:8], revenue, timestamps)
-    ftl = FTL.advance(state[8:], revenue, timestamps)
-    step = follow(state[:3], revenue, ftbi, ftl)
-    return step._replace(state=step.state + ftbi.state + ftl.state)
+    own, of_ftbi, of_ftl = _parts(state)
+    ftbi = FTBI.advance(of_ftbi, revenue, timestamps)
+    ftl = FTL.advance(of_ftl, revenue, timestamps)
+    step = follow(own, revenue, ftbi, ftl)
+    return Step(step.choices, step.reasons, step.state + ftbi.state + ftl.state)
 
 
-AUTO = Learner(start, advance, lambda state: max(largest(state[1]), FTBI.held(state[3:8])))
+def _held(state: State) -> float:
+    (head, table), of_ftbi, of_ftl = _parts(state)
+    return max(head[3] / 2, largest(table), FTBI.held(of_ftbi), FTL.held(of_ftl))
+
+
+AUTO = Learner(start, advance, _held)

@@ -62,3 +62,27 @@ def anh(revenue, algorithms):
                 copy[k][0] += (row[k] - expected) / spread
                 copy[k][1] += abs(row[k] - expected) / spread
     return mixtures
+
+
+def auto(revenue, algorithms):
+    """For each round, and one more: (choice, rule, what the rule has earned beyond FTBI)."""
+    picks = {"ftbi": [k for k, _, _ in ftbi(revenue, algorithms)], "ftl": ftl(revenue, algorithms)}
+    for memory in (2**n for n in range(13, -1, -1)):
+        scores, choices = [0] * algorithms, [0]
+        for row in revenue:
+            scores = [s - s // memory + amount for s, amount in zip(scores, row, strict=True)]
+            leaders = {k for k in range(algorithms) if scores[k] == max(scores)}
+            choices.append(break_tie(leaders, choices[-1]))
+        picks[f"memory_{memory}"] = choices
+    earned, leader, gaps, rounds = dict.fromkeys(picks, 0), "memory_128", [], []
+    for t in range(len(revenue) + 1):
+        if earned[leader] < max(earned.values()):
+            leader = max(earned, key=earned.get)
+        average_gap = sum(gaps) // len(gaps) if gaps else 0
+        rule = leader if earned[leader] - earned["memory_128"] > 4 * average_gap else "memory_128"
+        rounds.append((picks[rule][t], rule, earned[rule] - earned["ftbi"]))
+        if t < len(revenue):
+            earned = {name: earned[name] + revenue[t][picks[name][t]] for name in picks}
+            if len(set(revenue[t])) > 1:
+                gaps.append(max(revenue[t]) - min(revenue[t]))
+    return rounds

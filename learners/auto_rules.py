@@ -1,0 +1,88 @@
+"""One round of all of `auto`'s rules at once: a rule to each lane of a vector.
+
+A table has a column for each rule, and these rows: what the rule has earned, the algorithm that it
+picks next, then each algorithm's discounted revenue. numba leaves so short a loop scalar, so this
+spells out the vector form; LLVM splits it to fit narrower processors. numba's cache does not
+notice edits to this file: touch auto.py after one.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_SHIFTS = range(13, -1, -1)
+RULES = ("ftbi", "ftl", *(f"memory_{1 << shift}" for shift in _SHIFTS))
+"""The names behind the RULE column of a Step's reasons. Stored state depends on their order."""
+
+EARNED, PICKS, SCORES = range(3)
+
+_INTEGER = ir.IntType(64)
+_ROW = ir.VectorType(_INTEGER, len(RULES))
+
+
+def _with(builder: Any, row: Any, lane: int, value: Any) -> Any:
+    return builder.insert_element(row, value, ir.IntType(32)(lane))
+
+
+def _all(builder: Any, value: Any) -> Any:
+    first_lane = ir.Constant(ir.VectorType(ir.IntType(32), len(RULES)), None)
+    return builder.shuffle_vector(_with(builder, _ROW(None), 0, value), _ROW(None), first_lane)
+
+
+def _play(_context: Any, table: Any, revenue: Any, i: Any, ftbi: Any, ftl: Any, leader: Any) -> Any:
+    """Pay each rule for auction i, and let it pick again; `ftbi` and `ftl` are those two's picks.
+
+    Returns whether any rule has now earned more than `leader`.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        cells, amounts = (
+            context.make_array(signature.args[n])(context, builder, args[n]) for n in (0, 1)
+        )
+        rows = builder.bitcast(cells.data, _ROW.as_pointer())
+        algorithms = builder.extract_value(amounts.shape, 1)
+        auction = builder.gep(amounts.data, [builder.mul(args[2], algorithms)])
+
+        def load(row: Any) -> Any:
+            return builder.load(builder.gep(rows, [row]), align=8, typ=_ROW)
+
+        def store(row: Any, value: Any) -> None:
+            builder.store(value, builder.gep(rows, [row]), align=8)
+
+        def replace(where: Any, slot: Any, value: Any) -> None:
+            builder.store(builder.select(where, value, builder.load(slot)), slot)
+
+        picks = load(_INTEGER(PICKS))
+        pay, picked_score, best = (cgutils.alloca_once_value(builder, _ROW(None)) for _ in range(3))
+        best_score = cgutils.alloca_once_value(builder, _ROW([-(2**63)] * len(RULES)))
+        with cgutils.for_range(builder, algorithms) as loop:
+            k, row = _all(builder, loop.index), builder.add(loop.index, _INTEGER(SCORES))
+            amount = _all(builder, builder.load(builder.gep(auction, [loop.index])))
+            score = load(row)
+            # The lanes of FTBI and FTL have scores too, which nothing reads.
+            forgotten = builder.ashr(score, _ROW([0, 0, *_SHIFTS]))
+            score = builder.add(builder.sub(score, forgotten), amount)
+            store(row, score)
+            picked = builder.icmp_signed("==", picks, k)
+            replace(picked, pay, amount)
+            replace(picked, picked_score, score)
+            better = builder.icmp_signed(">", score, builder.load(best_score))
+            replace(better, best, k)
+            replace(better, best_score, score)
+        beaten = builder.icmp_signed(">", builder.load(best_score), builder.load(picked_score))
+        picks = builder.select(beaten, builder.load(best), picks)
+        store(_INTEGER(PICKS), _with(builder, _with(builder, picks, 0, args[3]), 1, args[4]))
+        earned = builder.add(load(_INTEGER(EARNED)), builder.load(pay))
+        store(_INTEGER(EARNED), earned)
+        to_beat = builder.load(builder.gep(cells.data, [args[5]]))
+        ahead = builder.icmp_signed(">", earned, _all(builder, to_beat))
+        bits = ir.IntType(len(RULES))
+        return builder.icmp_unsigned("!=", builder.bitcast(ahead, bits), bits(0))
+
+    return types.boolean(table, revenue, *[types.int64] * 4), generate
+
+
+play: Any = intrinsic(_play)
