@@ -6,9 +6,18 @@ and the high reserve pays.
 """
 
 import numpy as np
+import pyarrow as pa
 
-DAY = 86_400_000_000
+from ..schemas.times import DAY
+
 FIRST_DAY = 1_767_571_200_000_000  # 2026-01-05, UTC
+PAPER_PUBLISHERS = {
+    "simulated-1": (20_745, 4),
+    "simulated-2": (115_341, 6),
+    "simulated-3": (64_524, 1),
+    "simulated-4": (34_789, 1),
+}
+"""Auctions in eight days, as in the paper, and regimes a day."""
 
 
 def simulate_bids(rng: np.random.Generator, thin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -32,3 +41,26 @@ def simulate_publisher(
     reserves = np.array([300_000, 800_000])
     revenue = np.where(first[:, None] >= reserves, np.maximum(second[:, None], reserves), 0)
     return FIRST_DAY + times, revenue
+
+
+def simulate_log(
+    seed: int, publishers: dict[str, tuple[int, int]], days: int = 8
+) -> pa.Table:
+    """The publishers' auctions as one log, in time order, with the plain input's columns."""
+    rng = np.random.default_rng(seed)
+    parts = [simulate_publisher(rng, size, days, regimes) for size, regimes in publishers.values()]
+    times, revenue = (np.concatenate(column) for column in zip(*parts, strict=True))
+    owners = np.repeat(np.arange(len(parts)), [size for size, _ in publishers.values()])
+    order = np.argsort(times, kind="stable")
+    ids = rng.bytes(8 * len(times)).hex().encode()
+    return pa.table(
+        {
+            "publisher": pa.array(list(publishers)).take(owners[order]),
+            "timestamp": pa.array(times[order], pa.timestamp("us", "UTC")),
+            "auction_id": pa.Array.from_buffers(
+                pa.binary(16), len(times), [None, pa.py_buffer(ids)]
+            ).cast(pa.string()),
+            "revenue_a1": revenue[order, 0] / 1e6,
+            "revenue_a2": revenue[order, 1] / 1e6,
+        }
+    )

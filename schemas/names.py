@@ -1,0 +1,26 @@
+"""Users' text, made safe for the place where it is shown."""
+
+import hashlib
+import re
+
+_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)")
+
+
+def printable(text: str, limit: int = 200) -> str:
+    """For a terminal: control characters are spelled out."""
+    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:limit])
+    return shown + "…" * (len(text) > limit)
+
+
+def file_stem(name: str) -> str:
+    """A file name that no other name gets, even where the file system ignores case."""
+    stem = re.sub(
+        r"[^a-z0-9._-]|^[._-]|\.$",
+        lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()),
+        name,
+    )
+    if _DEVICES.match(stem):
+        stem = f"%{ord(stem[0]):02X}{stem[1:]}"
+    if len(stem) > 200:
+        stem = f"{stem[:160]}~{hashlib.sha256(name.encode()).hexdigest()[:32]}"
+    return stem

@@ -1,0 +1,73 @@
+"""The settings that decide a run's numbers."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from .errors import InputError
+
+MAX_ALGORITHMS = 64
+POLICIES = ("ftbi", "auto", "ftl", "anh")
+MICROSECOND = timedelta(microseconds=1)
+
+
+def check_timezone(name: str) -> None:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise InputError(
+            f"unknown time zone {name!r}; use a name such as UTC or America/New_York"
+        ) from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Each field is the command-line option of that name; `split` says that the log is one."""
+
+    algorithms: tuple[str, ...] = ("a1", "a2")
+    reset: str = "day"
+    timezone: str = "UTC"
+    delay: timedelta = timedelta(0)
+    policy: str = "ftbi"
+    decisions: str = "switches"
+    split: bool = False
+
+    def __post_init__(self) -> None:
+        names = self.algorithms
+        if isinstance(names, str) or not 2 <= len(names) <= MAX_ALGORITHMS:
+            raise InputError(f"a test needs from 2 to {MAX_ALGORITHMS} algorithms; got {names}")
+        object.__setattr__(self, "algorithms", tuple(names))
+        if not all(names) or len({name.lower() for name in names}) < len(names):
+            raise InputError(f"each algorithm needs a name of its own; got {names}")
+        for name in names:
+            if name.lower() in POLICIES:
+                raise InputError(
+                    f"an algorithm cannot be called {name!r}, which is a policy's name; rename it, "
+                    f"as in --column revenue_b=revenue_{name}"
+                )
+        for option, allowed in (
+            ("reset", ("day", "never")),
+            ("policy", ("ftbi", "auto")),
+            ("decisions", ("switches", "all")),
+        ):
+            if getattr(self, option) not in allowed:
+                raise InputError(f"{option} must be {' or '.join(allowed)}")
+        if not isinstance(self.delay, timedelta) or self.delay < timedelta(0):
+            raise InputError("delay must be a timedelta of zero or more")
+        check_timezone(self.timezone)
+
+    @property
+    def width(self) -> int:
+        """Integers an auction: the revenues, then for a split log what was drawn and its share."""
+        return len(self.algorithms) + 2 * self.split
+
+    def to_json(self) -> dict[str, Any]:
+        fields = {**vars(self), "algorithms": list(self.algorithms)}
+        fields["delay_seconds"] = fields.pop("delay").total_seconds()
+        return fields
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Settings":
+        known = {name: value for name, value in fields.items() if name in cls.__dataclass_fields__}
+        return cls(**known, delay=timedelta(seconds=fields["delay_seconds"]))

@@ -1,0 +1,36 @@
+"""Timestamps, which are microseconds since 1970 in UTC, and the calendar days that hold them."""
+
+from datetime import UTC, date, datetime, time, timedelta
+from functools import lru_cache
+from zoneinfo import ZoneInfo
+
+from .settings import MICROSECOND
+
+SECOND = 1_000_000
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+# Before and after every timestamp, with room to add a duration.
+DAWN, END = -(2**62), 2**62
+
+
+def to_micros(moment: datetime) -> int:
+    return (moment - EPOCH) // MICROSECOND
+
+
+def to_datetime(micros: int, zone: str = "UTC") -> datetime:
+    return (EPOCH + timedelta(microseconds=micros)).astimezone(ZoneInfo(zone))
+
+
+@lru_cache(maxsize=8192)
+def day_start(day: date, zone: str) -> int:
+    return to_micros(datetime.combine(day, time(), ZoneInfo(zone)))
+
+
+def day_of(micros: int, zone: str) -> tuple[date, int]:
+    """The calendar day that holds a timestamp, and when that day ends."""
+    day = to_datetime(micros, zone).date()
+    # Where clocks go back across midnight, the new day goes on once it has begun.
+    while (end := day_start(day + timedelta(1), zone)) <= micros:
+        day += timedelta(1)
+    return day, end
