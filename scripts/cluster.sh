@@ -56,7 +56,7 @@ OPENS+=(--add-opens=java.base/sun.nio.ch=ALL-UNNAMED)
 
 # Named after what it is made from, so a new version never mixes with old jars.
 jars() { echo "$CACHE/$1-$(cat "$FILES/$1.pom.xml" "$FILES"/*.java | cksum | cut -d' ' -f1)"; }
-flink_classes() { echo "$(jars flink)/loopback:$(jars flink)/*"; }
+flink_classes() { echo "$(jars flink)/patches:$(jars flink)/*"; }
 
 fetch() {
   local target partial log=$CACHE/fetch-$1.log
@@ -74,9 +74,9 @@ fetch() {
     die "Maven could not fetch $1; see $log"
   fi
   if [[ $1 == flink ]] &&
-    ! java -cp "$partial/*" "$FILES/Loopback.java" "$partial/loopback" >>"$log" 2>&1; then
+    ! java -cp "$partial/*" "$FILES/Patches.java" "$partial/patches" >>"$log" 2>&1; then
     rm -rf "$partial"
-    die "cannot confine Beam to loopback, which needs a JDK; see $log"
+    die "cannot run Patches.java, which needs a JDK; see $log"
   fi
   if [[ -d $target ]]; then rm -rf "$partial"; else mv "$partial" "$target"; fi
 }

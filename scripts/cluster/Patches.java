@@ -4,17 +4,19 @@ import static net.bytebuddy.matcher.ElementMatchers.takesArguments;
 import java.io.File;
 import java.net.InetSocketAddress;
 import java.net.SocketAddress;
+import java.util.Collections;
 import net.bytebuddy.ByteBuddy;
 import net.bytebuddy.implementation.MethodCall;
+import org.apache.beam.sdk.util.construction.resources.ClasspathScanningResourcesDetector;
 import org.apache.beam.vendor.grpc.v1p69p0.io.grpc.netty.NettyServerBuilder;
 
-/**
- * Beam opens its gRPC ports on every interface, whatever --job-host says, and they run anyone's
- * code. This writes a copy of the one class responsible, in which forPort() means loopback.
- */
-class Loopback {
+/** Writes changed copies of two of Beam's classes. Neither affects how a pipeline runs. */
+class Patches {
   public static void main(String[] args) throws Exception {
-    MethodCall address =
+    File folder = new File(args[0]);
+
+    // Beam opens its gRPC ports on every interface, whatever --job-host says, with no login.
+    MethodCall loopback =
         MethodCall.construct(InetSocketAddress.class.getConstructor(String.class, int.class))
             .with("127.0.0.1")
             .withArgument(0);
@@ -23,8 +25,16 @@ class Loopback {
         .method(named("forPort").and(takesArguments(int.class)))
         .intercept(
             MethodCall.invoke(NettyServerBuilder.class.getMethod("forAddress", SocketAddress.class))
-                .withMethodCall(address))
+                .withMethodCall(loopback))
         .make()
-        .saveIn(new File(args[0]));
+        .saveIn(folder);
+
+    // The job server would upload its class path with every job, and the cluster has it already.
+    new ByteBuddy()
+        .redefine(ClasspathScanningResourcesDetector.class)
+        .method(named("detect"))
+        .intercept(MethodCall.invoke(Collections.class.getMethod("emptyList")))
+        .make()
+        .saveIn(folder);
   }
 }
