@@ -1,5 +1,7 @@
 """The cost of a round in each kernel, and in a plain compiled loop over ANH's formula."""
 
+# pyright: reportMissingImports=false
+
 import math
 import time
 from collections.abc import Callable
