@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from ftbi.experiments import simulate_publisher
-from ftbi.learners import ANH, AUTO, FTBI, FTL, anh
+from ftbi.learners import ANH, AUTO, FTBI, FTL, anh, auto
 
 ROUNDS = 50_000
 
@@ -52,9 +52,9 @@ def plain_anh(revenue: np.ndarray) -> float:
 def nanoseconds_a_round(run: Callable[[], object]) -> float:
     best = math.inf
     for _ in range(30):
-        began = time.perf_counter()
+        began = time.process_time()
         run()
-        best = min(best, time.perf_counter() - began)
+        best = min(best, time.process_time() - began)
     return best / ROUNDS * 1e9
 
 
@@ -62,10 +62,12 @@ def main() -> None:
     times, revenue = simulate_publisher(np.random.default_rng(0), ROUNDS, days=1, regimes=4)
     mixtures = ANH.step(ANH.start(2), revenue).choices[:-1]
     assert math.isclose((mixtures * revenue).sum(), plain_anh(revenue), rel_tol=1e-9)
+    ftbi, ftl = (learner.step(learner.start(2), revenue) for learner in (FTBI, FTL))
     runs = {
         "FTL": lambda: FTL.advance(FTL.start(2), revenue, times),
         "FTBI": lambda: FTBI.advance(FTBI.start(2), revenue, times),
         "auto": lambda: AUTO.advance(AUTO.start(2), revenue, times),
+        "auto, its own part": lambda: auto.follow(auto.start_own(2), revenue, ftbi, ftl),
         "ANH": lambda: anh.advance_where_it_matters(ANH.start(2), revenue, times),
         "ANH, every round": lambda: ANH.advance(ANH.start(2), revenue, times),
         "ANH, plain loop": lambda: plain_anh(revenue),

@@ -8,6 +8,7 @@ the method's R and C; `spread` is S.
 import numpy as np
 
 from ..schemas.compiled import kernel
+from .aligned import aligned_zeros
 from .anh_weights import LANES, charge, weigh
 from .bits import trailing_zeros
 from .interface import Learner, State, Step
@@ -30,13 +31,15 @@ def _label(birth: int) -> int:
     return 4 * level + ((birth >> (level + 1)) & 3)
 
 
-@kernel()
-def _hedge(state: State, revenue: np.ndarray, every_round: bool) -> tuple:
-    n, algorithms = revenue.shape
+@kernel(inline="always")
+def _rounds(state: State, revenue: np.ndarray, every_round: bool, algorithms: int) -> tuple:
+    n = len(revenue)
     t, spread, live = state[0][0] + 1, state[0][2], len(state[1])
     room = (3 * int(np.log2(t + n) + 2) + LANES) // LANES * LANES
-    births, prior, slots = np.zeros(room, np.int64), np.zeros(room), np.empty(256, np.int64)
-    regret, spent = np.zeros((algorithms, room)), np.zeros((algorithms, room))
+    births, slots = np.zeros(room, np.int64), np.empty(256, np.int64)
+    prior = aligned_zeros(1, room, np.float64)[0]
+    regret = aligned_zeros(algorithms, room, np.float64)
+    spent = aligned_zeros(algorithms, room, np.float64)
     for j in range(live):
         births[j] = state[1][j]
         prior[j] = 1 / float(births[j]) ** 2
@@ -80,8 +83,15 @@ def _hedge(state: State, revenue: np.ndarray, every_round: bool) -> tuple:
         slots[_label(t)], births[slot], prior[slot] = slot, t, 1 / float(t) ** 2
         for k in range(algorithms):
             regret[k, slot] = spent[k, slot] = 0.0
-    head = np.array([t - 1, algorithms, spread])
+    head = np.array((t - 1, algorithms, spread))
     return mixtures, (head, births[:live].copy(), regret[:, :live].copy(), spent[:, :live].copy())
+
+
+@kernel()
+def _hedge(state: State, revenue: np.ndarray, every_round: bool) -> tuple:
+    if revenue.shape[1] == 2:  # The usual case gets its own copy, with the inner loops unrolled.
+        return _rounds(state, revenue, every_round, 2)
+    return _rounds(state, revenue, every_round, revenue.shape[1])
 
 
 def advance(state: State, revenue: np.ndarray, _timestamps: np.ndarray) -> Step:

@@ -36,15 +36,22 @@ def _clamp(builder: Any, value: Any, comparison: str, limit: float) -> Any:
     return builder.select(builder.fcmp_ordered(comparison, value, _all(limit)), value, _all(limit))
 
 
+def _polynomial(builder: Any, terms: list, x: Any) -> Any:
+    """Estrin's scheme: each round waits for the last, so a short chain beats few operations."""
+    if len(terms) == 1:
+        return terms[0]
+    pairs = zip(terms[::2], terms[1::2], strict=False)
+    halved = [_multiply_add(builder, odd, x, even) for even, odd in pairs]
+    return _polynomial(builder, halved + terms[2 * len(halved) :], builder.fmul(x, x))
+
+
 def _potential(builder: Any, regret: Any, scale: Any) -> Any:
     """2 ** (max(regret, 0)² * scale)."""
     positive = _clamp(builder, regret, ">", 0)
     power = _clamp(builder, builder.fmul(builder.fmul(positive, positive), scale), "<", 1000)
     rounded = builder.fadd(power, _all(_ROUNDER))
     fraction = builder.fsub(power, builder.fsub(rounded, _all(_ROUNDER)))
-    series = _all(_SERIES[-1])
-    for coefficient in reversed(_SERIES[:-1]):
-        series = _multiply_add(builder, series, fraction, _all(coefficient))
+    series = _polynomial(builder, [_all(coefficient) for coefficient in _SERIES], fraction)
     whole = builder.shl(builder.bitcast(rounded, _INTEGERS), ir.Constant(_INTEGERS, [52] * LANES))
     return builder.fmul(series, builder.bitcast(whole, _FLOATS))
 

@@ -14,6 +14,7 @@ towards zero, so scores and earnings stay within that sum, and leads and gaps wi
 import numpy as np
 
 from ..schemas.compiled import kernel
+from .aligned import aligned_zeros
 from .auto_rules import EARNED, PICKS, RULES, SCORES, play
 from .ftbi import FTBI
 from .ftl import FTL
@@ -33,22 +34,10 @@ def start_own(algorithms: int) -> State:
     )
 
 
-@kernel(inline="always")
-def _aligned(table: np.ndarray) -> np.ndarray:
-    """A copy that starts on a cache line: vectors that straddle two are slow to read back."""
-    room = np.empty(table.size + 8, np.int64)
-    first = -np.int64(room.ctypes.data) % 64 // 8
-    copy = room[first : first + table.size].reshape(table.shape)
-    for row in range(len(table)):
-        for rule in range(len(RULES)):
-            copy[row, rule] = table[row, rule]
-    return copy
-
-
 @kernel()
 def _follow(
     head: np.ndarray,
-    table: np.ndarray,
+    before: np.ndarray,
     revenue: np.ndarray,
     ftbi: np.ndarray,
     ftbi_reasons: np.ndarray,
@@ -57,7 +46,10 @@ def _follow(
     n, algorithms = revenue.shape
     # Unsigned indices spare numba's test for negative ones.
     leader, gaps, contested = np.uint64(head[2]), head[3], head[4]
-    table = _aligned(table)
+    table = aligned_zeros(len(before), len(RULES), np.int64)
+    for row in range(len(before)):
+        for column in range(len(RULES)):
+            table[row, column] = before[row, column]
     choices, reasons = np.empty(n + 1, np.int8), np.empty((n + 1, 4), np.int64)
     for i in range(n + 1):
         lead = table[EARNED, leader] - table[EARNED, _DEFAULT]

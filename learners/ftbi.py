@@ -39,9 +39,9 @@ def _grown(stack: np.ndarray) -> np.ndarray:
     return room
 
 
-@kernel()
-def _follow(state: State, revenue: np.ndarray, timestamps: np.ndarray) -> tuple:
-    n, algorithms = revenue.shape
+@kernel(inline="always")
+def _rounds(state: State, revenue: np.ndarray, timestamps: np.ndarray, algorithms: int) -> tuple:
+    n = len(revenue)
     regret = state[1].copy()
     least, holder, starts = _grown(state[2]), _grown(state[3]), _grown(state[4])
     choices = np.empty(n + 1, np.int8)
@@ -77,9 +77,16 @@ def _follow(state: State, revenue: np.ndarray, timestamps: np.ndarray) -> tuple:
             if now - low > best:
                 best, choice = now - low, np.uint64(k)
     depth = np.int64(top) + 1
-    head = np.array([t - 1, algorithms, np.int64(choice)])
+    head = np.array((t - 1, algorithms, np.int64(choice)))
     stack = least[:depth].copy(), holder[:depth].copy(), starts[:depth].copy()
     return choices, reasons, (head, regret, stack[0], stack[1], stack[2])
+
+
+@kernel()
+def _follow(state: State, revenue: np.ndarray, timestamps: np.ndarray) -> tuple:
+    if revenue.shape[1] == 2:  # The usual case gets its own copy, with the inner loop unrolled.
+        return _rounds(state, revenue, timestamps, 2)
+    return _rounds(state, revenue, timestamps, revenue.shape[1])
 
 
 def advance(state: State, revenue: np.ndarray, timestamps: np.ndarray) -> Step:

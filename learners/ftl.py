@@ -24,7 +24,7 @@ def _follow(head: np.ndarray, totals: np.ndarray, revenue: np.ndarray) -> tuple:
             if totals[k] > best:
                 best, choice = totals[k], k
         choices[i + 1] = choice
-    return choices, (np.array([head[0] + n, algorithms, choice]), totals)
+    return choices, (np.array((head[0] + n, algorithms, choice)), totals)
 
 
 def advance(state: State, revenue: np.ndarray, _timestamps: np.ndarray) -> Step:
