@@ -27,6 +27,12 @@ def simulate_bids(rng: np.random.Generator, thin: np.ndarray) -> tuple[np.ndarra
     return np.rint(first * 1e6).astype(np.int64), np.rint(second * 1e6).astype(np.int64)
 
 
+def second_price_revenue(rng: np.random.Generator, thin: np.ndarray) -> np.ndarray:
+    first, second = simulate_bids(rng, thin)
+    reserves = np.array([300_000, 800_000])
+    return np.where(first[:, None] >= reserves, np.maximum(second[:, None], reserves), 0)
+
+
 def simulate_publisher(
     rng: np.random.Generator, auctions: int, days: int = 8, regimes: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -37,15 +43,10 @@ def simulate_publisher(
     times = np.sort(rng.integers(0, days * DAY, auctions))
     cuts = (np.arange(1, regimes) + rng.uniform(-0.35, 0.35, (days, regimes - 1))) / regimes
     changes = ((np.arange(days)[:, None] + cuts) * DAY).ravel()
-    first, second = simulate_bids(rng, np.searchsorted(changes, times) % 2 == 1)
-    reserves = np.array([300_000, 800_000])
-    revenue = np.where(first[:, None] >= reserves, np.maximum(second[:, None], reserves), 0)
-    return FIRST_DAY + times, revenue
+    return FIRST_DAY + times, second_price_revenue(rng, np.searchsorted(changes, times) % 2 == 1)
 
 
-def simulate_log(
-    seed: int, publishers: dict[str, tuple[int, int]], days: int = 8
-) -> pa.Table:
+def simulate_log(seed: int, publishers: dict[str, tuple[int, int]], days: int = 8) -> pa.Table:
     """The publishers' auctions as one log, in time order, with the plain input's columns."""
     rng = np.random.default_rng(seed)
     parts = [simulate_publisher(rng, size, days, regimes) for size, regimes in publishers.values()]

@@ -1,0 +1,1 @@
+"""Users' files and messages, as checked columns. Nothing here imports Beam or is public."""

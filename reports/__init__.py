@@ -1,0 +1,1 @@
+"""Lift tables, intervals, the page and exports. Nothing here imports Beam or is public."""

@@ -66,7 +66,9 @@ def _pack(
             continue
         at, length = spans[g, 1], id_ends[i + 1] - id_ends[i]
         if at == spans[g, 0]:
-            at = put_bytes(out, put_long(out, at, -1 - len(source)), source, np.int64(0), len(source))
+            at = put_bytes(
+                out, put_long(out, at, -1 - len(source)), source, np.int64(0), len(source)
+            )
         at = put_bytes(out, put_long(out, at, length), id_bytes, id_ends[i], length)
         at = put_long(out, put_long(out, at, timestamps[i]), positions[i])
         for k in range(values.shape[1]):

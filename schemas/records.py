@@ -11,12 +11,15 @@ from typing import Any, NamedTuple, TypedDict
 
 import fastavro
 
+from .settings import POLICIES
+
 Record = dict[str, Any]
 
 MILLION = 1_000_000
 SHARE_SCALE = 10**9
 """A split log's share is held as a whole number of these parts."""
-BASELINES = ("ftbi", "auto", "ftl", "anh", "even")
+
+BASELINES = (*POLICIES, "even")
 """The order of a lift record's differences. Each algorithm follows."""
 
 LATE = "late"

@@ -1,0 +1,5 @@
+"""PTransforms: read, order and select, sum up, write."""
+
+from .select_algorithm import SelectAlgorithm
+
+__all__ = ["SelectAlgorithm"]

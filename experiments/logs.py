@@ -1,0 +1,91 @@
+"""`ftbi simulate`: simulated auctions as files."""
+
+import gzip
+import time
+from pathlib import Path
+from typing import BinaryIO
+
+import fastavro
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+from ..schemas.atomic import replacing
+from ..schemas.errors import InputError
+from ..schemas.records import schema_json
+from ..schemas.times import SECOND
+from .auctions import PAPER_PUBLISHERS, second_price_revenue, simulate_log
+
+_MOST_AUCTIONS = 100_000_000
+_LIVE_RATE = 400
+_LIVE_REGIME_SECONDS = {"simulated-1": 8, "simulated-2": 13, "simulated-3": 10**9}
+
+
+def publisher_sizes(
+    publishers: int | None, auctions: int | None, zipf: bool
+) -> dict[str, tuple[int, int]]:
+    """Each publisher's auctions, and its regimes a day."""
+    sizes, regimes = np.array(list(PAPER_PUBLISHERS.values())).T
+    auctions = auctions or int(sizes.sum())
+    if auctions > _MOST_AUCTIONS or (publishers or 4) > auctions:
+        raise InputError(f"--auctions must be from --publishers to {_MOST_AUCTIONS:,}")
+    if publishers or zipf:
+        sizes = 1 / np.arange(1, (publishers or 4) + 1) ** float(zipf)
+    sizes = np.diff(np.rint(np.cumsum(sizes) / sizes.sum() * auctions), prepend=0)
+    return {f"simulated-{i + 1}": (int(size), int(regimes[i % 4])) for i, size in enumerate(sizes)}
+
+
+def _write_avro(table: pa.Table, stream: BinaryIO) -> None:
+    table = table.set_column(1, "timestamp", table["timestamp"].cast(pa.int64()))
+    records = (row for batch in table.to_batches(1 << 16) for row in batch.to_pylist())
+    fastavro.writer(
+        stream, schema_json("auction"), records, "snappy", sync_marker=b"ftbi, simulated."
+    )
+
+
+def _write_gzipped_csv(table: pa.Table, stream: BinaryIO) -> None:
+    with gzip.GzipFile("", "wb", 1, stream, mtime=0) as packed:
+        _WRITERS[".csv"](table, packed)
+
+
+_WRITERS = {
+    ".parquet": pyarrow.parquet.write_table,
+    ".avro": _write_avro,
+    ".csv": pyarrow.csv.write_csv,  # type: ignore
+    ".csv.gz": _write_gzipped_csv,
+}
+
+
+def write_log(path: Path, seed: int, publishers: dict[str, tuple[int, int]], days: int) -> str:
+    write = next((write for end, write in _WRITERS.items() if path.name.endswith(end)), None)
+    if write is None:
+        raise InputError(f"{path}: the name must end in {', '.join(_WRITERS)}")
+    if days > 36_500:
+        raise InputError("--days must be at most 36,500")
+    table = simulate_log(seed, publishers, days)
+    with replacing(path) as stream:
+        write(table, stream)
+    return f"Wrote {len(table):,} simulated auctions to {path}."
+
+
+def write_live(folder: Path, seed: int, seconds: float) -> str:
+    """Each second, a file of that second's auctions. Two publishers' markets keep turning."""
+    rng, began, written = np.random.default_rng(seed), time.time(), 0
+    for second in range(round(seconds)):
+        time.sleep(max(0, began + second + 1 - time.time()))
+        owners = rng.integers(0, len(_LIVE_REGIME_SECONDS), _LIVE_RATE * len(_LIVE_REGIME_SECONDS))
+        thin = second // np.array([*_LIVE_REGIME_SECONDS.values()])[owners] % 2 == 1
+        revenue, start = second_price_revenue(rng, thin) / 1e6, int((began + second) * SECOND)
+        table = {
+            "publisher": pa.array(list(_LIVE_REGIME_SECONDS)).take(owners),
+            "timestamp": pa.array(
+                start + rng.integers(0, SECOND, len(owners)), pa.timestamp("us", "UTC")
+            ),
+            "revenue_a1": revenue[:, 0],
+            "revenue_a2": revenue[:, 1],
+        }
+        with replacing(folder / f"simulated-{start}.parquet") as stream:
+            pyarrow.parquet.write_table(pa.table(table), stream)
+        written += len(owners)
+    return f"Wrote {written:,} simulated auctions to {folder}."

@@ -1,0 +1,67 @@
+"""Beam's options, and what goes wrong inside a runner."""
+
+import argparse
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
+
+from ..schemas.errors import InputError
+
+# DirectRunner itself would first try to download another engine.
+_IN_PROCESS = "FnApiRunner"
+_LOCAL_NAMES = ("direct", "switchingdirect", "fnapi")
+
+
+class _BeamParser(argparse.ArgumentParser):
+    def add_value_provider_argument(self, *names: str, **_: object) -> None:
+        self.add_argument(*names)
+
+    def error(self, message: str):  # noqa: ANN202
+        raise InputError(message)
+
+
+def _unknown(flags: Sequence[str]) -> list[str]:
+    parser = _BeamParser(allow_abbrev=False, add_help=False, conflict_handler="resolve")
+    for options in PipelineOptions.__subclasses__():
+        options._add_argparse_args(parser)  # type: ignore
+    return parser.parse_known_args(flags)[1]
+
+
+def beam_options(flags: Sequence[str]) -> PipelineOptions:
+    unknown, options = _unknown(flags), PipelineOptions(list(flags))
+    standard = options.view_as(StandardOptions)
+    if (standard.runner or "direct").lower().removesuffix("runner") in _LOCAL_NAMES:
+        standard.runner = _IN_PROCESS  # type: ignore
+        if unknown:  # A remote runner has options of its own, which only its server knows.
+            raise InputError(f"unknown option or misplaced input {unknown[0]}; see --help")
+    return options
+
+
+def is_in_process(options: PipelineOptions) -> bool:
+    return options.view_as(StandardOptions).runner == _IN_PROCESS
+
+
+def new_pipeline(options: PipelineOptions) -> beam.Pipeline:
+    try:
+        return beam.Pipeline(options=options)
+    except (ValueError, ImportError) as error:
+        raise InputError(str(error).partition("Valid values")[0]) from None
+
+
+@contextmanager
+def plain_failures(options: PipelineOptions) -> Iterator[None]:
+    """A runner wraps a worker's InputError in its own words, or sends only its text."""
+    try:
+        yield
+    except Exception as error:
+        text = f"{type(error).__name__}: {error}"
+        for kind in (r"InputError", r"\w+Error(?=: \[Errno)"):
+            if found := re.findall(rf"{kind}: (.*?)(?: \[while running |$)", text, re.MULTILINE):
+                raise InputError(found[-1]) from None
+        if is_in_process(options):
+            raise
+        cause = text.strip().splitlines()[-1] if str(error) else "its job server did not answer"
+        raise InputError(f"the runner failed: {cause} (FTBI_DEBUG=1 shows its log)") from error

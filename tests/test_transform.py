@@ -1,0 +1,102 @@
+"""The public PTransform in a user's own pipeline: in batch, and on a TestStream."""
+
+import random
+from collections import defaultdict
+from datetime import timedelta
+
+import apache_beam as beam
+import pyarrow as pa
+import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.testing import test_stream
+from support import START, auctions, records, replay, standing_decisions
+
+from ftbi.reports.folder import latest_lifts
+from ftbi.schemas import Settings
+from ftbi.transforms import SelectAlgorithm, schedule
+
+SEEN = defaultdict(list)
+
+
+def remember(record, tag, stamp=beam.DoFn.TimestampParam):
+    SEEN[tag].append(record)
+    SEEN[f"{tag} times"].append(stamp.micros / 1e6)
+
+
+def run(source, transform):
+    SEEN.clear()
+    streaming = isinstance(source, test_stream.TestStream)
+    runner = "BundleBasedDirectRunner" if streaming else "FnApiRunner"
+    with beam.Pipeline(runner, PipelineOptions([], streaming=streaming)) as pipeline:
+        for tag, output in (pipeline | source | transform).items():
+            _ = output | tag >> beam.Map(remember, tag)
+    return SEEN
+
+
+def assert_equals_replay(seen, folder):
+    assert latest_lifts(seen["lift"]) == latest_lifts(records(folder, "lift"))
+    assert standing_decisions(seen["decisions"]) == standing_decisions(records(folder, "decisions"))
+    assert len(seen["decisions"]) == len(records(folder, "decisions"))
+
+
+@pytest.mark.parametrize("form", ["dicts", "rows", "tables"])
+def test_a_batch_of_records_or_columns_equals_the_replay(tmp_path, form):
+    rows = auctions(400)
+    elements = {
+        "dicts": rows,
+        "rows": [beam.Row(**row | {"timestamp": row["timestamp"].isoformat()}) for row in rows],
+        "tables": [pa.Table.from_pylist(rows[150:]), pa.RecordBatch.from_pylist(rows[:150])],
+    }[form]
+    seen = run(beam.Create(elements), SelectAlgorithm())
+    assert_equals_replay(seen, replay(tmp_path, rows))
+    last = {lift["publisher"]: lift["selected"] for lift in latest_lifts(seen["lift"])}
+    assert {s["publisher"]: s["algorithm"] for s in seen["selection"]} == last
+
+
+def test_bad_records_are_rejected():
+    (good,) = auctions(1)
+    seen = run(
+        beam.Create([good, good | {"revenue_a2": float("nan")}, {"publisher": "p"}, 7]),
+        SelectAlgorithm(),
+    )
+    reasons = sorted(row["reason"] for row in seen["rejected"])
+    assert reasons == ["no timestamp column", "not an object", "revenue_a2 is not finite"]
+    assert [lift["auctions"] for lift in seen["lift"]] == [1]
+
+
+def stamped(rows):
+    return [beam.window.TimestampedValue(row, row["timestamp"].timestamp()) for row in rows]
+
+
+@pytest.mark.parametrize(("reset", "few"), [("day", 8192), ("never", 10)])
+def test_a_disordered_stream_equals_the_replay_and_emits_as_it_goes(
+    tmp_path, monkeypatch, reset, few
+):
+    monkeypatch.setattr(schedule, "_FEW_AUCTIONS", few)
+    rows, jitter, lateness = auctions(300), random.Random(0), timedelta(hours=1)
+    arriving = sorted(rows, key=lambda row: row["timestamp"] + jitter.random() * lateness)
+    stream = test_stream.TestStream()
+    for start in range(0, len(rows), 30):
+        stream.add_elements(stamped(arriving[start : start + 30]))
+        stream.advance_watermark_to(
+            max(row["timestamp"] for row in arriving[: start + 30]).timestamp()
+        )
+    settings = Settings(reset=reset, delay=timedelta(minutes=5))
+    seen = run(stream.advance_watermark_to_infinity(), SelectAlgorithm(settings, lateness))
+    assert_equals_replay(seen, replay(tmp_path, rows, "--reset", reset, "--delay", "5m"))
+    assert not seen["rejected"]
+    for decision, emitted in zip(seen["decisions"], seen["decisions times"], strict=True):
+        assert 3600 < emitted - decision["timestamp"].timestamp() < 2 * 3600
+    assert len(seen["lift"]) > 3 * len(latest_lifts(seen["lift"]))
+
+
+def test_an_auction_behind_what_was_released_is_late_even_after_its_day_has_closed():
+    def at(minutes):
+        return stamped([auctions(1)[0] | {"timestamp": START + timedelta(minutes=minutes)}])
+
+    stream = test_stream.TestStream().add_elements(at(10))
+    stream.advance_watermark_to(START.timestamp() + 3600).add_elements(at(5))
+    stream.advance_watermark_to(START.timestamp() + 86400).add_elements(at(20))
+    seen = run(stream.advance_watermark_to_infinity(), SelectAlgorithm())
+    assert [row["reason"] for row in seen["rejected"]] == ["late", "late"]
+    assert {lift["auctions"] for lift in seen["lift"]} == {1}
