@@ -11,8 +11,7 @@ from ftbi.schemas.chunks import Columns, as_array, index_rows, read_auction, rep
 from ftbi.schemas.times import HOUR
 from ftbi.transforms import publisher as publisher_module
 from ftbi.transforms.ordering import put_in_order
-from ftbi.transforms.publisher import Publisher
-from ftbi.transforms.select_algorithm import plain_records
+from ftbi.transforms.publisher import Publisher, plain_records
 
 amounts = st.sampled_from([0, 1, -1, 10**15])
 rows_with_ties = st.lists(

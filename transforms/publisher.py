@@ -31,6 +31,17 @@ _SORTED_AT_ONCE = 2_000_000
 _LENGTH = struct.Struct("<q")
 
 
+def plain_records(output: Output) -> list[Any]:
+    """An Output's records, as fastavro would read them."""
+    tag, payload = output
+    if tag == DECISIONS:
+        return list(payload.records())
+    if tag == LIFT:
+        times = ("first_timestamp", "last_timestamp")
+        return [lift | {name: to_datetime(lift[name]) for name in times} for lift in payload]
+    return [payload] if tag == SELECTION else payload
+
+
 @kernel()
 def _within_turnover(revenue: np.ndarray, turnover: int) -> tuple[int, int]:
     """How many of these auctions fit under MAX_TURNOVER, and the turnover after them."""

@@ -17,9 +17,8 @@ from ..formats.layout import find_layout
 from ..formats.options import ReadOptions
 from ..formats.plain import records_to_blocks
 from ..schemas.settings import MICROSECOND, Settings
-from ..schemas.times import to_datetime
 from .gathering import Gatherer
-from .publisher import DECISIONS, LIFT, OUTPUTS, REJECTED, SELECTION, Output
+from .publisher import OUTPUTS, REJECTED, Output, plain_records
 from .reading import ASIDE
 from .selecting import Clock, SelectFn
 
@@ -79,17 +78,6 @@ class _ChunkFn(beam.DoFn):
 
 def _route(output: tuple[str | None, Any]) -> Any:
     return beam.pvalue.TaggedOutput(ASIDE, output) if output[0] else output[1]
-
-
-def plain_records(output: Output) -> list[Any]:
-    """An Output's records, as fastavro would read them."""
-    tag, payload = output
-    if tag == DECISIONS:
-        return list(payload.records())
-    if tag == LIFT:
-        times = ("first_timestamp", "last_timestamp")
-        return [lift | {name: to_datetime(lift[name]) for name in times} for lift in payload]
-    return [payload] if tag == SELECTION else payload
 
 
 def _tagged_records(output: Output) -> Iterator[Any]:
