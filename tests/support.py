@@ -2,10 +2,12 @@
 
 import csv
 import json
+import os
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 import numpy as np
+import pytest
 
 from ftbi.formats.files import peek_layout, read_file
 from ftbi.formats.options import ReadOptions
@@ -16,6 +18,12 @@ from ftbi.schemas.times import to_micros
 
 START = datetime(2026, 1, 13, 22, tzinfo=UTC)
 HEADER = "publisher,timestamp,auction_id,revenue_a1,revenue_a2"
+
+
+def require(condition, reason):
+    """Skip where a tool is missing, except in CI, which installs them all."""
+    if not condition:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
 def auctions(count, seed=0, publishers=("007", "NA", "news.example"), step=60, algorithms=2):
