@@ -17,7 +17,7 @@ from .compression import CORRUPT, expanded
 from .conventions import Conventions
 from .decoding import Text
 from .delimited import read_delimited
-from .json_text import read_json
+from .json_text import is_json, read_json
 from .layout import Layout
 from .options import ReadOptions
 from .parquet import parquet_pieces, read_parquet
@@ -71,9 +71,7 @@ def _blocks(path: str, open_file: Opener, options: ReadOptions, piece: Piece) ->
             raise InputError("this is an .xls or an encrypted workbook; save it as plain .xlsx")
         else:
             text = Text(stream, path, options.encoding)
-            start = text.start()
-            is_json = start[:1] == "{" or (start[:1] == "[" and start[1:].lstrip()[:1] in "{]")
-            yield from (read_json if is_json else read_delimited)(text, path, options)
+            yield from (read_json if is_json(text.start()) else read_delimited)(text, path, options)
 
 
 def _one_ahead(items: Iterator[Item]) -> Iterator[Item]:

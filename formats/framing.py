@@ -4,9 +4,11 @@ Arrow's reader cannot say on which line a bad row was, and after one stray quote
 of the file for a single cell. Here a stray quote costs its own line.
 """
 
+from typing import Any
+
 import numpy as np
 
-from ..schemas.compiled import kernel
+from ..schemas.compiled import Long, kernel
 from .block import MAX_LINE_BYTES
 
 # A record's columns. FIELDS is -1 where a quote is stray.
@@ -16,7 +18,7 @@ _STRAY, _UNFINISHED = -1, -2
 
 
 @kernel()
-def _after_quoted(data: np.ndarray, at: int, delimiter: int, final: bool) -> tuple[int, int]:
+def _after_quoted(data: np.ndarray, at: Long, delimiter: int, final: bool) -> tuple[Long, int]:
     """From just past an opening quote: the field's end, and the line breaks inside it."""
     limit, breaks = min(len(data), at + MAX_LINE_BYTES), 0
     while at < limit:
@@ -35,7 +37,7 @@ def _after_quoted(data: np.ndarray, at: int, delimiter: int, final: bool) -> tup
 
 
 @kernel()
-def _opens_with(data: np.ndarray, at: int, word: np.ndarray) -> bool:
+def _opens_with(data: np.ndarray, at: Long, word: np.ndarray) -> bool:
     if at + len(word) > len(data):
         return False
     for i in range(len(word)):  # noqa: SIM110
@@ -47,7 +49,7 @@ def _opens_with(data: np.ndarray, at: int, word: np.ndarray) -> bool:
 @kernel()
 def frame(
     data: np.ndarray, line: int, delimiter: int, width: int, word: np.ndarray, final: bool
-) -> tuple[np.ndarray, int, int]:
+) -> tuple[np.ndarray, Any, int]:
     """The records that are not blank, the bytes consumed, and the next line's number.
 
     HAS_WORD marks a record with a field that begins with `word`: perhaps another header. A quote

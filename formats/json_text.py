@@ -142,13 +142,19 @@ def _values(text: Text) -> Iterator[tuple[int, Any, str]]:
         at = end
 
 
+def _is_json_lines(start: str) -> bool:
+    """Told by the second line too, so that a damaged first one costs only itself."""
+    first, second = [*(line.strip() for line in start.splitlines() if line.strip()), "", ""][:2]
+    whole = [line.startswith("{") and line.endswith("}") for line in (first, second)]
+    return whole[0] or (whole[1] and '":' in second and not first.endswith((",", "[")))
+
+
+def is_json(start: str) -> bool:
+    return bool(re.match(r"\{|\[\s*[{\]]", start)) or _is_json_lines(start)
+
+
 def read_json(text: Text, source: str, options: ReadOptions) -> Iterator[Block]:
-    start = text.start()
-    if (
-        re.match(r"\{.*\}[ \t]*([\r\n]|$)", start)
-        or re.match(r".*[\r\n]+\{.*\}", start)
-        and start[0] == "{"
-    ):
+    if _is_json_lines(text.start()):
         yield from _read_lines(text, source, options)
     else:
         values, must_fit = _values(text), True

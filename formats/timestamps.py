@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ..schemas.settings import MICROSECOND
 from ..schemas.times import DAY, SECOND
-from .block import cast_or_none, is_text, nulls, pc, to_numpy
+from .block import cast_or_none, is_text, nulls, pc, text_buffers, to_numpy
 from .calendar_text import compact_times, written_times
 from .options import ReadOptions
 
@@ -79,7 +79,8 @@ def _numbers(counts: np.ndarray, fractions: np.ndarray | None, unit: str | None)
 
 
 def _text(text: pa.Array, unit: str | None, date_order: Callable[[], str | None]) -> Times:
-    if (counts := cast_or_none(text, pa.int64())) is not None:
+    counts = cast_or_none(text, pa.int64())
+    if counts is not None and b"x" not in text_buffers(text)[1].lower():  # Arrow reads hexadecimal.
         return _numbers(to_numpy(counts, 0), None, unit)
     for zone in ("UTC", None):
         if (clean := cast_or_none(text, pa.timestamp("us", zone))) is not None:

@@ -210,8 +210,13 @@ def parse(argv: list[str] | None) -> tuple[argparse.Namespace, list[str]]:
     replay.add_argument("--out", required=True, metavar="DIR")
     _add_run_options(replay)
     _add_stream(command("stream", "select live, from Kafka or a watched folder", _BEAM))
-    command("report", "make an output folder's tables and page").add_argument(
-        "folder", type=Path, metavar="DIR"
+    add = command("report", "make an output folder's tables and page").add_argument
+    add("folder", type=Path, metavar="DIR")
+    add(
+        "--publisher",
+        action="append",
+        default=[],
+        help="keep its days in a page that is full; may be repeated",
     )
     add = command("explain", "say what a publisher was served at some time, and why").add_argument
     add("folder", type=Path, metavar="DIR")

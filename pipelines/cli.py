@@ -90,7 +90,7 @@ def _report(arguments: Namespace) -> str:
     from ..reports.page import write_reports
     from ..reports.terminal import describe
 
-    report = write_reports(arguments.folder)
+    report = write_reports(arguments.folder, arguments.publisher)
     return f"{describe(report)}\nReport: {printable(str(arguments.folder / 'report.html'))}"
 
 

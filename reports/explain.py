@@ -38,15 +38,12 @@ class _Story:
 
     def why(self, decision: Record) -> str:
         name, weight = printable(decision["algorithm"]), decision["weight_micros"]
-        if (
-            decision["round"] == 1
-            or not (decision["evidence"] or decision["interval_start"] or 0) > 0
-        ):
+        if (decision["interval_start"] or 1) == 1 and not decision["evidence"]:
             return (
                 "nothing had been learned yet, and an experiment starts with the first algorithm."
             )
         if decision["rule"] != "ftbi":
-            lead = f"{_amount(weight)} more than" if weight else "as much as"
+            lead = f"{_amount(abs(weight))} {'less' if weight < 0 else 'more'} than"
             return (
                 f"the auto policy was serving {rule_in_words(decision['rule'])}, a rule that had "
                 f"earned {lead} FTBI over {_auctions(decision['evidence'])}."

@@ -85,7 +85,14 @@ class Report:
             TOO_LITTLE: "; there is too little data to trust that",
             SAME: ", in every auction",
         }.get(verdict, ", which could be chance")
-        return f"{self.policy_name} earned {how} always serving {incumbent}{judged}."
+        rivals = {"ftl": "FTL", "anh": "ANH", "even": "an even split"}
+        losses = [
+            f"{label} ({lift.value[0]:+.2%})" if not math.isnan(lift.value[0]) else label
+            for name, label in rivals.items()
+            if (lift := self.overall.lift(name)).verdict[0] == WORSE
+        ]
+        lost = f" It lost to {' and '.join(losses)}." if losses else ""
+        return f"{self.policy_name} earned {how} always serving {incumbent}{judged}.{lost}"
 
     def summary(self) -> Record:
         def described(lift: Lift) -> Record:

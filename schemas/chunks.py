@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiled import kernel
+from .compiled import Long, kernel
 from .times import DAWN, END
 from .varints import get_long, put_bytes, put_long
 
@@ -162,11 +162,11 @@ def repack(data: np.ndarray, places: np.ndarray, width: int) -> np.ndarray:
 
 
 @kernel()
-def compare_bytes(data: np.ndarray, a: int, a_length: int, b: int, b_length: int) -> int:
+def compare_bytes(data: np.ndarray, a: Long, a_length: Long, b: Long, b_length: Long) -> Long:
     """Below, at or above zero as the first span sorts before, with or after the second."""
     for i in range(min(a_length, b_length)):
         if data[a + i] != data[b + i]:
-            return np.int64(data[a + i]) - np.int64(data[b + i])  # type: ignore
+            return np.int64(data[a + i]) - np.int64(data[b + i])
     return a_length - b_length
 
 

@@ -4,8 +4,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Long = int | np.int64
+"""Inside a kernel, np.int64(0) keeps numba from compiling a callee anew for the literal 0."""
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:

@@ -27,7 +27,7 @@ OVERFLOW = "the experiment's sums would overflow"
 
 
 def schema_json(name: str) -> Record:
-    return json.loads(resources.files(__package__).joinpath(f"{name}.avsc").read_text("utf-8"))
+    return json.loads(resources.files("ftbi.schemas").joinpath(f"{name}.avsc").read_text("utf-8"))
 
 
 @cache

@@ -1,8 +1,11 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
+from cluster import Servers
 from hypothesis import settings
+from support import require
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -14,3 +17,16 @@ def public_data():
     if not (folder / "expected").is_dir():
         pytest.skip("the public data sets are not here; FTBI_DATA names their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def servers(tmp_path_factory):
+    require(
+        shutil.which("java") and shutil.which("mvn"), "Kafka and Flink need a JDK and Maven on PATH"
+    )
+    started = Servers(tmp_path_factory.mktemp("cluster"))
+    try:
+        started.run("start", "kafka")
+        yield started
+    finally:
+        started.run("stop")

@@ -1,19 +1,23 @@
 """Small logs, and ways to run them."""
 
 import csv
+import io
 import json
 import os
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
+import fastavro
 import numpy as np
 import pytest
+from fastavro.schema import fingerprint, to_parsing_canonical_form
 
 from ftbi.formats.files import peek_layout, read_file
 from ftbi.formats.options import ReadOptions
 from ftbi.pipelines.cli import main
 from ftbi.pipelines.discovery import settled
 from ftbi.reports.folder import Run
+from ftbi.schemas.records import schema, schema_json
 from ftbi.schemas.times import to_micros
 
 START = datetime(2026, 1, 13, 22, tzinfo=UTC)
@@ -129,3 +133,11 @@ def read(path, **options):
     options = ReadOptions(**options)
     _, options = settled(peek_layout(str(path), opener, options), options, {})
     return understood(read_file(str(path), opener, options))
+
+
+def avro_message(row):
+    """Avro's single-object encoding, with the product's own schema."""
+    stream = io.BytesIO()
+    fastavro.schemaless_writer(stream, schema("auction"), row)
+    mark = fingerprint(to_parsing_canonical_form(schema_json("auction")), "CRC-64-AVRO")
+    return b"\xc3\x01" + bytes.fromhex(mark) + stream.getvalue()

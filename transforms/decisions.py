@@ -13,7 +13,7 @@ import numpy as np
 from ..learners import RULES
 from ..learners.interface import BEGAN, RULE, START, WEIGHT
 from ..schemas.chunks import as_array
-from ..schemas.compiled import kernel
+from ..schemas.compiled import Long, kernel
 from ..schemas.settings import Settings
 from ..schemas.varints import get_long, put_bytes, put_long
 from .serving import Served
@@ -32,7 +32,7 @@ def _words(algorithms: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel()
-def _put_word(out: np.ndarray, at: int, words: np.ndarray, ends: np.ndarray, word: int) -> int:
+def _put_word(out: np.ndarray, at: Long, words: np.ndarray, ends: np.ndarray, word: Long) -> Long:
     return put_bytes(out, at, words, ends[word], ends[word + 1] - ends[word])
 
 
@@ -65,7 +65,7 @@ def _encode(
     out, at = np.empty(size + count * (len(publisher) + 3 * longest + 100), np.uint8), np.int64(0)
     for i in rows[:count]:
         at = put_bytes(out, put_long(out, at, len(publisher)), publisher, _NULL, len(publisher))
-        at = put_long(out, at, timestamps[i])
+        at = put_long(out, at, np.int64(timestamps[i]))
         length, body = get_long(data, places[i, 0])
         at = put_long(out, at, _PRESENT if length else _NULL)
         if length:

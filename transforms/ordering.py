@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..schemas.chunks import compare_bytes
-from ..schemas.compiled import kernel
+from ..schemas.compiled import Long, kernel
 from ..schemas.varints import get_long
 
 _DISTINCT, _REDELIVERED, _DUPLICATE, _CONFLICT = range(4)
@@ -21,7 +21,9 @@ class Ordered(NamedTuple):
 
 
 @kernel()
-def _compare(data: np.ndarray, places: np.ndarray, a: int, b: int, width: int) -> tuple[int, int]:
+def _compare(
+    data: np.ndarray, places: np.ndarray, a: Long, b: Long, width: int
+) -> tuple[Long, int]:
     """For two rows with one timestamp: the sign of their order, and how they are related.
 
     Amounts only rank the versions of one auction: the least total stands, whatever came first.

@@ -6,9 +6,10 @@ from glob import glob
 from typing import Any, BinaryIO
 
 import apache_beam as beam
+from apache_beam.pvalue import TaggedOutput
 from apache_beam.io.filesystem import BeamIOError, CompressionTypes
 from apache_beam.io.filesystems import FileSystems
-from apache_beam.metrics import Metrics
+from apache_beam.metrics.metric import Metrics
 from apache_beam.transforms.window import GlobalWindows
 
 from ..formats.files import Piece, is_log, read_file
@@ -123,9 +124,9 @@ class ReadFn(beam.DoFn):
             self._read.inc(checked.notes["read", ""])
             self._rejected.inc(len(checked.rejected))
             progress.tell("read", checked.notes["read", ""])
-            yield beam.pvalue.TaggedOutput(ASIDE, (NOTES, dict(checked.notes)))
+            yield TaggedOutput(ASIDE, (NOTES, dict(checked.notes)))
             if checked.rejected:
-                yield beam.pvalue.TaggedOutput(ASIDE, (REJECTED, checked.rejected))
+                yield TaggedOutput(ASIDE, (REJECTED, checked.rejected))
             if checked.auctions:
                 for publisher, chunk in self._gatherer.add(checked.auctions):
                     yield publisher, chunk.to_bytes()

@@ -6,6 +6,7 @@ from datetime import timedelta
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.pvalue import TaggedOutput
 import numpy as np
 import pyarrow as pa
 from apache_beam.transforms.window import GlobalWindows
@@ -77,12 +78,12 @@ class _ChunkFn(beam.DoFn):
 
 
 def _route(output: tuple[str | None, Any]) -> Any:
-    return beam.pvalue.TaggedOutput(ASIDE, output) if output[0] else output[1]
+    return TaggedOutput(ASIDE, output) if output[0] else output[1]
 
 
 def _tagged_records(output: Output) -> Iterator[Any]:
     for record in plain_records(output):
-        yield beam.pvalue.TaggedOutput(output[0], record)
+        yield TaggedOutput(output[0], record)
 
 
 class SelectAlgorithm(beam.PTransform):

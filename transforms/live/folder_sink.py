@@ -115,5 +115,6 @@ class FolderSink:
 
 def _decision_blocks(path: Path) -> Iterable[Decisions]:
     with path.open("rb") as stream:
-        for block in fastavro.block_reader(stream):
+        blocks: Any = fastavro.block_reader(stream)
+        for block in blocks:
             yield Decisions(block.num_records, block.bytes_.getvalue())

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.pvalue import TaggedOutput
 from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
-from apache_beam.metrics import Metrics
+from apache_beam.metrics.metric import Metrics
 from apache_beam.transforms.core import RestrictionProvider, WatermarkEstimatorProvider
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
@@ -153,9 +154,7 @@ class FollowFn(beam.DoFn):
         self._late.inc(sum(row["reason"] == LATE for row in batch.rejected))
         stamp = estimator.current_watermark()
         if batch.rejected:
-            yield beam.pvalue.TaggedOutput(
-                ASIDE, TimestampedValue((REJECTED, batch.rejected), stamp)
-            )
+            yield TaggedOutput(ASIDE, TimestampedValue((REJECTED, batch.rejected), stamp))
         for publisher, chunk in nudger.carrying(batch.chunks(), watermark):
             if local or chunk.rows:
                 yield TimestampedValue((publisher, chunk.to_bytes()), stamp)

@@ -1,0 +1,308 @@
+"""Avro, Parquet, workbooks and Kafka messages. fastavro is the reference for Avro."""
+
+import gzip
+import io
+import json
+import zlib
+from contextlib import suppress
+from decimal import Decimal
+
+import fastavro
+import numpy as np
+import openpyxl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import as_read, auctions, avro_message, read, understood
+
+from ftbi.formats.avro_columns import decode_columns
+from ftbi.formats.avro_plan import Plan
+from ftbi.formats.checking import check
+from ftbi.formats.conventions import Conventions
+from ftbi.formats.messages import MessageReader
+from ftbi.formats.options import ReadOptions
+from ftbi.schemas import InputError
+from ftbi.schemas.records import schema_json
+from ftbi.schemas.times import to_micros
+
+ROWS = auctions(60)
+CODECS = ["null", "deflate", "snappy", "zstandard", "bzip2", "xz"]
+
+
+def record_of(name="Log", **types):
+    return {
+        "type": "record",
+        "name": name,
+        "fields": [{"name": n, "type": t} for n, t in types.items()],
+    }
+
+
+def log_schema(**changes):
+    return record_of(
+        **{field["name"]: field["type"] for field in schema_json("auction")["fields"]} | changes
+    )
+
+
+def avro(path, schema, rows, codec="null"):
+    with path.open("wb") as stream:
+        fastavro.writer(stream, schema, rows, codec, sync_interval=500)
+    return path
+
+
+@pytest.mark.parametrize(
+    "name", ["weather.avro", "weather-deflate.avro", "weather-snappy.avro", "weather-zstd.avro"]
+)
+def test_apache_avros_own_files(public_data, name):
+    columns = (
+        ("publisher", "station"),
+        ("timestamp", "time"),
+        ("revenue_a", "temp"),
+        ("revenue_b", "temp"),
+    )
+    lines = (public_data / "avro/weather.json").read_text().splitlines()
+    expected = [
+        (r["station"], r["time"] * 1000, "", *[r["temp"] * 10**6] * 2)
+        for r in map(json.loads, lines)
+    ]
+    assert read(public_data / "avro" / name, columns=columns) == (expected, [], [])
+
+
+def logical(base, name, /, **more):
+    return {"type": base, "logicalType": name, **more}
+
+
+def naive(moment):
+    return moment.replace(tzinfo=None)
+
+
+AVRO_FORMS = {
+    "millis": ("timestamp", logical("long", "timestamp-millis"), None),
+    "nanos": ("timestamp", logical("long", "timestamp-nanos"), lambda t: to_micros(t) * 1000),
+    "local millis": ("timestamp", logical("long", "local-timestamp-millis"), naive),
+    "local micros": ("timestamp", ["null", logical("long", "local-timestamp-micros")], naive),
+    "plain long": ("timestamp", "long", to_micros),
+    "text time": ("timestamp", "string", str),
+    "nullable": ("revenue_a1", ["double", "null"], None),
+    "float": ("revenue_a1", "float", None),
+    "decimal": ("revenue_a1", logical("bytes", "decimal", precision=38, scale=9), Decimal),
+    "wide decimal": ("revenue_a1", logical("bytes", "decimal", precision=77, scale=38), Decimal),
+    "fixed decimal": (
+        "revenue_a1",
+        logical("fixed", "decimal", name="D", size=9, precision=18, scale=4),
+        Decimal,
+    ),
+    "union": ("revenue_a1", ["null", "long", "double", "string"], None),
+    "enum": ("publisher", {"type": "enum", "name": "P", "symbols": ["NA", "x"]}, None),
+    "bytes": ("auction_id", "bytes", str.encode),
+}
+
+
+@pytest.mark.parametrize(
+    "extra", ["boolean", {"type": "array", "items": "long"}], ids=["columnar", "general"]
+)
+@pytest.mark.parametrize("form", AVRO_FORMS)
+def test_avro_types_give_the_clean_rows(tmp_path, form, extra):
+    name, kind, convert = AVRO_FORMS[form]
+    rows = auctions(60, publishers=("NA", "x"))
+    filler = {"extra": True if extra == "boolean" else [1, 2]}
+    written = [row | filler | {name: convert(row[name]) if convert else row[name]} for row in rows]
+    log = avro(tmp_path / "log", log_schema(extra=extra, **{name: kind}), written)
+    assert read(log) == (as_read(rows), [], [])
+
+
+def test_nested_avro_fields_and_null_amounts(tmp_path):
+    schema = record_of(
+        site=record_of("Site", domain="string"),
+        timestamp=logical("int", "date"),
+        revenue=["null", record_of("R", a1="double", a2="long")],
+    )
+    rows = [
+        {"site": {"domain": "p"}, "timestamp": 20_000, "revenue": r}
+        for r in ({"a1": 0.5, "a2": 2}, None)
+    ]
+    found, (rejected,), _ = read(
+        avro(tmp_path / "log", schema, rows), columns=(("publisher", "site.domain"),)
+    )
+    assert found == [("p", 20_000 * 86_400 * 10**6, "", 500_000, 2_000_000)]
+    assert (rejected["position"], rejected["reason"]) == (2, "revenue.a1 is missing")
+
+
+WIDE = record_of(
+    n=["null", "long"],
+    s="string",
+    inner=[record_of("Inner", d="double", b=["bytes", "null"]), "null"],
+    yes="boolean",
+    i="int",
+)
+wide_records = st.fixed_dictionaries(
+    {
+        "n": st.none() | st.integers(-(2**63), 2**63 - 1),
+        "s": st.text(max_size=200),
+        "inner": st.none()
+        | st.fixed_dictionaries({"d": st.floats(allow_nan=False), "b": st.none() | st.binary()}),
+        "yes": st.booleans(),
+        "i": st.integers(-(2**31), 2**31 - 1),
+    }
+)
+
+
+def encoded(schema, record):
+    stream = io.BytesIO()
+    fastavro.schemaless_writer(stream, schema, record)
+    return stream.getvalue()
+
+
+@given(st.lists(wide_records, min_size=1, max_size=8), st.binary(max_size=30))
+def test_the_column_decoder_agrees_with_fastavro(records, noise):
+    plan = Plan(WIDE)
+    parts = [
+        b"\x09" + noise,
+        *(encoded(WIDE, record) for record in records),
+        encoded(WIDE, records[0])[:-1],
+    ]
+    columns, sound = decode_columns(plan, list(plan.fields), parts, np.ones(len(parts), np.int64))
+    assert sound.tolist() == [False, *[True] * len(records), False]
+    for row, part in enumerate(parts[1:-1]):
+        wanted = fastavro.schemaless_reader(io.BytesIO(part), WIDE)
+        inner = wanted.pop("inner") or {"d": None, "b": None}
+        wanted |= {"s": wanted["s"].encode(), "inner.d": inner["d"], "inner.b": inner["b"]}
+        assert {name: column[row].as_py() for name, column in columns.items()} == wanted
+
+
+@pytest.mark.parametrize("codec", CODECS)
+def test_avro_codecs_whole_cut_and_damaged(tmp_path, codec):
+    log = avro(tmp_path / "log", log_schema(), ROWS, codec)
+    assert read(log) == (as_read(ROWS), [], [])
+    whole = log.read_bytes()
+    for cut in (1, 17, 90, len(whole) - 30):
+        log.write_bytes(whole[:-cut])
+        with pytest.raises(InputError, match=r"log: .*cut off"):
+            read(log)
+    for at in range(
+        4, len(whole), 23
+    ):  # Avro has no checksum, but damage must not crash or drop rows.
+        log.write_bytes(whole[:at] + bytes([whole[at] ^ 0xA5]) + whole[at + 1 :])
+        with suppress(InputError):
+            found, rejected, _ = read(log)
+            assert len(found) + len(rejected) == len(ROWS)
+
+
+def test_an_avro_block_may_not_expand_without_limit(tmp_path):
+    header = avro(tmp_path / "log", log_schema(), [], "deflate").read_bytes()
+    bomb = zlib.compress(bytes(300 << 20), 1, -15)
+    (tmp_path / "log").write_bytes(
+        header + encoded("long", 1) + encoded("bytes", bomb) + header[-16:]
+    )
+    with pytest.raises(InputError, match="expands past 256 MiB"):
+        read(tmp_path / "log")
+
+
+PARQUET_TYPES = [
+    ("timestamp", pa.timestamp("ns", "Asia/Tokyo")),
+    ("timestamp", pa.timestamp("ms")),
+    ("timestamp", pa.int64()),
+    ("timestamp", pa.large_string()),
+    ("publisher", pa.large_string()),
+    ("publisher", pa.binary()),
+    ("auction_id", pa.dictionary(pa.int32(), pa.string())),
+    ("revenue_a1", pa.float32()),
+    ("revenue_a1", pa.decimal128(18, 9)),
+    ("revenue_a1", pa.string()),
+]
+
+
+@pytest.mark.parametrize(("name", "kind"), PARQUET_TYPES, ids=str)
+def test_parquet_types_give_the_clean_rows(tmp_path, name, kind):
+    table = pa.Table.from_pylist(ROWS)
+    table = table.set_column(table.column_names.index(name), name, table[name].cast(kind))
+    pq.write_table(
+        table.append_column("tags", pa.array([[1]] * len(ROWS))),
+        tmp_path / "log",
+        row_group_size=25,
+    )
+    assert read(tmp_path / "log") == (as_read(ROWS), [], [])
+
+
+def test_parquet_nested_old_gzipped_and_cut(tmp_path):
+    rows = [
+        {"publisher": p, "timestamp": t, "auction": {"id": i}, "revenue": {"a1": a, "a2": b}}
+        for p, t, i, a, b in map(dict.values, ROWS)
+    ]
+    log = tmp_path / "log"
+    pq.write_table(
+        pa.Table.from_pylist(rows), log, use_deprecated_int96_timestamps=True, store_schema=False
+    )
+    assert read(log, timezone="Asia/Tokyo")[0] == as_read(ROWS)
+    whole = log.read_bytes()
+    log.write_bytes(gzip.compress(whole))
+    assert read(log)[0] == as_read(ROWS)
+    log.write_bytes(whole[:-3])
+    with pytest.raises(InputError, match="log: the file is cut off"):
+        read(log)
+
+
+def test_float32_and_nan_in_parquet(tmp_path):
+    amounts = pa.array([1234.56, float("nan"), None], pa.float32())
+    table = pa.table(
+        {
+            "publisher": [7, 7, 7],
+            "timestamp": [1767571200] * 3,
+            "revenue_a": amounts,
+            "revenue_b": [1, 1, 1],
+        }
+    )
+    pq.write_table(table, tmp_path / "log")
+    found, rejected, _ = read(tmp_path / "log")
+    assert found == [("7", 1767571200 * 10**6, "", 1_234_560_000, 10**6)]
+    assert [row["row"]["revenue_a"] for row in rejected] == ["nan", None]
+
+
+def test_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Read me first"])
+    for name, rows in (("one", ROWS[:30]), ("two", ROWS[30:])):
+        sheet = book.create_sheet(name)
+        for row in (
+            ["Floors test"],
+            [],
+            ["Publisher", "Timestamp", "Auction ID", "Revenue A1", "Revenue A2"],
+        ):
+            sheet.append(row)
+        for row in rows:
+            sheet.append(list((row | {"timestamp": naive(row["timestamp"])}).values()))
+    sheet.append(["p", "soon", 1, 1, 1])
+    book.save(tmp_path / "log")
+    found, (rejected,), (warning,) = read(tmp_path / "log")
+    assert sorted(found) == sorted(as_read(ROWS))
+    assert (rejected["source"][-5:], rejected["position"]) == ("[two]", 34)
+    assert "sheet Sheet was left out" in warning
+    sheet["XFD1048576"] = 1
+    book.save(tmp_path / "vast")
+    with pytest.raises(InputError, match="spans more than"):
+        read(tmp_path / "vast")
+    (tmp_path / "log").write_bytes((tmp_path / "log").read_bytes()[:-30])
+    with pytest.raises(InputError, match="cut off"):
+        read(tmp_path / "log")
+
+
+def test_messages_in_every_framing_among_bad_ones():
+    theirs = log_schema(extra="int")
+    forms = [
+        lambda row: json.dumps(row, default=str).encode(),
+        lambda row: json.dumps(row, default=str, indent=1).encode(),
+        avro_message,
+        lambda row: b"\0\0\0\0\x07" + encoded(theirs, row | {"extra": 1}),
+    ]
+    good = [forms[i % 4](row) for i, row in enumerate(ROWS)]
+    bad = [b"", b"\xff", b"{}", b"\0", good[2][:-1], good[3] + b"\0", b"\0\0\0\0\x08" + good[3][5:]]
+    options, reader = (
+        ReadOptions(algorithms=("a1", "a2"), split=False),
+        MessageReader([(7, json.dumps(theirs))]),
+    )
+    blocks = reader.blocks("topic", bad + good, np.arange(len(bad + good)), options)
+    found, rejected, _ = understood(check(block, options, Conventions(options)) for block in blocks)
+    assert found == as_read(ROWS)
+    assert [row["position"] for row in rejected] == list(range(len(bad)))
+    assert "--avro-schema" in rejected[-1]["reason"]
