@@ -1,4 +1,4 @@
-"""How far a gain can be trusted, from the sums of |d| and d² alone. docs/method.md has the why.
+"""How far a gain can be trusted, from the sums of |d| and d² alone; see docs/intervals.md.
 
 d is the policy's revenue in an auction less a baseline's. Both chose before the auction, so the
 sum of d, less its expectation, is a martingale whose variance the sum of d² overstates.
@@ -13,7 +13,12 @@ ALPHA = 0.05
 _Z = 1.959963984540054
 LEAST_EVIDENCE = 30
 """Effective auctions below which a normal law is not trusted, and no interval is given."""
-_TIGHTEST_NEAR = 200  # The mixture's rho, in effective auctions: best around ten times this.
+LEAST_FOR_VERDICT = 400
+"""The same for the anytime interval. A floor that fills once in a hundred auctions looks certain to
+lose until it first does, which 400 auctions leave a chance of under 2%."""
+# The mixture's rho, in effective auctions: best around ten times this. A smaller one is narrower
+# early, when skewed revenue is far from normal, and gives false verdicts there.
+_TIGHTEST_NEAR = 4000
 
 VERDICTS = ("too little data", "same", "unclear", "better", "worse")
 TOO_LITTLE, SAME, UNCLEAR, BETTER, WORSE = range(5)
@@ -33,7 +38,8 @@ def margins(sizes: np.ndarray, squares: np.ndarray) -> Margins:
         spread = np.where(effective >= LEAST_EVIDENCE - 1e-9, np.sqrt(squares), np.nan)
         ratio = effective / _TIGHTEST_NEAR
         boundary = np.sqrt((1 + 1 / ratio) * (np.log1p(ratio) - 2 * math.log(ALPHA)))
-    return Margins(_Z * spread, boundary * spread)
+    enough = effective >= LEAST_FOR_VERDICT - 1e-9
+    return Margins(_Z * spread, np.where(enough, boundary * spread, np.nan))
 
 
 def verdicts(gain: np.ndarray, anytime: np.ndarray, same: np.ndarray) -> np.ndarray:
