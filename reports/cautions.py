@@ -65,9 +65,9 @@ def _order(publishers: Sums) -> Iterator[str]:
     coarse = (tied >= LEAST_EVIDENCE) & (2 * tied >= publishers.count("auctions")) & ~streaky
     if coarse.any():
         yield (
-            "Timestamps are coarse: most auctions are tied with another, so the order of ids or rows "
-            f"could be making the lift ({_listed(publishers, coarse)}). Use finer timestamps, or a "
-            "--delay longer than their step"
+            "Timestamps are coarse: most auctions are tied with another, so the order of ids or "
+            f"rows could be making the lift ({_listed(publishers, coarse)}). Use finer timestamps, "
+            "or a --delay longer than their step"
         )
 
 
@@ -79,17 +79,13 @@ def _split(publishers: Sums, overall: Sums) -> Iterator[str]:
         )
     wrong = mismatched(publishers)
     for k, name in enumerate(publishers.settings.algorithms):
-        if wrong[:, k].any():
-            absent = wrong[:, k] & (publishers.draws[:, 3 * k] == 0)
-            how = (
-                "no traffic"
-                if absent.sum() == wrong[:, k].sum()
-                else "other traffic than its share says"
-            )
-            yield (
-                f"Sample-ratio mismatch: {name} had {how} ({_listed(publishers, wrong[:, k])}). "
-                "The estimates there are biased"
-            )
+        absent = publishers.draws[:, 3 * k] == 0
+        for where, how in ((absent, "no traffic"), (~absent, "other traffic than its share says")):
+            if (flagged := wrong[:, k] & where).any():
+                yield (
+                    f"Sample-ratio mismatch: {name} had {how} ({_listed(publishers, flagged)}). "
+                    "The estimates there are biased"
+                )
 
 
 def cautions(publishers: Sums, overall: Sums, lateness: float | None) -> Iterator[str]:
@@ -97,7 +93,8 @@ def cautions(publishers: Sums, overall: Sums, lateness: float | None) -> Iterato
     if lateness is not None and delay < lateness:
         yield (
             f"These lifts assume a delay of {delay:g} s, but the stream waits {lateness:g} s for "
-            f"late auctions, so no live system could have earned them. Use --delay {lateness:g}s or more"
+            "late auctions, so no live system could have earned them. "
+            f"Use --delay {lateness:g}s or more"
         )
     yield from _units(overall)
     if not delay:  # With a delay, no auction is served what was learned from its own tie.
