@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,11 +11,8 @@ from ..schemas.atomic import replacing
 from ..schemas.errors import InputError
 from ..schemas.names import file_stem, printable
 from ..schemas.records import Record
+from .floors_models import load_model, model_warnings
 from .folder import Run, latest_lifts
-
-# Prebid Server's defaults.
-_MOST_BYTES, _MOST_RULES, _MOST_FIELDS = 100 * 1024, 100, 3
-_MOST_MODEL_BYTES = 64 << 20
 
 log = logging.getLogger("ftbi")
 
@@ -39,61 +35,6 @@ def weights(algorithms: int, selected: int, explore: float) -> list[int]:
     percentages = [pair for pair in pairs if pair[0] + others * pair[1] == 100 and not miss(pair)]
     top, each = min(percentages or pairs, key=miss)
     return [top if k == selected else each for k in range(algorithms)]
-
-
-def _is_number(value: Any) -> bool:
-    return type(value) in (int, float) and 0 <= value < math.inf
-
-
-def _faults(data: Record, groups: list[Record]) -> Iterator[str]:
-    """What would make Prebid.js or Prebid Server drop a file, or part of one."""
-    for holder in (data, *groups):
-        if type(rate := holder.get("skipRate", 0)) is not int or not 0 <= rate <= 100:
-            yield "skipRate must be a whole number from 0 to 100"
-        if not _is_number(holder.get("default", 0)):
-            yield "default must be a number, 0 or more"
-    for group in groups:
-        name, schema, rules = group["modelVersion"], group.get("schema"), group.get("values")
-        fields = schema.get("fields") if isinstance(schema, dict) else None
-        if not isinstance(schema, dict) or not isinstance(fields, list) or not fields:
-            yield f"{name} needs schema.fields"
-        elif not isinstance(rules, dict) or not rules:
-            yield f"{name} needs at least one rule in values"
-        else:
-            for rule, floor in rules.items():
-                if not _is_number(floor):
-                    yield f"{name}'s floor for {rule} must be a number, 0 or more"
-                if len(rule.split(str(schema.get("delimiter") or "|"))) != len(fields):
-                    yield f"{name}'s rule {rule} does not have one part for each of schema.fields"
-
-
-def _refuse_constant(name: str) -> None:
-    raise ValueError(f"{name} is not a JSON number")
-
-
-def _load(path: Path, algorithms: tuple[str, ...]) -> Record:
-    if path.stat().st_size > _MOST_MODEL_BYTES:
-        raise InputError(f"{path} is larger than {_MOST_MODEL_BYTES >> 20} MiB")
-    try:
-        data = json.loads(path.read_bytes(), parse_constant=_refuse_constant)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON in UTF-8 or UTF-16: {error}") from None
-    for wrapper in ("floors", "data"):  # As it stands in a page's setConfig.
-        data = data[wrapper] if isinstance(data, dict) and wrapper in data else data
-    groups = data.get("modelGroups") if isinstance(data, dict) else None
-    if not isinstance(groups, list) or not all(isinstance(group, dict) for group in groups):
-        raise InputError(
-            f"{path} has no list of modelGroups; it must be floors data of schema 2, in camelCase"
-        )
-    versions = [str(group.get("modelVersion")) for group in groups]
-    if sorted(map(str.lower, versions)) != sorted(map(str.lower, algorithms)):
-        raise InputError(
-            f"{path} has the modelVersions {', '.join(versions)}; it needs one group for each of "
-            f"{', '.join(algorithms)}, and no other"
-        )
-    for fault in _faults(data, groups):
-        raise InputError(f"{path}: {fault}")
-    return data
 
 
 def _encode(data: Record) -> bytes:
@@ -127,18 +68,15 @@ class Floors:
         stems = [file_stem(publisher), *[publisher] * plain]
         return next(filter(Path.is_file, (self._models / f"{stem}.json" for stem in stems)), None)
 
-    def _weighted(self, model: Path, selected: str) -> Record:
-        data = _load(model, self._algorithms)
-        groups = [
-            group
-            | {"modelWeight": self.weights[str(group["modelVersion"]).lower() != selected.lower()]}
-            for group in data["modelGroups"]
-        ]
-        return data | {
-            "floorsSchemaVersion": 2,
-            "modelTimestamp": int(time.time()),
-            "modelGroups": [group for group in groups if group["modelWeight"]],
-        }
+    def _weighted(self, data: Record, selected: str) -> Record:
+        stamp, groups = {"modelTimestamp": int(time.time())}, []
+        for group in data["modelGroups"]:
+            # One weight of 0 would make the server drop the whole file.
+            if weight := self.weights[group["modelVersion"].lower() != selected.lower()]:
+                # In Prebid.js a group's own timestamp hides the file's.
+                own = stamp if "modelTimestamp" in group else {}
+                groups.append(group | own | {"modelWeight": weight})
+        return data | stamp | {"floorsSchemaVersion": 2, "modelGroups": groups}
 
     def check_all(self) -> Iterator[str]:
         """Refuse an unusable model before any file is written; give warnings for the rest."""
@@ -147,26 +85,17 @@ class Floors:
         if abs(explored - self._explore) > 1e-9:
             yield f"whole weights up to 100 come nearest to --explore with {explored:.2%}"
         if not each:
-            yield "with no exploring, the other algorithms get no traffic and can never be seen to win"
+            yield "with no exploring, the other algorithms get no traffic and can never win"
         folder = self._models.is_dir()
         for model in sorted(self._models.glob("[!.]*.json")) if folder else [self._models]:
-            groups = _load(model, self._algorithms)["modelGroups"]
-            for size, most, what in (
-                (len(_encode(self._weighted(model, self._algorithms[0]))), _MOST_BYTES, "bytes"),
-                (max(len(group["values"]) for group in groups), _MOST_RULES, "rules in a group"),
-                (
-                    max(len(group["schema"]["fields"]) for group in groups),
-                    _MOST_FIELDS,
-                    "schema fields",
-                ),
-            ):
-                if size > most:
-                    yield f"{model} has {size:,} {what}; by default Prebid Server takes {most:,}"
+            data = load_model(model, self._algorithms)
+            size = len(_encode(self._weighted(data, self._algorithms[0])))
+            yield from (f"{model} {warning}" for warning in model_warnings(data, size))
 
     def publish(self, publisher: str, selected: str) -> bool:
         """False if the publisher has no model."""
         if model := self._model_for(publisher):
-            content = _encode(self._weighted(model, selected))
+            content = _encode(self._weighted(load_model(model, self._algorithms), selected))
             with replacing(self._out / f"{file_stem(publisher)}.json") as stream:
                 stream.write(content)
         return model is not None
@@ -180,7 +109,9 @@ class Floors:
                 self._written[publisher] = now
                 if not self.publish(publisher, selected):
                     log.warning("%s has no model in %s", publisher, self._models)
-        except (InputError, FileNotFoundError) as error:
+        except (InputError, OSError) as error:
+            if not isinstance(error, InputError):  # This may pass with no change to the model.
+                self._written.pop(publisher, None)
             log.warning("the floors file of %s stays as it was: %s", publisher, error)
 
 
@@ -196,15 +127,16 @@ def publish_run(folder: Path, models: Path, out: Path, explore: float) -> str:
     without = [name for name, algorithm in selected.items() if not floors.publish(name, algorithm)]
     if without and len(without) == len(selected):
         raise InputError(
-            f"{models} has a model for no publisher; {without[0]}'s would be {file_stem(without[0])}.json"
+            f"{models} has a model for no publisher; {without[0]}'s would be "
+            f"{file_stem(without[0])}.json"
         )
     if without:
         warnings.append(
-            f"{len(without):,} publishers have no model, such as {without[0]}, and got no file"
+            f"no model, so no file, for {len(without):,} of the publishers, such as {without[0]}"
         )
-    top, each = floors.weights
+    (top, each), files = floors.weights, len(selected) - len(without)
     lines = [
-        f"Wrote {len(selected) - len(without):,} floors files to {out}. The selected algorithm has "
+        f"Wrote {files:,} floors file{'s' * (files != 1)} to {out}. The selected algorithm has "
         f"weight {top}, and each other {each}.",
         *(f"Warning: {warning}." for warning in warnings),
     ]
