@@ -1,4 +1,4 @@
-"""From a block's raw columns to auctions that a learner may see, and a reason for each other row."""
+"""From raw columns to auctions that a learner may see, and a reason for each other row."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..schemas.chunks import Columns
+from ..schemas.names import tidy_name
 from ..schemas.records import MILLION, SHARE_SCALE, Rejection
 from . import money, timestamps
 from .block import Block, Notes, is_text, nulls, pc, simplified, text_buffers, to_numpy
@@ -60,9 +61,9 @@ def _labels(column: pa.Array) -> tuple[list[str], np.ndarray]:
     """A column's distinct texts, and each row's index among them or -1."""
     if not pa.types.is_dictionary(column.type):
         column = (column if is_text(column) else simplified(column)).dictionary_encode()
-    names = simplified(column.dictionary).cast(pa.string()).dictionary_encode()
-    codes = np.append(to_numpy(names.indices, -1), -1).astype(np.int64)
-    return names.dictionary.to_pylist(), codes[to_numpy(column.indices.cast(pa.int64()), -1)]
+    texts, names = simplified(column.dictionary).cast(pa.string()).to_pylist(), {"": -1}
+    codes = [names.setdefault(tidy_name(text or ""), len(names) - 1) for text in [*texts, ""]]
+    return list(names)[1:], np.array(codes)[to_numpy(column.indices.cast(pa.int64()), -1)]
 
 
 class _Checker:

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 from ..schemas.errors import InputError
 
-TIME_UNITS = ("s", "ms", "us", "ns", "compact")
-
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:

@@ -25,6 +25,7 @@ PROBLEMS = (
 )
 _EARLIEST, _LATEST = -2_208_988_800 * SECOND, 7_289_654_400 * SECOND
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 1000, "ns": 1}
+_EXCEL_1970 = 25_569
 _MINUTE = 60 * SECOND
 
 
@@ -50,6 +51,9 @@ def _scaled(counts: np.ndarray, nanoseconds: np.ndarray | int) -> np.ndarray:
 
 def _numbers(counts: np.ndarray, fractions: np.ndarray | None, unit: str | None) -> Times:
     """Epoch counts and compact forms. A fraction is in thousand-millionths of the unit."""
+    if unit == "excel":  # Days on the wall clock, which a spreadsheet keeps to the millisecond.
+        milliseconds = 0 if fractions is None else np.rint(fractions * 0.0864).astype(np.int64)
+        return _times((np.clip(counts, 0, 10**6) - _EXCEL_1970) * DAY + 1000 * milliseconds, True)
     size = np.abs(counts, dtype=float)
     if unit in _NANOSECONDS:
         nanoseconds = _NANOSECONDS[unit]
@@ -117,7 +121,7 @@ def _typed(column: pa.Array, unit: str | None, date_order: Callable[[], str | No
         finite = np.abs(numbers) < 9e18
         fractions, counts = np.modf(np.where(finite, numbers, 0))
         # Keep the digits that a double has: six places of seconds, three of milliseconds.
-        step = np.where(np.abs(counts) < 1e11, 1e3, 1e6)
+        step = 1 if unit == "excel" else np.where(np.abs(counts) < 1e11, 1e3, 1e6)
         fractions = np.rint(fractions * 1e9 / step) * step
         times = _numbers(counts.astype(np.int64), fractions.astype(np.int64), unit)
         times.problems[~finite] = UNREADABLE

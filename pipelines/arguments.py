@@ -72,7 +72,7 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
         type=names,
         default=(),
         metavar="A1,A2",
-        help="their names and order; the first is the incumbent (default: the revenue_<name> columns)",
+        help="in order, the incumbent first (default: the revenue_<name> columns)",
     )
     add(
         "--reset",
@@ -125,7 +125,7 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--time-unit",
-        choices=("s", "ms", "us", "ns", "compact"),
+        choices=("s", "ms", "us", "ns", "compact", "excel"),
         help="of times that are numbers (default: told by their size)",
     )
     add("--date-order", choices=("dmy", "mdy"), help="of dates such as 01/02/2026")

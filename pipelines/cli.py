@@ -1,5 +1,6 @@
 """The `ftbi` command. Each subcommand imports what it needs, as Beam alone takes seconds."""
 
+import gc
 import logging
 import os
 import sys
@@ -7,7 +8,7 @@ from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
 from ..schemas.errors import InputError
-from ..schemas.names import printable
+from ..schemas.names import printable, tidy_name
 from ..schemas.settings import Settings
 from .arguments import parse
 
@@ -108,7 +109,7 @@ def _explain(arguments: Namespace) -> str:
     if problem:
         fault = PROBLEMS[problem].partition(";")[0]
         raise InputError(f"--at {arguments.at!r} {fault}; write it as 2026-01-05T14:30:00")
-    return explain(run, arguments.publisher.strip(), int(at))
+    return explain(run, tidy_name(arguments.publisher), int(at))
 
 
 def _floors(arguments: Namespace) -> str:
@@ -133,6 +134,7 @@ def _paper(arguments: Namespace) -> str:
 
 
 def main(argv: list[str] | None = None) -> int:
+    gc.set_threshold(200_000)  # Runs make many small records, and hardly any cycles.
     debugging = bool(os.environ.get("FTBI_DEBUG"))
     # Beam logs a traceback for every error that it passes on.
     logging.basicConfig(level=logging.INFO, handlers=None if debugging else [logging.NullHandler()])

@@ -2,11 +2,14 @@
 
 import argparse
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any, NoReturn
 
 import apache_beam as beam
+from apache_beam.metrics.monitoring_infos import consolidate, is_user_monitoring_info, to_key
 from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
+from apache_beam.runners.portability.fn_api_runner import fn_runner, worker_handlers
 
 from ..schemas.errors import InputError
 
@@ -19,7 +22,7 @@ class _BeamParser(argparse.ArgumentParser):
     def add_value_provider_argument(self, *names: str, **_: object) -> None:
         self.add_argument(*names)
 
-    def error(self, message: str):  # noqa: ANN202
+    def error(self, message: str) -> NoReturn:
         raise InputError(message)
 
 
@@ -44,7 +47,22 @@ def is_in_process(options: PipelineOptions) -> bool:
     return options.view_as(StandardOptions).runner == _IN_PROCESS
 
 
+def _user_metrics_so_far(metrics: Iterable[Any]) -> list[Any]:
+    """Counters are added up. Of a gauge's readings the newest, which comes first, is kept."""
+    added = list(consolidate(filter(is_user_monitoring_info, metrics)))
+    return list({to_key(metric): metric for metric in reversed(added)}.values())
+
+
+def _mend_in_process_engine() -> None:
+    """Two habits of Beam 2.78's that no option turns off."""
+    # It weighs whatever enters its state cache, at 0.7 ms a time, though the state is in memory.
+    worker_handlers.STATE_CACHE_SIZE_MB = 0
+    # It holds on to every bundle's metrics, 40 kB each, until the run ends.
+    fn_runner.consolidate_monitoring_infos = _user_metrics_so_far
+
+
 def new_pipeline(options: PipelineOptions) -> beam.Pipeline:
+    _mend_in_process_engine()
     try:
         return beam.Pipeline(options=options)
     except (ValueError, ImportError) as error:

@@ -113,7 +113,6 @@ def _in_this_process(
 
     try:
         feed.rewind()
-        sink.clear_leftovers()
         run = LocalRun(feed, Nudger(source.settings), keep, _Changes(source.settings.timezone))
         LOCAL_RUNS[key] = run
         with _stopping_on_signals(run.stop):
@@ -197,6 +196,7 @@ def stream(
             sink.create_topics()
         if bookmark is None:
             sink.keep(facts_of(source))
+        sink.clear_leftovers()
         local_run = None
         if is_in_process(options):
             local_run = stack.enter_context(_in_this_process(source, sink, bookmark))
@@ -218,6 +218,7 @@ def stream(
     counted = _counters(result)
     read, rejected = counted["rows_read"], counted["rows_rejected"]
     print(
-        f"This run read {read:,} rows and rejected {rejected:,}, of which {counted['rows_late']:,} were late."
+        f"This run read {read:,} rows and rejected {rejected:,}, "
+        f"of which {counted['rows_late']:,} were late."
     )
     return rejected, read

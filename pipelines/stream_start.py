@@ -50,9 +50,14 @@ def _look_in_topic(source: Source) -> Iterator[Look]:
     consumer, decoder = cluster.consumer(), Decoder(source, cluster.name)
     partitions = cluster.topics(consumer)[cluster.name]
     consumer.assign([TopicPartition(cluster.name, p, OFFSET_BEGINNING) for p in partitions])
+    unread = set(partitions)
     try:
         while True:
-            messages = [message for message in consumer.consume(1000, 0.5) if not message.error()]
+            events = consumer.consume(1000, 0.5)
+            unread -= {event.partition() for event in events if event.error()}
+            messages = [message for message in events if not message.error()]
+            if unread and not messages:
+                continue  # A slow broker is not an empty topic.
             blocks = [b for some in by_partition(messages).values() for b in decoder.blocks(some)]
             if usable := [block for block in blocks if block.layout and len(block.positions)]:
                 yield max(usable, key=lambda block: len(block.positions)).layout
@@ -106,7 +111,7 @@ def facts_of(source: Source) -> Record:
 
 
 def settle(source: Source, chosen: dict[str, Any], before: Record | None) -> Source | None:
-    """The source with its settings. None if it stayed empty for as long as the stream would wait."""
+    """The source with its settings. None if it stayed empty for --stop-after-idle."""
     reading: ReadOptions = source.reading
     if before:
         earlier = Settings.from_json(before["settings"])

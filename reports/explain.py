@@ -56,7 +56,8 @@ class _Story:
         if self.settings.delay or self.settings.policy == "auto":
             served = "FTBI's own choices"
         return (
-            f"over the {_auctions(decision['evidence'])} from {self.clock(decision['interval_began'])}, "
+            f"over the {_auctions(decision['evidence'])} from "
+            f"{self.clock(decision['interval_began'])}, "
             f"{name} had earned {_amount(weight)} more than {served}: the largest lead of any "
             f"algorithm in any open interval (rounds {decision['interval_start']:,} to "
             f"{decision['interval_end']:,})."
@@ -78,7 +79,8 @@ def explain(run: Run, publisher: str, at: int) -> str:
         return (
             f"At {story.clock(moment)}, {name} had had no auction in that experiment. The first "
             f"would be served {printable(settings.algorithms[0])}. Its auctions run from "
-            f"{story.clock(days[0]['first_timestamp'])} to {story.clock(days[-1]['last_timestamp'])}."
+            f"{story.clock(days[0]['first_timestamp'])} to "
+            f"{story.clock(days[-1]['last_timestamp'])}."
         )
     latest = switch = following = None
 
@@ -103,7 +105,8 @@ def explain(run: Run, publisher: str, at: int) -> str:
     previous = f", when it replaced {printable(switch['previous'])}" if switch["previous"] else ""
     lines = [
         f"At {story.clock(moment)}, {name} was served {printable(latest['algorithm'])}.",
-        f"It had been since {story.clock(switch['timestamp'])}, round {switch['round']:,}{previous}.",
+        f"It had been since {story.clock(switch['timestamp'])}, "
+        f"round {switch['round']:,}{previous}.",
         f"Why: {story.why(switch)}",
     ]
     if place(latest) > place(switch):
@@ -111,7 +114,8 @@ def explain(run: Run, publisher: str, at: int) -> str:
     if following and following["previous"] and following["round"] > switch["round"]:
         lines.append(
             f"It was served for {_auctions(following['round'] - switch['round'])} in all, until "
-            f"{printable(following['algorithm'])} replaced it at {story.clock(following['timestamp'])}."
+            f"{printable(following['algorithm'])} replaced it at "
+            f"{story.clock(following['timestamp'])}."
         )
     elif moment > begun[-1]["last_timestamp"]:
         lines.append(

@@ -13,7 +13,7 @@ import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import as_read, auctions, avro_message, read, understood
 
@@ -306,3 +306,47 @@ def test_messages_in_every_framing_among_bad_ones():
     assert found == as_read(ROWS)
     assert [row["position"] for row in rejected] == list(range(len(bad)))
     assert "--avro-schema" in rejected[-1]["reason"]
+
+
+odd_values = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.floats()
+    | st.text("0123456789.,-e:T $€/\ud800", max_size=22)
+    | st.sampled_from(
+        [
+            0.25,
+            "1.5",
+            1767571200,
+            1767571200.5,
+            "2026-01-05",
+            "2026-01-05T01:02:03Z",
+            "01/02/2026",
+            10**30,
+        ]
+    ),
+    lambda inner: (
+        st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["a1", "id"]), inner)
+    ),
+    max_leaves=3,
+)
+odd_fields = st.dictionaries(
+    st.sampled_from([*ROWS[0], "revenue", "Publisher", "currency", "bid_1"]), odd_values, max_size=2
+)
+
+
+@settings(max_examples=300)
+@given(st.lists(odd_fields, min_size=1, max_size=4))
+def test_a_message_fares_the_same_alone_or_in_any_batch_and_never_raises(changes):
+    options, reader = (
+        ReadOptions(algorithms=("a1", "a2"), split=False, timezone="Asia/Tokyo"),
+        MessageReader(),
+    )
+    messages = [json.dumps(ROWS[0] | change, default=str).encode() for change in changes]
+
+    def taken(some):
+        blocks = reader.blocks("topic", some, np.arange(len(some)), options)
+        return understood(check(block, options, Conventions(options)) for block in blocks)[0]
+
+    assert taken(messages) == [row for message in messages for row in taken([message])]

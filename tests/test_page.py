@@ -117,7 +117,8 @@ def test_the_figures_show_the_days_and_say_why(browser, run):
         page.click("#earlier")
         assert mine[-2]["day"] in page.inner_text("#curve-caption")
         ends = page.evaluate(
-            "charts.curve.getOption().series.filter(s => s.type == 'line').map(s => s.data.at(-1)[1])"
+            "charts.curve.getOption().series.filter(s => s.type == 'line')"
+            ".map(s => s.data.at(-1)[1])"
         )
         assert ends == [
             float(mine[-2][f"revenue_{name}"]) - float(mine[-2]["revenue_a1"])

@@ -237,7 +237,7 @@ def test_sums_are_exact_or_refused(tmp_path, capsys):
         (["log.csv", "--column", "domain=publisher"], "ftbi's name goes first"),
         (["log.csv", "wider.csv"], "wider.csv: the first log has only the algorithms a1, a2"),
         (["log.csv", "z.csv.gz"], "z.csv.gz: the file is cut off or corrupt"),
-        (["nowhere://bucket/log.csv"], "no file system"),
+        (["nowhere://bucket/log.csv"], "no such file system"),
     ],
 )
 def test_an_unusable_command_gets_one_plain_message(

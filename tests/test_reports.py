@@ -163,8 +163,8 @@ def test_explain_says_what_was_served_since_when_and_why(tmp_path, capsys):
     assert "news was served a2." in said
     assert "since 2026-01-13 23:04:00+01:00, round 5, when it replaced a1" in said
     assert (
-        "over the 1 auction from 2026-01-13 23:03:00+01:00, a2 had earned 0.25 more than what was served"
-        in said
+        "over the 1 auction from 2026-01-13 23:03:00+01:00, "
+        "a2 had earned 0.25 more than what was served" in said
     )
     assert "served for 5 auctions in all, until a1 replaced it" in said
     assert "nothing had been learned yet" in explained("2026-01-13T22:01:00Z")[1]

@@ -125,6 +125,12 @@ def test_quoted_separators_and_breaks_stay_in_a_name(saved):
     assert found[0][0] == 'a, "b"\nc'
 
 
+def test_invisible_differences_do_not_split_a_publisher(saved):
+    names = ["Café M", "Cafe\u0301 M", "Café\u00a0M", "\u200bCafé M\0"]
+    found, _, _ = read(saved(HEADER + "".join(f"\n{name},2026-01-05,,1,2" for name in names)))
+    assert [row[0] for row in found] == ["Café M"] * 4
+
+
 def test_a_code_page_is_guessed_aloud_or_given(saved):
     found, _, (warning,) = read(saved(CLEAN.encode("cp1252")))
     assert found == as_read(ROWS) and "--encoding" in warning
@@ -193,7 +199,10 @@ def test_a_bad_json_line_costs_that_row_alone(saved, line, at):
 
 
 def test_json_numbers_keep_their_meaning(saved):
-    line = '{"publisher": 1e5, "timestamp": 1767571200.25, "auction_id": 12345678901234567890123, "revenue_a1": 1.234, "revenue_a2": "0,5"}'
+    line = (
+        '{"publisher": 1e5, "timestamp": 1767571200.25, "auction_id": 12345678901234567890123, '
+        '"revenue_a1": 1.234, "revenue_a2": "0,5"}'
+    )
     assert read(saved(line))[0] == [
         ("1e5", 1767571200250000, "12345678901234567890123", 1234000, 500000)
     ]

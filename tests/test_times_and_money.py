@@ -102,6 +102,8 @@ def test_an_impossible_or_unclear_time_is_rejected(text):
 
 def test_the_unit_can_be_given():
     assert times(["5"], time_unit="ms") == [5000]
+    for serial in ("46027.4166782407", 46027.4166782407):
+        assert times([serial], time_unit="excel") == times(["2026-01-05 10:00:01"])
     assert times(["2026010512"], time_unit="compact") == [
         to_micros(datetime(2026, 1, 5, 12, tzinfo=UTC))
     ]

@@ -56,7 +56,7 @@ def _within_turnover(revenue: np.ndarray, turnover: int) -> tuple[int, int]:
 
 
 def _time_slices(timestamps: np.ndarray) -> Iterator[Any]:
-    """Row selections that follow one another in time, so that a huge publisher needs no huge copy."""
+    """Rows in slices of time, so that a huge publisher needs no huge copy."""
     if len(timestamps) <= _SORTED_AT_ONCE:
         yield slice(None)
         return

@@ -6,10 +6,10 @@ from glob import glob
 from typing import Any, BinaryIO
 
 import apache_beam as beam
-from apache_beam.pvalue import TaggedOutput
 from apache_beam.io.filesystem import BeamIOError, CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.metrics.metric import Metrics
+from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.window import GlobalWindows
 
 from ..formats.files import Piece, is_log, read_file
@@ -39,7 +39,7 @@ def remote_files(pattern: str) -> dict[str, tuple[int, float]]:
         (found,) = FileSystems.match([pattern])
     except ValueError:
         raise InputError(
-            f"{pattern}: no file system for this address; gs:// needs ftbi[gcp], and s3:// ftbi[aws]"
+            f"{pattern}: no such file system; gs:// needs ftbi[gcp], and s3:// ftbi[aws]"
         ) from None
     except BeamIOError as error:
         raise InputError(f"{pattern}: {error}") from None

@@ -6,9 +6,9 @@ from datetime import timedelta
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.pvalue import TaggedOutput
 import numpy as np
 import pyarrow as pa
+from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.window import GlobalWindows
 
 from ..formats.block import Block, flatten, whole

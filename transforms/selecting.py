@@ -35,6 +35,7 @@ _BASELINES = ReadModifyWriteStateSpec("baselines", BytesCoder())
 _RELEASE = TimerSpec("release", TimeDomain.WATERMARK)
 
 _MILLISECOND = 1000  # Runners keep timers no finer.
+_LAST = END - 1  # The timer that fires when the source has ended.
 
 
 class Clock(Enum):
@@ -91,7 +92,7 @@ class SelectFn(beam.DoFn):
         elif chunk.rows or schedule.timer < END:
             schedule.watermark = chunk.watermark
             if chunk.watermark == END:
-                self._set(timer, schedule, END - 1)
+                self._set(timer, schedule, _LAST)
             elif chunk.rows:
                 first = chunk.earliest if chunk.watermark == DAWN else schedule.earliest
                 if (due := max(first + 1, chunk.watermark)) < schedule.timer:
@@ -128,7 +129,7 @@ class SelectFn(beam.DoFn):
             cell.write(state) if state else cell.clear()
         schedule.timer, due = END, schedule.next_release()
         if due == END and not saved[0]:
-            if carried or idle or until >= END - 1:
+            if carried or idle or until >= _LAST:
                 saved_schedule.clear()
                 return
             due = until + REMEMBER_FOR
@@ -137,8 +138,8 @@ class SelectFn(beam.DoFn):
         saved_schedule.write(schedule.save())
 
     def _set(self, timer: Any, schedule: Schedule, due: int) -> None:
-        if due >= END - 1:
-            schedule.timer = END - 1
+        if due >= _LAST:
+            schedule.timer = _LAST
             timer.set(GlobalWindow().max_timestamp())
             return
         # One local engine never fires a timer set to zero.
@@ -184,7 +185,9 @@ class SelectFn(beam.DoFn):
             data = as_array(b"".join(rows for cell in cells for rows in cell.read()))
             timestamps, places = index_rows(data, width)
             due = timestamps < until
-            yield from publisher.learn(data, timestamps[due], places[due], provisional=until == END)
+            yield from publisher.learn(
+                data, timestamps[due], places[due], provisional=until >= _LAST
+            )
             kept = [~due]
             if refill:
                 schedule.plan(timestamps[~due])

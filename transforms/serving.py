@@ -1,5 +1,6 @@
 """One experiment: run every policy over auctions in order, and say what each served."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,19 +27,18 @@ class Served(NamedTuple):
     """Its choice after them."""
 
 
+@cache
+def _before_round_one(algorithms: int) -> list[State]:
+    learners = (start(algorithms) for start in (FTBI.start, FTL.start, ANH.start, auto.start_own))
+    return [*learners, (), (np.array([0, -1, 0]),)]
+
+
 class Experiment:
     def __init__(self, settings: Settings, saved: list[State] | None = None) -> None:
         self._follows_auto = settings.policy == "auto"
         self._delay = settings.delay // MICROSECOND
-        algorithms = len(settings.algorithms)
-        self.ftbi, self.ftl, self.anh, self.auto, self._in_flight, (head,) = saved or (
-            FTBI.start(algorithms),
-            FTL.start(algorithms),
-            ANH.start(algorithms),
-            auto.start_own(algorithms),
-            (),
-            (np.array([0, -1, 0]),),
-        )
+        states = saved or _before_round_one(len(settings.algorithms))
+        self.ftbi, self.ftl, self.anh, self.auto, self._in_flight, (head,) = states
         self.rounds, self._previous, self.turnover = head.tolist()
 
     def save(self) -> list[State]:

@@ -41,7 +41,7 @@ class FolderSink:
             stream.write(to_json(bookmark))
 
     def clear_leftovers(self) -> None:
-        """Drafts that a crash left, and the decisions that a stop hurried and will be made again."""
+        """Drafts that a crash left, and provisional decisions, which will be made again."""
         drafts = f".{PREFIX}*.tmp"
         for pattern in (drafts, f"*/{drafts}", f"{DECISIONS}/{PREFIX}{_PROVISIONAL}-*.avro"):
             for path in self.folder.glob(pattern):

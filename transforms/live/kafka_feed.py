@@ -22,7 +22,7 @@ from .kafka_clients import Cluster
 from .lane import Lane
 
 QUIET_AFTER = 5.0
-"""Seconds with no auction, after which a partition that has been read to its end holds nobody up."""
+"""Seconds with no auction, after which a partition read to its end holds nobody up."""
 _POLL_SECONDS = 0.1
 _BACKLOG = 5_000  # A poll that gets so many at once goes on,
 _MOST_MESSAGES, _MOST_SECONDS = 200_000, 0.4  # up to these.
@@ -173,7 +173,8 @@ class KafkaFeed(Feed):
         elif code in _FATAL:
             raise InputError(
                 f"cannot go on reading partition {event.partition()} of {self._topic}: "
-                f"{self._cluster.explain(event.error())}. If its messages have expired, stream to a new --to"
+                f"{self._cluster.explain(event.error())}. "
+                "If its messages have expired, stream to a new --to"
             )
 
     def _take(self, partition: int, messages: list[Any], batch: Batch) -> None:

@@ -66,7 +66,7 @@ class KafkaSink:
         self._flush()
 
     def clear_leftovers(self) -> None:
-        """Nothing can be taken back from a topic; hurried decisions say that they are provisional."""
+        """Nothing can be taken back from a topic; provisional decisions say that they are."""
 
     def selected_at(self, publisher: str) -> datetime | None:
         if self._selected is None:

@@ -32,7 +32,7 @@ class Nudger:
     def carrying(
         self, chunks: Iterable[tuple[str, Chunk]], watermark: int
     ) -> Iterator[tuple[str, Chunk]]:
-        """These chunks with the watermark, and an empty one for each other publisher that is due."""
+        """These chunks with the watermark, and an empty one for each other publisher due."""
         sent = set()
         for publisher, chunk in chunks:
             self.note(publisher, chunk)

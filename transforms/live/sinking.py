@@ -30,7 +30,7 @@ class Destination:
 
 
 class SinkFn(beam.DoFn):
-    """All of a bundle is in the sink before the bundle ends, and so before a checkpoint passes it."""
+    """All of a bundle is in the sink before it ends, and so before a checkpoint passes it."""
 
     def __init__(self, destination: Destination, local_run: str | None) -> None:
         self._destination, self._local_run = destination, local_run

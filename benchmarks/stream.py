@@ -1,0 +1,205 @@
+"""`ftbi stream` from Kafka to Kafka, on the servers of scripts/cluster.sh, which must be running.
+
+rate      a backlog of JSON messages, beside a bare consumer that only decodes them
+latency   from the message that takes the watermark past an auction, to that auction's decision
+soak      memory and files over 20 minutes of steady traffic, in which days pass quickly
+"""
+
+import argparse
+import json
+import statistics
+import subprocess
+import tempfile
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+from threading import Event, Thread
+from typing import Any
+from urllib.request import ProxyHandler, Request, build_opener
+
+import numpy as np
+from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient, NewTopic
+from measure import FTBI
+
+SCRIPT = Path(__file__).parents[1] / "scripts/cluster.sh"
+AT = dict(
+    line.split("=", 1) for line in subprocess.check_output([SCRIPT, "env"], text=True).split()
+)
+KAFKA: dict[str, Any] = {"bootstrap.servers": AT["KAFKA"], "log_level": 0}
+FLINK = (
+    "--runner=PortableRunner",
+    f"--job_endpoint={AT['JOB_ENDPOINT']}",
+    f"--artifact_endpoint={AT['ARTIFACT_ENDPOINT']}",
+    "--environment_type=EXTERNAL",
+    f"--environment_config={AT['WORKER_POOL']}",
+    "--parallelism=2",
+    "--checkpointing_interval=10000",
+    "--finish_bundle_before_checkpointing",
+    "--max_bundle_time_mills=100",
+    "--readers=2",
+)
+PARTITIONS = 4
+LONG_AGO = 1_600_000_000
+
+
+class Traffic:
+    """Simulated auctions, sent to a new topic."""
+
+    def __init__(self, publishers: int) -> None:
+        self.topic, self._publishers = f"bench-{uuid.uuid4().hex[:8]}", publishers
+        self._admin = AdminClient(KAFKA)
+        self._admin.create_topics([NewTopic(self.topic, PARTITIONS, 1)])[self.topic].result()
+        self._producer, self._rng = (
+            Producer(KAFKA | {"compression.type": "lz4"}),
+            np.random.default_rng(0),
+        )
+        self.sent = 0
+
+    def send(self, start: float, seconds: float, count: int) -> None:
+        times = ((start + seconds * np.arange(count) / count) * 1e6).astype(np.int64).tolist()
+        owners = self._rng.integers(0, self._publishers, count).tolist()
+        amounts = (self._rng.lognormal(-0.5, 0.6, (count, 2)) * [1, 0.92]).round(6).tolist()
+        for at, owner, (a1, a2) in zip(times, owners, amounts, strict=True):
+            self.sent += 1
+            message = (
+                f'{{"publisher":"simulated-{owner}","timestamp":{at},"auction_id":"{self.sent:016x}",'
+                f'"revenue_a1":{a1},"revenue_a2":{a2}}}'
+            )
+            self._producer.produce(self.topic, message.encode(), partition=self.sent % PARTITIONS)
+        self._producer.flush()
+
+
+def consumer_of(topic: str) -> Consumer:
+    quick = {"group.id": "bench", "fetch.wait.max.ms": 20, "fetch.queue.backoff.ms": 10}
+    consumer = Consumer(KAFKA | quick | {"enable.auto.commit": False})
+    while topic not in (topics := consumer.list_topics().topics):
+        time.sleep(0.2)
+    partitions = len(topics[topic].partitions)
+    consumer.assign([TopicPartition(topic, p, OFFSET_BEGINNING) for p in range(partitions)])
+    return consumer
+
+
+@contextmanager
+def streaming(topic: str, flink: bool, *options: object) -> Iterator[subprocess.Popen]:
+    address = f"kafka://{AT['KAFKA']}/{topic}"
+    words = (*FTBI, "stream", "--from", address, "--to", address, *options, *FLINK * flink)
+    process = subprocess.Popen([str(word) for word in words], stdout=subprocess.DEVNULL)
+    try:
+        yield process
+    finally:
+        process.kill()
+        rest = build_opener(ProxyHandler({})).open
+        for job in json.load(rest(f"{AT['FLINK_REST']}/jobs"))["jobs"] if flink else []:
+            if (
+                job["status"] == "RUNNING"
+                and topic in json.load(rest(f"{AT['FLINK_REST']}/jobs/{job['id']}"))["name"]
+            ):
+                rest(Request(f"{AT['FLINK_REST']}/jobs/{job['id']}", method="PATCH"))
+
+
+def rate(flink: bool, publishers: int, auctions: int = 6_000_000) -> None:
+    """A million auctions a minute of event time: the default lateness keeps as many waiting."""
+    traffic, minutes = Traffic(publishers), auctions // 1_000_000
+    for step in range(20 * minutes):
+        traffic.send(LONG_AGO + 3 * step, 3, 50_000)
+    for step in range(8):  # These take the watermark past the rest.
+        traffic.send(LONG_AGO + 60 * minutes + 120 + step, 1, 4 * publishers)
+    bare, began, count = consumer_of(traffic.topic), time.perf_counter(), 0
+    while count < auctions:
+        count += len([json.loads(m.value() or b"") for m in bare.consume(10_000, 0.1)])
+    print(f"bare consumer, json.loads: {count / (time.perf_counter() - began):,.0f} a second")
+    bare.close()
+    with streaming(traffic.topic, flink, f"--job_name={traffic.topic}"):
+        began, lifts, used, first = (
+            time.perf_counter(),
+            consumer_of(f"{traffic.topic}.lift"),
+            {},
+            None,
+        )
+        while sum(used.values()) < auctions:
+            for lift in (json.loads(m.value() or b"") for m in lifts.consume(1000, 0.1)):
+                used[lift["publisher"]] = lift["auctions"]
+                first = first or time.perf_counter()
+        ended = time.perf_counter()
+    print(
+        f"ftbi stream, {publishers} publishers: {auctions / (ended - began):,.0f} a second, "
+        f"start-up included ({ended - began:.0f} s, "
+        f"the first result after {(first or ended) - began:.0f} s)"
+    )
+
+
+def latency(flink: bool, publishers: int, per_second: int = 10_000, lateness: int = 5) -> None:
+    traffic, done, sent_at = Traffic(publishers), Event(), {}
+
+    def produce() -> None:
+        tick = int(time.time() * 20)
+        while not done.wait(max(0, (tick + 1) / 20 - time.time())):
+            sent_at[tick] = time.time()
+            traffic.send(tick / 20, 1 / 20, per_second // 20)
+            tick += 1
+
+    Thread(target=produce, daemon=True).start()
+    with streaming(
+        traffic.topic, flink, "--lateness", f"{lateness}s", f"--job_name={traffic.topic}"
+    ):
+        decisions, delays, settled = consumer_of(f"{traffic.topic}.decisions"), [], np.inf
+        while time.time() < settled + 60:
+            for message in decisions.consume(1000, 0.02):
+                settled = min(settled, time.time() + 30)
+                at = datetime.fromisoformat(
+                    json.loads(message.value() or b"")["timestamp"]
+                ).timestamp()
+                if time.time() > settled:
+                    delays.append(time.time() - sent_at[int((at + lateness) * 20)])
+    done.set()
+    median, worst = statistics.median(delays), np.quantile(delays, 0.99)
+    print(
+        f"{len(delays):,} decisions at {per_second:,} a second: "
+        f"median {median:.2f} s, 99th percentile {worst:.2f} s"
+    )
+
+
+def soak(flink: bool, publishers: int, per_second: int = 10_000, minutes: int = 20) -> None:
+    """A day passes every two minutes."""
+    if flink:
+        raise SystemExit("the soak measures the in-process engine")
+    traffic, pace = Traffic(publishers), 720
+    with (
+        tempfile.TemporaryDirectory() as out,
+        streaming(traffic.topic, False, "--to", out, "--lateness", "1h") as process,
+    ):
+        began = time.time()
+        for tick in range(minutes * 600 + 1):
+            time.sleep(max(0, began + tick / 10 - time.time()))
+            traffic.send(LONG_AGO + tick / 10 * pace, pace / 10, per_second // 10)
+            if tick and tick % 1200 == 0:
+                memory = int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(process.pid)]))
+                files = sum(1 for _ in Path(out).glob("[dlr]*/*"))
+                print(
+                    f"minute {tick // 600:2}: {memory / 1024:.0f} MiB, "
+                    f"{files} record files, {traffic.sent:,} sent",
+                    flush=True,
+                )
+        process.terminate()
+        process.wait()
+        print(json.loads((Path(out) / "run.json").read_text())["rows"], f"of {traffic.sent:,} sent")
+
+
+def main() -> None:
+    parts = {"rate": rate, "latency": latency, "soak": soak}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--flink", action="store_true")
+    parser.add_argument("--publishers", type=int, default=100)
+    arguments = parser.parse_args()
+    parts[arguments.part](arguments.flink, arguments.publishers)
+
+
+if __name__ == "__main__":
+    main()
