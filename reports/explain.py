@@ -50,7 +50,7 @@ class _Story:
             )
         if not weight:
             return (
-                f"no algorithm had beaten what was served in any open interval, so {name} stayed."
+                f"no algorithm was ahead in any open interval, and FTBI's last choice was {name}."
             )
         served = "what was served"
         if self.settings.delay or self.settings.policy == "auto":

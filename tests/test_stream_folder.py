@@ -101,6 +101,16 @@ def test_a_quiet_publisher_is_settled_and_a_lone_wrong_clock_makes_nothing_late(
         assert "changed after it was read" in rejected["reason"]
 
 
+def test_a_stop_that_flushes_a_wrong_clock_does_not_freeze_the_selection(tmp_path, command):
+    rows, out = auctions(900, publishers=["p"]), tmp_path / "out"
+    drop(tmp_path, "1.csv", [rows[0] | {"timestamp": START + timedelta(days=30)}, *rows[:300]])
+    assert ftbi(*command, *ONCE) == 0
+    assert selections(out)["p"]["timestamp"].startswith("2026-02-12")
+    drop(tmp_path, "2.csv", rows[300:])
+    with running(*command) as process:
+        until(lambda: selections(out)["p"]["timestamp"].startswith("2026-01-14"), process)
+
+
 def test_a_restart_must_keep_its_settings_and_its_open_files(tmp_path, command, capsys):
     drop(tmp_path, "1.csv", auctions(50))
     assert ftbi(*command, *ONCE) == 0
@@ -129,7 +139,7 @@ def test_small_files_are_merged_and_nothing_is_lost(tmp_path):
             ]
         )
     rejected, lifts = (our_files(tmp_path / "out" / kind) for kind in ("rejected", "lift"))
-    assert max(len(rejected), len(lifts)) < 40
+    assert len(rejected) < 40 and len(lifts) < 16
     assert sorted(row["position"] for path in rejected for row in read_records(path)) == list(
         range(600)
     )

@@ -105,13 +105,15 @@ class Publisher:
         """The open day's running sums."""
         return [self._tally.record(self.name, self.settings)] if self._tally else []
 
-    def selection(self) -> Record | None:
+    def selection(self, provisional_from: int = END) -> Record | None:
         if self._tally is None or self._experiment is None:
             return None
+        latest = int(self._tally.counts[tally.LATEST])
         return {
             "publisher": self.name,
             "algorithm": self.settings.algorithms[self._tally.counts[tally.SELECTED]],
-            "timestamp": to_datetime(int(self._tally.counts[tally.LATEST])),
+            "timestamp": to_datetime(latest),
+            "settled": to_datetime(min(latest, provisional_from)),
             "rounds": self._experiment.rounds,
         }
 

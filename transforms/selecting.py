@@ -179,6 +179,7 @@ class SelectFn(beam.DoFn):
         self, publisher: Publisher, schedule: Schedule, until: int, soon: Any, later: Any
     ) -> Iterator[Output]:
         schedule.released, learned = max(until, schedule.released), schedule.earliest < until
+        provisional_from = schedule.earliest if until >= _LAST else END
         if learned:
             refill, width = until > schedule.horizon, self._settings.width
             cells = (soon, later) if refill else (soon,)
@@ -201,7 +202,7 @@ class SelectFn(beam.DoFn):
             schedule.earliest = int(timestamps[~due].min(initial=schedule.later_earliest))
         closing = publisher.day_end <= until
         reporting = closing or (learned and schedule.report_is_due())
-        if selection := publisher.selection():
+        if selection := publisher.selection(provisional_from):
             selected = self._settings.algorithms.index(selection["algorithm"])
             if reporting or selected != schedule.selected:
                 schedule.selected = selected

@@ -28,7 +28,9 @@ def _check(repeats: int, seed: int) -> None:
     try:
         importlib.import_module("matplotlib")
     except ImportError as error:
-        raise InputError("the figures need matplotlib: pip install 'ftbi[paper]'") from error
+        raise InputError(
+            "the figures need matplotlib: install ftbi with its extra, as in pip install '.[paper]'"
+        ) from error
 
 
 def _make_folder(out: Path) -> None:

@@ -1,19 +1,22 @@
-"""A stream's output folder. A file appears whole or not at all, and small ones are merged."""
+"""A stream's output folder. A file appears whole or not at all, and small ones are merged.
+
+A file's name gives its shelf. Decisions and rejected rows move up a numbered shelf with each merge,
+so their files grow in number as a logarithm. Lifts stay on their day's, where a merge drops the
+running sums that have been overtaken.
+"""
 
 import fcntl
 import json
-import re
 import shutil
 import uuid
 from collections import defaultdict
 from collections.abc import Iterable
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import fastavro
 
-from ...reports.folder import PREFIX, latest_lifts, locked, our_files, read_records
+from ...reports.folder import PREFIX, latest_lifts, locked, read_records
 from ...schemas.atomic import replacing
 from ...schemas.names import file_stem
 from ...schemas.records import Decisions, Record, to_json
@@ -22,10 +25,8 @@ from ..publisher import DECISIONS, LIFT, SELECTION
 
 _BOOKMARK = "bookmark.json"
 _PROVISIONAL = "provisional"
-# So many files of one level become one of the next, so their number grows as a logarithm.
 _MERGED_AT_ONCE = 16
 _LARGE_FILE = 16 << 20
-_LARGE_LIFT_FILE = 2 << 20  # These are merged record by record, while the stream waits.
 
 
 class FolderSink:
@@ -50,64 +51,60 @@ class FolderSink:
     def _selection_path(self, publisher: str) -> Path:
         return self.folder / SELECTION / f"{file_stem(publisher)}.json"
 
-    def selected_at(self, publisher: str) -> datetime | None:
+    def standing_selection(self, publisher: str) -> Record | None:
         try:
-            return datetime.fromisoformat(
-                json.loads(self._selection_path(publisher).read_bytes())["timestamp"]
-            )
-        except (FileNotFoundError, ValueError, KeyError):
+            return json.loads(self._selection_path(publisher).read_bytes())
+        except (FileNotFoundError, ValueError):
             return None
 
     def write(self, outputs: Iterable[tuple[str, Any]]) -> None:
-        groups = defaultdict(list)
+        shelves = defaultdict(list)
         for tag, payload in outputs:
             if tag == SELECTION:
                 with replacing(self._selection_path(payload["publisher"])) as stream:
                     stream.write(to_json(payload) + b"\n")
+            elif tag == LIFT:
+                for record in payload:
+                    shelves[tag, f"{record['day']:%Y%m%d}"].append([record])
             else:
-                groups[
-                    tag, _PROVISIONAL if tag == DECISIONS and payload.provisional else "0"
-                ].append(payload)
-        for (tag, level), payloads in groups.items():
-            self._write_part(tag, level, payloads)
-            self._merge(tag)
+                provisional = tag == DECISIONS and payload.provisional
+                shelves[tag, _PROVISIONAL if provisional else "0"].append(payload)
+        for (tag, shelf), payloads in shelves.items():
+            self._write_part(tag, shelf, payloads)
+            if shelf != _PROVISIONAL:
+                self._merge(tag, shelf)
 
-    def _new_path(self, tag: str, level: str) -> Path:
-        return self.folder / tag / f"{PREFIX}{level}-{uuid.uuid4().hex}{SUFFIXES[tag]}"
+    def _new_path(self, tag: str, shelf: str) -> Path:
+        return self.folder / tag / f"{PREFIX}{shelf}-{uuid.uuid4().hex}{SUFFIXES[tag]}"
 
-    def _write_part(self, tag: str, level: str, payloads: Iterable[Any]) -> None:
-        with replacing(self._new_path(tag, level), durable=True) as stream:
+    def _write_part(self, tag: str, shelf: str, payloads: Iterable[Any]) -> None:
+        with replacing(self._new_path(tag, shelf), durable=True) as stream:
             part = Part(tag, stream)
             for payload in payloads:
                 part.add(payload)
             part.finish()
 
-    def _merge(self, tag: str) -> None:
+    def _merge(self, tag: str, shelf: str) -> None:
         """A crash part-way leaves records twice, which their keys make harmless."""
         with locked(self.folder / tag, fcntl.LOCK_EX | fcntl.LOCK_NB) as free:
-            levels, large = defaultdict(list), _LARGE_LIFT_FILE if tag == LIFT else _LARGE_FILE
-            for path in our_files(self.folder / tag) if free else []:
-                if (
-                    level := re.match(rf"{PREFIX}(\d+)-", path.name)
-                ) and path.stat().st_size < large:
-                    levels[int(level[1])].append(path)
-            for level, paths in levels.items():
-                if len(paths) >= _MERGED_AT_ONCE:
-                    self._join(tag, str(level + 1), paths)
-                    for path in paths:
-                        path.unlink()
+            while free:
+                paths = (self.folder / tag).glob(f"{PREFIX}{shelf}-*")
+                paths = [p for p in paths if tag == LIFT or p.stat().st_size < _LARGE_FILE]
+                if len(paths) < _MERGED_AT_ONCE:
+                    return
+                shelf = shelf if tag == LIFT else str(int(shelf) + 1)
+                self._join(tag, shelf, paths)
+                for path in paths:
+                    path.unlink()
 
-    def _join(self, tag: str, level: str, paths: list[Path]) -> None:
+    def _join(self, tag: str, shelf: str, paths: list[Path]) -> None:
         if tag == LIFT:
-            self._write_part(
-                tag, level, [latest_lifts(r for path in paths for r in read_records(path))]
-            )
+            standing = latest_lifts(record for path in paths for record in read_records(path))
+            self._write_part(tag, shelf, [standing])
         elif tag == DECISIONS:
-            self._write_part(
-                tag, level, (block for path in paths for block in _decision_blocks(path))
-            )
+            self._write_part(tag, shelf, (b for path in paths for b in _decision_blocks(path)))
         else:
-            with replacing(self._new_path(tag, level), durable=True) as joined:
+            with replacing(self._new_path(tag, shelf), durable=True) as joined:
                 for path in paths:
                     with path.open("rb") as stream:
                         shutil.copyfileobj(stream, joined)

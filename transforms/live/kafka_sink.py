@@ -3,7 +3,6 @@
 import json
 import zlib
 from collections.abc import Iterable
-from datetime import datetime
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException
@@ -29,7 +28,7 @@ class KafkaSink:
         self._cluster = Cluster(address, config)
         self._producer = self._cluster.producer()
         self._failure: Any = None
-        self._selected: dict[str, datetime] | None = None
+        self._selected: dict[str, Record] | None = None
 
     def _topic(self, tag: str) -> str:
         return f"{self._cluster.name}.{tag}"
@@ -68,12 +67,9 @@ class KafkaSink:
     def clear_leftovers(self) -> None:
         """Nothing can be taken back from a topic; provisional decisions say that they are."""
 
-    def selected_at(self, publisher: str) -> datetime | None:
+    def standing_selection(self, publisher: str) -> Record | None:
         if self._selected is None:
-            records = map(json.loads, self._read(SELECTION))
-            self._selected = {
-                r["publisher"]: datetime.fromisoformat(r["timestamp"]) for r in records
-            }
+            self._selected = {r["publisher"]: r for r in map(json.loads, self._read(SELECTION))}
         return self._selected.get(publisher)
 
     def write(self, outputs: Iterable[tuple[str, Any]]) -> None:
@@ -82,7 +78,7 @@ class KafkaSink:
                 if tag == SELECTION:
                     key = record["publisher"].encode()
                     if self._selected is not None:
-                        self._selected[record["publisher"]] = record["timestamp"]
+                        self._selected[record["publisher"]] = json.loads(to_json(record))
                 else:
                     key = to_json([record[name] for name in _KEYS[tag]])
                 if len(value := to_json(record)) > _MOST_BYTES and tag == REJECTED:

@@ -1,6 +1,7 @@
 """The DoFn that writes a stream's outputs. It needs no shuffle, which the local engine lacks."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 
 import apache_beam as beam
@@ -54,8 +55,11 @@ class SinkFn(beam.DoFn):
 
     def _is_news(self, selection: Record) -> bool:
         """A stream that reads its source again must not take the servers back in time with it."""
-        standing = self._sink.selected_at(selection["publisher"])
-        return standing is None or selection["timestamp"] >= standing
+        standing = self._sink.standing_selection(selection["publisher"])
+        return standing is None or any(
+            selection[time] >= datetime.fromisoformat(standing[time])
+            for time in ("timestamp", "settled")
+        )
 
     def finish_bundle(self) -> None:
         selections = list(filter(self._is_news, self._selections.values()))
