@@ -7,6 +7,7 @@ soak      memory and files over 20 minutes of steady traffic, in which days pass
 
 import argparse
 import json
+import signal
 import statistics
 import subprocess
 import tempfile
@@ -190,6 +191,7 @@ def soak(flink: bool, publishers: int, per_second: int = 10_000, minutes: int = 
 
 
 def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the job is cancelled.
     parts = {"rate": rate, "latency": latency, "soak": soak}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter

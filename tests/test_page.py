@@ -51,7 +51,7 @@ def assert_same_numbers(cells, line):
     _, count, selected, revenue, verdict, *lifts = cells
     assert (numbers(count), selected) == ([int(line["auctions"])], line["selected"])
     assert numbers(revenue) == pytest.approx([float(line["revenue_ftbi"])], abs=0.00501)
-    assert verdict.lstrip("▲▼ ") == line["verdict"]
+    assert verdict.lstrip("▲▼\u00a0") == line["verdict"]
     for name, cell in zip(LIFTS, lifts, strict=True):
         written = [line[f"lift_vs_{name}{end}"] for end in ("", "_low", "_high")]
         assert numbers(cell) == pytest.approx([100 * float(n) for n in written if n], abs=0.00501)

@@ -2,7 +2,7 @@
 "use strict";
 
 const PAGE_ROWS = 12;
-const MARKS = { better: "▲ ", worse: "▼ " };
+const MARKS = { better: "▲\u00a0", worse: "▼\u00a0" };
 const BASELINES = {
   incumbent: [`always ${algorithms[0]}`, `Always ${algorithms[0]}, the incumbent`],
   even: ["even split", "An even A/B split"],

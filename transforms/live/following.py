@@ -145,8 +145,8 @@ class FollowFn(beam.DoFn):
             ending |= local.stop.is_set()
         else:
             self._feeds[element[0]] = position, feed, nudger
-            # Flink fires a timer only once its watermark, in milliseconds, is past it.
-            watermark = max(watermark // 1000 * 1000 - 1000, DAWN)
+            # Flink takes a watermark in whole seconds, and fires a timer only once past it.
+            watermark = max(watermark // SECOND * SECOND - 1000, DAWN)
         if not tracker.try_claim(_NOTHING_LEFT if ending else position):
             return
         self._read.inc(batch.read)

@@ -23,9 +23,9 @@ from .lane import Lane
 
 QUIET_AFTER = 5.0
 """Seconds with no auction, after which a partition read to its end holds nobody up."""
-_POLL_SECONDS = 0.1
-_BACKLOG = 5_000  # A poll that gets so many at once goes on,
-_MOST_MESSAGES, _MOST_SECONDS = 200_000, 0.4  # up to these.
+_POLL_SECONDS, _MOST_MESSAGES = 0.1, 100_000
+_BACKLOG = 10_000  # A poll that gets so many at once goes on,
+_LEAST_SECONDS, _MOST_SECONDS = 0.4, 4.0  # for a time between these.
 _FATAL = (KafkaError._AUTO_OFFSET_RESET, KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError._FATAL)
 
 
@@ -74,7 +74,7 @@ class KafkaFeed(Feed):
         self._listed = self._asked = self._answered = -np.inf
         self._question: dict[Any, Any] = {}
         self._ends: dict[int, int] = {}
-        self._changed = time.monotonic()
+        self._changed = self._polled = time.monotonic()
         self._heard: defaultdict[int, float] = defaultdict(time.monotonic)
         self._highs: deque[tuple[float, int]] = deque([(-np.inf, DAWN)])
         self._peeked: dict[int, int] = {}
@@ -138,21 +138,24 @@ class KafkaFeed(Feed):
                 request_timeout=5,
             )
 
-    def _consume(self) -> list[Any]:
-        messages, began = [], time.monotonic()
-        while len(messages) < _MOST_MESSAGES and time.monotonic() - began < _MOST_SECONDS:
-            more = self._consumer.consume(_MOST_MESSAGES - len(messages), _POLL_SECONDS)
-            messages += more
-            if len(more) < _BACKLOG:
-                break
-        return messages
-
     def poll(self) -> Batch:
+        """In a backlog, read for as long as the last batch took: its cost is by the publisher."""
         self._find_partitions()
         self._find_ends()
-        batch, messages = Batch(), self._consume()
+        batch, began = Batch(), time.monotonic()
+        deadline = began + min(max(began - self._polled, _LEAST_SECONDS), _MOST_SECONDS)
         for lane in self._lanes.values():
             lane.begin_poll()
+        while self._consume(batch) >= _BACKLOG and time.monotonic() < deadline:
+            pass
+        self.advance(self._next_watermark())
+        for lane in self._lanes.values():
+            lane.forget(self.closed)
+        self._polled = time.monotonic()
+        return batch
+
+    def _consume(self, batch: Batch) -> int:
+        messages = self._consumer.consume(_MOST_MESSAGES, _POLL_SECONDS)
         events = [message for message in messages if message.error() is not None]
         if events:
             messages = [message for message in messages if message.error() is None]
@@ -160,10 +163,7 @@ class KafkaFeed(Feed):
             self._take(partition, some, batch)
         for event in events:
             self._notice(event)
-        self.advance(self._next_watermark())
-        for lane in self._lanes.values():
-            lane.forget(self.closed)
-        return batch
+        return len(messages)
 
     def _notice(self, event: Any) -> None:
         code = event.error().code()
@@ -179,6 +179,7 @@ class KafkaFeed(Feed):
 
     def _take(self, partition: int, messages: list[Any], batch: Batch) -> None:
         lane, blocks = self._lanes[partition], self._decoder.checked(messages)
+        place = [messages[0].offset(), lane.high, lane.previous]
         for checked in blocks:
             self.screen(checked)
         if parts := [(checked, checked.auctions) for checked in blocks if checked.auctions]:
@@ -194,7 +195,7 @@ class KafkaFeed(Feed):
                 offsets[rows], times[rows], arrivals[rows], self.source.lateness, self.watermark
             )
             if len(taken := times[rows][~late[rows]]):
-                lane.note_day(int(taken.max()), messages[0].offset(), self.source.settings.timezone)
+                lane.note_day(int(taken.max()), place, self.source.settings.timezone)
                 self._heard[partition] = time.monotonic()
             for checked, auctions in parts:
                 count = len(auctions.positions)

@@ -52,9 +52,9 @@ class Lane:
             self.floors.append([int(offsets[0]), watermark])
         return late | passed
 
-    def note_day(self, latest: int, first_offset: int, timezone: str) -> None:
+    def note_day(self, latest: int, place: list[int], timezone: str) -> None:
         if not self.days or latest >= self.days[-1][0]:
-            self.days.append([day_of(latest, timezone)[1], first_offset, *self.recent[-1][1:]])
+            self.days.append([day_of(latest, timezone)[1], *place])
 
     def forget(self, closed: int) -> None:
         self.days = [day for day in self.days if day[0] > closed]
