@@ -44,6 +44,10 @@ case ${1:-} in
     exec "$venv/bin/python" -m pytest "${@:2}"
     ;;
   stream)
+    if ! [[ ${2:-60s} =~ ^[0-9]+[smh]$ ]]; then
+      echo "usage: $0 stream [DURATION, such as 60s or 5m]" >&2
+      exit 2
+    fi
     install ""
     mkdir -p out
     demo=$(mktemp -d out/stream-XXXX)

@@ -1,6 +1,7 @@
 """`ftbi simulate`: simulated auctions as files."""
 
 import gzip
+import io
 import time
 from pathlib import Path
 from typing import BinaryIO
@@ -11,6 +12,8 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
+from ..formats.files import read_file
+from ..formats.options import ReadOptions
 from ..schemas.atomic import replacing
 from ..schemas.errors import InputError
 from ..schemas.records import schema_json
@@ -57,12 +60,26 @@ _WRITERS = {
 }
 
 
+def _is_simulated(path: Path) -> bool:
+    try:
+        for checked in read_file(
+            str(path), lambda _: io.BufferedReader(io.FileIO(path)), ReadOptions()
+        ):
+            if checked.auctions:
+                return all(name.startswith("simulated-") for name in checked.auctions.publishers)
+    except InputError:
+        return False
+    return not path.stat().st_size
+
+
 def write_log(path: Path, seed: int, publishers: dict[str, tuple[int, int]], days: int) -> str:
     write = next((write for end, write in _WRITERS.items() if path.name.endswith(end)), None)
     if write is None:
         raise InputError(f"{path}: the name must end in {', '.join(_WRITERS)}")
     if days > 36_500:
         raise InputError("--days must be at most 36,500")
+    if path.exists() and not _is_simulated(path):
+        raise InputError(f"{path} exists and is not a simulated log; choose another name")
     table = simulate_log(seed, publishers, days)
     with replacing(path) as stream:
         write(table, stream)

@@ -78,6 +78,9 @@ class _Checker:
             for problem in np.unique(problems[problems > 0]):
                 self.faults.append((problems == problem, f"{column} {wording[problem]}"))
 
+    def warn(self, text: str) -> None:
+        self.notes["warning", f"{self.block.source}: {text}"] = 1
+
     def note_currencies(self, column: pa.Array) -> None:
         signs, codes = _labels(column)
         for code, sign in enumerate(signs[:100]):
@@ -93,8 +96,11 @@ class _Checker:
 
     def ids(self) -> tuple[np.ndarray, bytes]:
         if self.layout.auction_id is None:
+            self.notes["no ids", ""] += 1
             return np.zeros(len(self.block.positions) + 1, np.int64), b""
         text = simplified(self.block.columns[self.layout.auction_id]).cast(pa.string())
+        if pc.match_substring_regex(text[:200], r"^\d[.,]\d+E\+\d+$").true_count:
+            self.warn("ids such as 1.23457E+17 were rounded by a spreadsheet, so rows may collide")
         ends, data = text_buffers(text.fill_null("") if text.null_count else text)
         self.faults.append(
             (np.diff(ends) > MAX_NAME_BYTES, f"{self.layout.auction_id} is too long")
@@ -125,6 +131,8 @@ class _Checker:
                 parsed.problems[alone] = money.FINE
             self.blame(name, parsed.problems, money.PROBLEMS)
             self.notes.update({("rounding", name): parsed.rounding, ("size", name): parsed.size})  # type: ignore
+            if sign := layout.amounts[index].currency:
+                self.currencies[money.currency_name(sign)] = np.ones(len(column), bool)
             for signs in parsed.currencies:
                 self.note_currencies(signs)
             amounts.append(parsed.values)
@@ -153,6 +161,8 @@ class _Checker:
         if shares is None:
             parts = np.rint(np.array(self.options.shares) * SHARE_SCALE).astype(np.int64)[drawn]
         else:
+            if self.options.shares:
+                self.warn(f"its column {layout.share} was used, and not --shares")
             percent = np.zeros(len(shares), bool)
             if is_text(shares):
                 percent = to_numpy(pc.ends_with(shares, "%"), False)

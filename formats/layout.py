@@ -10,6 +10,10 @@ from ..schemas.errors import InputError
 from ..schemas.names import printable
 from .options import ReadOptions
 
+CURRENCY_CODES = (
+    "USD|EUR|GBP|JPY|CNY|RMB|CHF|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|RON|RUB|UAH|TRY|"
+    "ZAR|KRW|SGD|HKD|TWD|THB|IDR|MYR|PHP|VND|ILS|AED|SAR|ARS|CLP|COP"
+)
 PAIRS, BIDS, SPLIT = "revenue pairs", "bids", "a traffic split"
 _FIXED = {
     name.replace("_", ""): name
@@ -18,11 +22,17 @@ _FIXED = {
         *("bid_1", "bid_2", "algorithm", "share", "revenue"),
     )
 }
+_CURRENCY = re.compile(rf"\s*[(\[]([$€£¥]|{CURRENCY_CODES})[)\]]\s*$", re.IGNORECASE)
 
 
 class Amount(NamedTuple):
     column: str
     in_micros: bool
+
+    @property
+    def currency(self) -> str | None:
+        """As in `Revenue A1 (USD)`."""
+        return (match := _CURRENCY.search(self.column)) and match[1]
 
 
 class Layout(NamedTuple):
@@ -58,7 +68,7 @@ def role_of(header: str) -> tuple[str, str, bool] | None:
     name = re.sub(r"^([Rr]e(?:venue|serve))(?=[A-Z0-9])", r"\1_", name)
     name = re.sub(r"(?<=[a-z0-9])(?=Micros$)", "_", name).lower()
     name, in_micros = re.subn(r"[\W_]+micros\)?$", "", name)
-    name = re.sub(r"\s*\((usd|eur|gbp|[$€£])\)$", "", name)
+    name = _CURRENCY.sub("", name)
     if fixed := _FIXED.get(_key(name).replace("_", "")):
         return fixed, "", bool(in_micros)
     if match := re.fullmatch(r"(revenue|reserve)[\W_]+(\w.*)", name, re.DOTALL):
@@ -114,10 +124,14 @@ def find_layout(headers: tuple[str, ...], options: ReadOptions) -> Layout:
 
     def need(role: str, algorithm: str = "") -> Amount:
         columns, name = claims.get((role, _key(algorithm)), []), role + algorithm
+        for ours, theirs in () if columns else options.columns:
+            if (role_of(ours) or "?")[:2] == (role, algorithm.lower()):
+                raise refuse(f"no {name} column", f"--column names {theirs}, which is not there")
         if len(columns) != 1:
             raise refuse(
                 f"{len(columns)} columns could be {name}" if columns else f"no {name} column",
-                f"Say which it is with --column {name}=YOUR_COLUMN",
+                f"Say which it is with --column {name}=YOUR_COLUMN"
+                + ("" if claims else ", or if this is no log, leave it out"),
             )
         return columns[0]
 

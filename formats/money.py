@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from ..schemas.compiled import kernel
 from .block import cast_or_none, is_text, nulls, pc, to_numpy
+from .layout import CURRENCY_CODES
 
 MAX_MICROS = 10**15
 """A thousand million units. Up to here a double holds every millionth, and half-way points too."""
@@ -16,11 +17,8 @@ MAX_MICROS = 10**15
 FINE, MISSING, UNREADABLE, NOT_FINITE, TOO_LARGE, _TIE = range(6)
 PROBLEMS = ("", "is missing", "is not a number", "is not finite", "is too large")
 
-_CODES = (
-    "USD EUR GBP JPY CNY RMB CHF CAD AUD NZD INR BRL MXN SEK NOK DKK PLN CZK HUF RON RUB UAH TRY "
-    "ZAR KRW SGD HKD TWD THB IDR MYR PHP VND ILS AED SAR ARS CLP COP kr\\.? zł Kč Ft Fr\\."
-)
-_CURRENCY = rf"(?:[A-Z]{{0,2}}\p{{Sc}}|{_CODES.replace(' ', '|')})?"
+# Any currency sign but the cent's, which would change the amount.
+_CURRENCY = rf"(?:[A-Z]{{0,2}}[^\P{{Sc}}¢￠]|{CURRENCY_CODES}|kr\.?|zł|Kč|Ft|Fr\.)?"
 _SAME_CURRENCY = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "₹": "INR", "R$": "BRL"}
 _GAP = r"\s\x{a0}\x{202f}\x{2009}"
 _PARTS = f"[{_GAP}]*".join(

@@ -47,7 +47,9 @@ def count(text: str) -> int:
 
 
 def seed(text: str) -> int:
-    return 0 if text == "0" else count(text)
+    if not re.fullmatch(r"\d{1,12}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
+    return int(text)
 
 
 def names(text: str) -> tuple[str, ...]:
@@ -236,8 +238,8 @@ def parse(argv: list[str] | None) -> tuple[argparse.Namespace, list[str]]:
         metavar="FILE",
         help=".parquet, .avro, .csv or .csv.gz; with --live, a folder",
     )
-    add("--seed", type=seed, default=0)
-    add("--days", type=count, default=8)
+    add("--seed", type=seed, default=0, help="(default: 0)")
+    add("--days", type=count, default=8, help="(default: 8)")
     add("--publishers", type=count, metavar="N", help="(default: the paper's four)")
     add("--auctions", type=count, metavar="N", help="in all (default: the paper's 235,399)")
     add("--zipf", action="store_true", help="give the n-th publisher 1/n of the first's auctions")
@@ -250,8 +252,8 @@ def parse(argv: list[str] | None) -> tuple[argparse.Namespace, list[str]]:
     add = command("paper", "rerun the paper's experiments").add_argument
     add("--out", type=Path, required=True, metavar="DIR")
     add("--data", type=Path, metavar="DIR", help="a folder with UCI's Beijing and household files")
-    add("--repeats", type=count, default=20)
-    add("--seed", type=seed, default=0)
+    add("--repeats", type=count, default=20, help="draws at each point (default: 20)")
+    add("--seed", type=seed, default=0, help="(default: 0)")
 
     arguments, rest = parser.parse_known_args(argv)
     chosen = commands.choices[arguments.command]

@@ -85,10 +85,12 @@ def _run(
         raise InputError("the job left no results here; its workers must share --out") from None
 
 
-def _warnings(notes: Notes, settings: Settings) -> Iterator[str]:
+def _warnings(notes: Notes, logs: list[str], settings: Settings) -> Iterator[str]:
     for (kind, detail), value in sorted(notes.items()):
         if kind == "warning":
             yield detail
+        elif kind == "no ids" and len(logs) > 1:
+            yield "A log has no auction_id column, so a row that is in two files counts twice"
         elif kind == "clock change" and value:
             yield (
                 f"{value:,} times with no offset fall in an hour that {settings.timezone} repeats "
@@ -116,7 +118,7 @@ def _facts(notes: Notes, logs: list[str], settings: Settings) -> dict[str, Any]:
         "settings": settings.to_json(),
         "inputs": logs,
         "rows_read": notes["read", ""],
-        "warnings": list(_warnings(notes, settings)),
+        "warnings": list(_warnings(notes, logs, settings)),
     }
 
 

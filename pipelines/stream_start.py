@@ -129,8 +129,9 @@ def settle(source: Source, chosen: dict[str, Any], before: Record | None) -> Sou
         now, then = ({**facts, **facts["settings"]} for facts in (facts_of(source), before))
         for name in now.keys() - {"settings"}:
             if now[name] != then[name]:
+                option = "from" if name == "source" else name.removesuffix("_seconds")
                 raise InputError(
-                    f"--to holds a stream whose {name} is {then[name]}, not {now[name]}; use the "
-                    "same options as before, or a new --to"
+                    f"--to holds a stream whose --{option} is {then[name]}, not {now[name]}; "
+                    "use the same options as before, or a new --to"
                 )
     return source

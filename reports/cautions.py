@@ -45,7 +45,7 @@ def _units(overall: Sums) -> Iterator[str]:
         unit = "micros" if high > 30_000 * low else "CPM"
         yield (
             f"{names[totals.index(high)]} earned {high / low:,.0f} times what "
-            f"{names[totals.index(low)]} did. Is one of them in {unit}?"
+            f"{names[totals.index(low)]} did. One of them may be in {unit}"
         )
 
 
@@ -96,6 +96,9 @@ def cautions(publishers: Sums, overall: Sums, lateness: float | None) -> Iterato
             "late auctions, so no live system could have earned them. "
             f"Use --delay {lateness:g}s or more"
         )
+    for name in overall.settings.algorithms:
+        if name in ("total", "sum", "share", "diff", "difference", "delta", "net", "gross"):
+            yield f"{name} was taken for an algorithm; if it is none, name them with --algorithms"
     yield from _units(overall)
     if not delay:  # With a delay, no auction is served what was learned from its own tie.
         yield from _order(publishers)

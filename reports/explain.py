@@ -78,7 +78,8 @@ def explain(run: Run, publisher: str, at: int) -> str:
     ):
         return (
             f"At {story.clock(moment)}, {name} had had no auction in that experiment. The first "
-            f"would be served {printable(settings.algorithms[0])}. Its auctions run from "
+            f"would be served {printable(settings.algorithms[0])}. "
+            "The publisher's auctions run from "
             f"{story.clock(days[0]['first_timestamp'])} to "
             f"{story.clock(days[-1]['last_timestamp'])}."
         )
@@ -107,7 +108,7 @@ def explain(run: Run, publisher: str, at: int) -> str:
         f"At {story.clock(moment)}, {name} was served {printable(latest['algorithm'])}.",
         f"It had been since {story.clock(switch['timestamp'])}, "
         f"round {switch['round']:,}{previous}.",
-        f"Why: {story.why(switch)}",
+        f"Why, back then: {story.why(switch)}",
     ]
     if place(latest) > place(switch):
         lines.append(f"At the latest auction, round {latest['round']:,}: {story.why(latest)}")

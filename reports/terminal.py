@@ -50,6 +50,8 @@ def describe(report: Report) -> str:
     lines = [*_table(report), ""] if report.rows["used"] else []
     lines += [printable(report.answer(), 500), *report.assumptions]
     lines += [f"{printable(report.advice, 500)}."] if report.advice else []
+    first, *others = (printable(name, 40) for name in report.settings.algorithms)
+    lines.append(f"Algorithms: {first} (the incumbent), {', '.join(others)}.")
     lines.append("Rows: " + ", ".join(f"{n:,} {name}" for name, n in report.rows.items()) + ".")
     for reason, count in report.reasons.most_common(_REASONS_SHOWN):
         example = report.examples[reason]

@@ -176,7 +176,7 @@ def test_unusable_options_are_refused(tmp_path, monkeypatch):
         with pytest.raises(InputError, match=message):
             reproduce(*arguments)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(InputError, match=r"ftbi\[paper\]"):
+    with pytest.raises(InputError, match=r"\[paper\]"):
         reproduce(tmp_path, None)
 
 

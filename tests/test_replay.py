@@ -334,6 +334,13 @@ def test_simulated_logs_are_seeded_labelled_and_alike_in_every_format(tmp_path, 
     assert json.loads((tmp_path / "out/run.json").read_text())["simulated"]
 
 
+def test_simulate_overwrites_only_its_own_logs(tmp_path):
+    real = write_csv(tmp_path / "real.csv", auctions(5))
+    names = [tmp_path / "made.csv", tmp_path / "made.csv", real]
+    assert [ftbi("simulate", "--out", name, "--auctions", 9) for name in names] == [0, 0, 2]
+    assert len(read_csv(real)) == 5
+
+
 def test_the_default_simulation_has_the_papers_shape(tmp_path):
     assert ftbi("simulate", "--out", tmp_path / "log.parquet") == 0
     assert ftbi("replay", tmp_path / "log.parquet", "--out", tmp_path / "out") == 0

@@ -17,7 +17,7 @@ from ftbi.schemas.names import file_stem
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    rows = auctions(3000, algorithms=3)
+    rows = auctions(6000, algorithms=3)
     return rows, replay(tmp_path_factory.mktemp("run"), rows, "--decisions", "all")
 
 
@@ -106,7 +106,7 @@ def test_too_little_data_gives_words_and_no_interval(tmp_path, capsys):
 
 
 def test_a_loss_is_in_the_first_sentence(tmp_path, capsys):
-    rows = auctions(2000, publishers=["p"], step=1)
+    rows = auctions(10_000, publishers=["p"], step=1)
     replay(
         tmp_path, [row | {"revenue_a1": row["revenue_a1"] + 0.25} for row in rows], "--delay", "50s"
     )

@@ -210,6 +210,7 @@ def test_amounts_round_half_to_even_however_written(amounts):
         "1000000001",
         "0x10",
         "1k",
+        "50¢",
         "0,500",
     ],
 )
@@ -227,6 +228,22 @@ def test_mixed_currencies_are_refused_across_files(tmp_path, capsys):
     assert "in EUR and USD" in capsys.readouterr().err
 
 
+def test_currencies_in_headers_count_too(tmp_path, capsys):
+    for second, status in (("$", 0), ("EUR", 2)):
+        header = f"Publisher,Timestamp,Revenue A1 (USD),Revenue A2 ({second})"
+        (tmp_path / "log").write_text(f"{header}\np,2026-01-05,1,2\n")
+        assert ftbi("replay", tmp_path / "log", "--out", tmp_path / "out") == status
+    said = capsys.readouterr()
+    assert "Algorithms: a1 (the incumbent), a2." in said.out and "in EUR and USD" in said.err
+
+
+def test_several_files_with_no_ids_are_warned_of(tmp_path, capsys):
+    for name in "ab":
+        (tmp_path / name).write_text("publisher,timestamp,revenue_a,revenue_b\np,2026-01-05,1,2\n")
+    assert ftbi("replay", tmp_path / "[ab]", "--out", tmp_path / "out") == 0
+    assert "in two files counts twice" in capsys.readouterr().out
+
+
 def sorted_by_winner(rows):
     ordered = sorted(rows, key=lambda row: row["revenue_a1"] > row["revenue_a2"])
     return [row | {"auction_id": f"{i:05}"} for i, row in enumerate(ordered)]
@@ -239,12 +256,20 @@ def by_the_hour(rows):
 @pytest.mark.parametrize(
     ("change", "warning"),
     [
-        (lambda rows: [r | {"revenue_a2": r["revenue_a2"] * 1000} for r in rows], "in CPM?"),
-        (lambda rows: [r | {"revenue_a1": r["revenue_a1"] * 10**6} for r in rows], "in micros?"),
+        (lambda rows: [r | {"revenue_a2": r["revenue_a2"] * 1000} for r in rows], "may be in CPM"),
+        (
+            lambda rows: [r | {"revenue_a1": r["revenue_a1"] * 10**6} for r in rows],
+            "may be in micros",
+        ),
         (
             lambda rows: [r | {"revenue_a1": 1.4e-6, "revenue_a2": 2e-6} for r in rows],
             "revenue_a1 by -28.6%",
         ),
+        (
+            lambda rows: [r | {"revenue_total": 0.5} for r in rows],
+            "total was taken for an algorithm",
+        ),
+        (lambda rows: [rows[0] | {"auction_id": "1.23457E+17"}, *rows], "rounded by a spreadsheet"),
         (by_the_hour, "Timestamps are coarse"),
         (lambda rows: sorted_by_winner(by_the_hour(rows)), "wins in streaks"),
         (lambda rows: rows, None),
