@@ -106,10 +106,13 @@ def test_too_little_data_gives_words_and_no_interval(tmp_path, capsys):
 
 
 def test_a_loss_is_in_the_first_sentence(tmp_path, capsys):
-    rows = auctions(10_000, publishers=["p"], step=1)
-    replay(
-        tmp_path, [row | {"revenue_a1": row["revenue_a1"] + 0.25} for row in rows], "--delay", "50s"
-    )
+    # The winner changes every minute, so a choice that is nearly a minute old is wrong.
+    rows = [
+        {"publisher": "p", "timestamp": START + timedelta(seconds=i)}
+        | {"revenue_a1": i // 60 % 2, "revenue_a2": (1 - i // 60 % 2) * 0.75}
+        for i in range(6000)
+    ]
+    replay(tmp_path, rows, "--delay", "50s")
     said = capsys.readouterr().out
     assert "less than always serving a1, which is a clear loss. It lost to FTL (-" in said
     assert "Assumed delay: 50 s" in said
