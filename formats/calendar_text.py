@@ -41,7 +41,9 @@ def _civil(*fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Microseconds on the wall clock, and whether the calendar has such a moment."""
     year, month, day, hour, minute, second, micro = fields
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    first, following = ((months + n).astype("datetime64[D]").astype(np.int64) for n in (0, 1))
+    first, following = (
+        (months + np.timedelta64(n, "M")).astype("datetime64[D]").astype(np.int64) for n in (0, 1)
+    )
     valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first)
     valid &= (hour < 24) & (minute < 60) & (second < 60)
     return (first + day - 1) * DAY + ((hour * 60 + minute) * 60 + second) * SECOND + micro, valid
