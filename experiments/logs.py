@@ -16,7 +16,7 @@ from ..formats.files import read_file
 from ..formats.options import ReadOptions
 from ..schemas.atomic import replacing
 from ..schemas.errors import InputError
-from ..schemas.records import schema_json
+from ..schemas.records import SIMULATED, schema_json
 from ..schemas.times import SECOND
 from .auctions import PAPER_PUBLISHERS, second_price_revenue, simulate_log
 
@@ -36,7 +36,7 @@ def publisher_sizes(
     if publishers or zipf:
         sizes = 1 / np.arange(1, (publishers or 4) + 1) ** float(zipf)
     sizes = np.diff(np.rint(np.cumsum(sizes) / sizes.sum() * auctions), prepend=0)
-    return {f"simulated-{i + 1}": (int(size), int(regimes[i % 4])) for i, size in enumerate(sizes)}
+    return {f"{SIMULATED}{i + 1}": (int(size), int(regimes[i % 4])) for i, size in enumerate(sizes)}
 
 
 def _write_avro(table: pa.Table, stream: BinaryIO) -> None:
@@ -66,7 +66,7 @@ def _is_simulated(path: Path) -> bool:
             str(path), lambda _: io.BufferedReader(io.FileIO(path)), ReadOptions()
         ):
             if checked.auctions:
-                return all(name.startswith("simulated-") for name in checked.auctions.publishers)
+                return all(name.startswith(SIMULATED) for name in checked.auctions.publishers)
     except InputError:
         return False
     return not path.stat().st_size

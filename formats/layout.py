@@ -14,6 +14,7 @@ CURRENCY_CODES = (
     "USD|EUR|GBP|JPY|CNY|RMB|CHF|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|RON|RUB|UAH|TRY|"
     "ZAR|KRW|SGD|HKD|TWD|THB|IDR|MYR|PHP|VND|ILS|AED|SAR|ARS|CLP|COP"
 )
+_ADVICE = ". Columns found: "
 PAIRS, BIDS, SPLIT = "revenue pairs", "bids", "a traffic split"
 _FIXED = {
     name.replace("_", ""): name
@@ -120,7 +121,7 @@ def find_layout(headers: tuple[str, ...], options: ReadOptions) -> Layout:
 
     def refuse(problem: str, remedy: str) -> InputError:
         found = ", ".join(printable(header, 40) for header in headers[:80]) or "none"
-        return InputError(f"{problem}. Columns found: {found}. {remedy}")
+        return InputError(f"{problem}{_ADVICE}{found}. {remedy}")
 
     def need(role: str, algorithm: str = "") -> Amount:
         columns, name = claims.get((role, _key(algorithm)), []), role + algorithm
@@ -174,6 +175,11 @@ def find_layout(headers: tuple[str, ...], options: ReadOptions) -> Layout:
         algorithm,
         share,
     )
+
+
+def as_reason(error: InputError) -> str:
+    """For a rejected row: the problem alone, so that rows with one problem are counted together."""
+    return str(error).partition(_ADVICE)[0]
 
 
 def try_layout(headers: Sequence[str], options: ReadOptions) -> Layout | None:

@@ -14,7 +14,7 @@ from .avro_columns import decode_columns
 from .avro_plan import Plan
 from .block import Block
 from .json_text import json_blocks
-from .layout import find_layout
+from .layout import as_reason, find_layout
 from .options import ReadOptions
 
 _SINGLE_OBJECT, _CONFLUENT = b"\xc3\x01", b"\x00"
@@ -81,7 +81,7 @@ class MessageReader:
                 plan, layout.columns, bodies, np.ones(len(bodies), np.int64)
             )
         except InputError as error:
-            reason = str(error).partition(". Columns found")[0]
+            reason = as_reason(error)
         rejected = [
             Rejection(
                 source=source, position=int(offsets[i]), reason=reason, row=_shown(messages[i])

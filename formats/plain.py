@@ -11,7 +11,7 @@ import pyarrow as pa
 from ..schemas.errors import InputError
 from ..schemas.records import Rejection
 from .block import MAX_NESTING, Block
-from .layout import Layout, find_layout
+from .layout import Layout, as_reason, find_layout
 from .options import ReadOptions
 
 TOO_DEEP = f"nested more than {MAX_NESTING} deep"
@@ -105,7 +105,7 @@ def records_to_blocks(
                 except InputError as error:
                     layouts[names] = error
             if isinstance(layout := layouts[names], InputError):
-                raise InputError(str(layout).partition(". Columns found")[0])
+                raise InputError(as_reason(layout))
             groups.setdefault(layout, []).append((position, cells, original))
         except InputError as error:
             rejected.append(

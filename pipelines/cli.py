@@ -69,11 +69,7 @@ def _replay(arguments: Namespace, beam_flags: list[str]) -> int:
     from .runners import beam_options
 
     report = replay(arguments.inputs, arguments.out, chosen, reading, beam_options(beam_flags))
-    print(
-        describe(report),
-        f"Report: {printable(os.path.join(arguments.out, 'report.html'))}",
-        sep="\n",
-    )
+    print(describe(report, arguments.out))
     return _status(report.rows["rejected"], report.rows["read"], arguments.max_rejected)
 
 
@@ -92,7 +88,7 @@ def _report(arguments: Namespace) -> str:
     from ..reports.terminal import describe
 
     report = write_reports(arguments.folder, arguments.publisher)
-    return f"{describe(report)}\nReport: {printable(str(arguments.folder / 'report.html'))}"
+    return describe(report, str(arguments.folder))
 
 
 def _explain(arguments: Namespace) -> str:

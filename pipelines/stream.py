@@ -209,11 +209,7 @@ def stream(
             (result := pipeline.run()).wait_until_finish()
         if isinstance(sink, FolderSink):
             report = write_reports(sink.folder)
-            print(
-                describe(report),
-                f"Report: {printable(os.path.join(arguments.sink, 'report.html'))}",
-                sep="\n",
-            )
+            print(describe(report, arguments.sink))
             return report.rows["rejected"], report.rows["read"]
     counted = _counters(result)
     read, rejected = counted["rows_read"], counted["rows_rejected"]

@@ -6,15 +6,12 @@ from pathlib import Path
 
 from ..schemas.atomic import write_json
 from ..schemas.errors import InputError
-from ..schemas.records import Record, Rejection
+from ..schemas.records import SIMULATED, Record, Rejection
 from .cautions import advice, cautions
 from .folder import FORMAT_VERSION, Run, latest_lifts
 from .intervals import BETTER, SAME, TOO_LITTLE, VERDICTS, WORSE
 from .sums import LIFTS, Lift, Sums
 from .tables import write_table
-
-SIMULATED = "simulated-"
-"""How the name of every publisher that we make up begins."""
 
 
 class Report:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Iterator
 
 import numpy as np
@@ -46,7 +47,8 @@ def _table(report: Report) -> Iterator[str]:
         yield f"These are the largest {len(largest)} of {len(publishers.publishers):,} publishers."
 
 
-def describe(report: Report) -> str:
+def describe(report: Report, folder: str) -> str:
+    """`folder` is the output as the user named it, which may be a bucket."""
     lines = [*_table(report), ""] if report.rows["used"] else []
     lines += [printable(report.answer(), 500), *report.assumptions]
     lines += [f"{printable(report.advice, 500)}."] if report.advice else []
@@ -61,4 +63,5 @@ def describe(report: Report) -> str:
             f"    {printable(example['source'])}:{example['position']}: {printable(row, 160)}"
         )
     lines += [f"Warning: {printable(warning, 600)}." for warning in report.warnings]
+    lines.append(f"Report: {printable(os.path.join(folder, 'report.html'))}")
     return "\n".join(lines)

@@ -22,6 +22,9 @@ SHARE_SCALE = 10**9
 BASELINES = (*POLICIES, "even")
 """The order of a lift record's differences. Each algorithm follows."""
 
+SIMULATED = "simulated-"
+"""How the name of every publisher that we make up begins."""
+
 LATE = "late"
 OVERFLOW = "the experiment's sums would overflow"
 
