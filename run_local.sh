@@ -2,6 +2,7 @@
 # ./run_local.sh                     replay a simulated log into out/replay
 # ./run_local.sh LOG... [OPTION...]  replay your own; the options are those of `ftbi replay`
 # ./run_local.sh stream [60s]        watch the selection follow simulated auctions as they arrive
+# ./run_local.sh loop [90s]          watch live floors learn from a simulated Prebid Server
 # ./run_local.sh test [OPTION...]    run the tests; the options are pytest's
 set -euo pipefail
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
@@ -29,28 +30,35 @@ install() {
     "$python" -m venv --clear "$venv"
   fi
   "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "$root$1"
+  # Where PYTHONDONTWRITEBYTECODE is set, every start would compile our sources again.
+  (cd "$root" && for marker in */__init__.py; do echo "${marker%/*}"; done |
+    "$venv/bin/python" -m compileall -q -i -)
   echo "$wanted" >"$stamp"
 }
 
 ftbi() { "$venv/bin/python" -m ftbi "$@"; }
 
+begin_demo() {
+  if ! [[ ${2:-60s} =~ ^[0-9]{1,4}[smh]$ ]]; then
+    echo "usage: $0 $1 [DURATION, such as 60s or 5m]" >&2
+    exit 2
+  fi
+  install ""
+  mkdir -p out
+  demo=$(mktemp -d "out/$1-XXXX")
+}
+
 case ${1:-} in
   -h | --help)
-    sed -n '2,5s/^# //p' "${BASH_SOURCE[0]}"
+    sed -n '2,6s/^# //p' "${BASH_SOURCE[0]}"
     ;;
   test)
     install "[test]"
     cd "$root"
-    exec "$venv/bin/python" -m pytest "${@:2}"
+    exec "$venv/bin/python" -m pytest --numprocesses=2 --dist=loadgroup "${@:2}"
     ;;
   stream)
-    if ! [[ ${2:-60s} =~ ^[0-9]+[smh]$ ]]; then
-      echo "usage: $0 stream [DURATION, such as 60s or 5m]" >&2
-      exit 2
-    fi
-    install ""
-    mkdir -p out
-    demo=$(mktemp -d out/stream-XXXX)
+    begin_demo "$@"
     mkdir "$demo/auctions"
     echo "Simulated auctions arrive in $demo/auctions for ${2:-60s}. Ctrl-C stops sooner."
     "$venv/bin/python" -m ftbi simulate --live "${2:-60s}" --out "$demo/auctions" &
@@ -58,6 +66,10 @@ case ${1:-} in
     trap 'kill $simulator 2>/dev/null || true' EXIT
     ftbi stream --from "$demo/auctions" --to "$demo/results" \
       --lateness 1s --delay 1s --stop-after-idle 10s
+    ;;
+  loop)
+    begin_demo "$@"
+    exec "$venv/bin/python" "$root/scripts/loop.py" "$demo" "${2:-90s}"
     ;;
   "" | -*)
     install ""

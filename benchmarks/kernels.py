@@ -1,7 +1,5 @@
 """The cost of a round in each kernel, and in a plain compiled loop over ANH's formula."""
 
-# pyright: reportMissingImports=false
-
 import math
 import time
 from collections.abc import Callable
@@ -76,8 +74,8 @@ def main() -> None:
     print(f"{ROUNDS:,} simulated auctions, {np.mean(np.ptp(revenue, axis=1) > 0):.0%} contested")
     for name, nanoseconds in cost.items():
         print(f"{name:18} {nanoseconds:8.1f} ns a round")
-    print(f"FTBI / FTL: {cost['FTBI'] / cost['FTL']:.1f} (bar: at most 3)")
-    print(f"plain loop / ANH: {cost['ANH, plain loop'] / cost['ANH']:.1f} (bar: at least 8)")
+    print(f"FTBI / FTL: {cost['FTBI'] / cost['FTL']:.1f}")
+    print(f"plain loop / ANH: {cost['ANH, plain loop'] / cost['ANH']:.1f}")
 
 
 if __name__ == "__main__":

@@ -34,7 +34,8 @@ def _costs(revenue: np.ndarray) -> list[list[float]]:
 def vowpal_wabbit(rate: float, revenue: np.ndarray) -> Served:
     """`learn` leaves behind the prediction from before its update, which saves a call."""
     options = f"--csoaa {revenue.shape[1]} --power_t 0 --sgd -l {rate} --quiet"
-    model, check = vowpalwabbit.Workspace(options), vowpalwabbit.Workspace(options)
+    model: Any = vowpalwabbit.Workspace(options)
+    check = vowpalwabbit.Workspace(options)
     lines = [
         " ".join(f"{k}:{cost:.6f}" for k, cost in enumerate(row, 1)) + " |"
         for row in _costs(revenue)
@@ -69,7 +70,7 @@ def river(setting: tuple[float, str], revenue: np.ndarray) -> Served:
     """Serves the mixture of EWARegressor's weights, or the heaviest algorithm."""
     rate, serve = setting
     algorithms = revenue.shape[1]
-    model = ensemble.EWARegressor(
+    model: Any = ensemble.EWARegressor(
         [_Cost(k) for k in range(algorithms)], optim.losses.Absolute(), rate
     )
     rows = [dict(enumerate(row)) for row in _costs(revenue)]
@@ -88,7 +89,7 @@ def river(setting: tuple[float, str], revenue: np.ndarray) -> Served:
 def mabwiser(window: int | None, revenue: np.ndarray) -> Served:
     """Greedy, since nothing needs exploring. It cannot forget, so it is refitted on a window."""
     algorithms = revenue.shape[1]
-    model = MAB(list(range(algorithms)), LearningPolicy.EpsilonGreedy(epsilon=0.0))
+    model: Any = MAB(list(range(algorithms)), LearningPolicy.EpsilonGreedy(epsilon=0.0))
     arms, rewards = np.tile(np.arange(algorithms), len(revenue)), revenue.ravel() / 1e6
     fit, span = (model.fit, window) if window else (model.partial_fit, 1)
     choices, began = [0], time.process_time()
@@ -176,7 +177,6 @@ def main() -> None:
     print_table("lift over FTL, %", cases, lift, "+.2f")
     cost["fastest peer ÷ FTBI"] = np.min([cost[name] for name in PEERS], axis=0) / cost["FTBI"]
     print_table("ns a decision", cases, cost, ",.0f")
-    print("\nBars: auto − best peer at least -0.15; fastest peer ÷ FTBI at least 500.")
     for name, (_, settings) in PEERS.items():
         best = results[name][:, :, 0].argmax(axis=1)
         print(f"{name}'s best setting in each row: {[settings[index] for index in best]}")

@@ -4,8 +4,6 @@ auto's rules were chosen on seed 1, with 1, 2, 4, 8, 40 and 200 regimes a day, n
 iPinYou domains after the 12 largest. Only the case of one regime recurs here, on other seeds.
 """
 
-# pyright: reportMissingImports=false
-
 import argparse
 from collections.abc import Iterator
 from pathlib import Path
@@ -116,10 +114,10 @@ def main() -> None:
     for case in public(options.data) if options.data else ():
         print_row(case)
     behind = np.concatenate(leads) < -0.15
-    print(f"\nSimulated: auto is {np.mean(gains):+.2f} points on FTBI (bar: at least +0.10).")
+    print(f"\nSimulated: auto is {np.mean(gains):+.2f} points on FTBI.")
     print(
         f"{behind.sum()} of {len(behind)} publishers are more than 0.15 points behind the better "
-        f"of FTL and FTBI (bar: none); by case: {[int((lead < -0.15).sum()) for lead in leads]}"
+        f"of FTL and FTBI; by case: {[int((lead < -0.15).sum()) for lead in leads]}"
     )
 
 

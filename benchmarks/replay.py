@@ -2,17 +2,17 @@
 
 import argparse
 import csv
+import statistics
 import sys
 import tempfile
-import time
-from decimal import Decimal
+from collections import Counter
+from datetime import date
 from pathlib import Path
 
 from measure import FTBI, Cost, cost_of
 
-# pyright: reportMissingImports=false
-
-REFERENCES = (sys.executable, Path(__file__).with_name("references.py"))
+ONE_QUERY = (sys.executable, Path(__file__).with_name("one_query.py"))
+TURNS = 5
 SHAPES = {
     "100 publishers": ("--publishers", 100),
     "10,000 publishers, Zipf": ("--publishers", 10_000, "--zipf"),
@@ -36,29 +36,31 @@ def replay(log: Path) -> Cost:
     return cost_of(*FTBI, "replay", log, "--out", log.parent / "out")
 
 
-def against_references(work: Path, auctions: int) -> None:
+def _ftl_by_day(table: Path) -> tuple[Counter, float]:
+    """Each publisher-day's auctions, and all that FTL earned."""
+    auctions, revenue, first = Counter(), 0.0, date(1970, 1, 1)
+    with table.open() as stream:
+        for row in csv.DictReader(stream):
+            day = row["day"]
+            number = int(day) if day.isdigit() else (date.fromisoformat(day) - first).days
+            auctions[row["publisher"], number] = int(row["auctions"])
+            revenue += float(row["revenue_ftl"])
+    return auctions, revenue
+
+
+def against_duckdb(work: Path, auctions: int) -> None:
     for name, shape in SHAPES.items():
-        print(name)
-        ours = replay(log := simulate(work / "log.parquet", auctions, *shape))
-        show("ftbi replay", ours, auctions)
-        page = cost_of(sys.executable, __file__, "page", "--work", work)
-        seconds = float((work / "page-seconds").read_text())
-        print(
-            f"  of which report.html {seconds:.2f} s, {seconds / ours.seconds:.1%}; "
-            f"all of `ftbi report` {page.seconds:.1f} s"
-        )
-        show("the same work, no Beam", cost_of(*REFERENCES, "no-beam", log), auctions)
-        theirs = cost_of(*REFERENCES, "per-element", log)
-        show(
-            "an element an auction",
-            theirs,
-            auctions,
-            f"replay is {theirs.seconds / ours.seconds:.0f} times as fast",
-        )
-        with (work / "out/publishers.csv").open() as table:
-            total = sum(Decimal(row["revenue_ftbi"]) for row in csv.DictReader(table))
-        if total * 10**6 != int((work / "log.parquet.total").read_text()):
-            raise SystemExit("the two disagree on FTBI's revenue")
+        log = simulate(work / "log.parquet", auctions, *shape)
+        turns = [(replay(log), cost_of(*ONE_QUERY, log, work / "ftl.csv")) for _ in range(TURNS)]
+        ours, theirs = _ftl_by_day(work / "out/lift.csv"), _ftl_by_day(work / "ftl.csv")
+        # The query adds floats, and breaks FTL's ties for the incumbent.
+        if ours[0] != theirs[0] or abs(ours[1] / theirs[1] - 1) > 1e-4:
+            raise SystemExit("the two disagree on the auctions or on FTL's revenue")
+        ratios = sorted(ours.seconds / theirs.seconds for ours, theirs in turns)
+        spread = f"{ratios[0]:.2f} to {ratios[-1]:.2f}"
+        print(f"{name}: our time is {statistics.median(ratios):.2f} of DuckDB's ({spread})")
+        for who, costs in zip(("ftbi replay", "DuckDB"), zip(*turns, strict=True), strict=True):
+            show(who, sorted(costs)[TURNS // 2], auctions)
 
 
 def formats(work: Path, auctions: int) -> None:
@@ -76,37 +78,30 @@ def formats(work: Path, auctions: int) -> None:
 
 
 def scale(work: Path, auctions: int) -> None:
+    """Every file spans all the days, so the rows come in no order of time."""
     print("one publisher holds half")
-    for times in (1, 10):
+    costs = []
+    for times in (1, 5):
         for part in range(times):
             for name, publishers in (("one", 1), ("rest", 1000)):
                 seed = 2 * part + (name == "one")
                 log = work / f"logs/{name}-{part}.parquet"
                 if not log.exists():
                     simulate(log, auctions // 2, "--publishers", publishers, "--seed", seed)
-        show(f"{times * auctions:,} auctions", replay(work / "logs"), times * auctions)
-
-
-def page(work: Path, _auctions: int) -> None:
-    from ftbi.reports.page import write_page
-    from ftbi.reports.report import Report
-
-    report, began = Report(work / "out"), time.perf_counter()
-    write_page(report)
-    (work / "page-seconds").write_text(str(time.perf_counter() - began))
-    report.write_tables()
+        costs.append(sorted(replay(work / "logs") for _ in range(3))[1])
+        note = f"{costs[-1].seconds / costs[0].seconds:.1f} times as long"
+        show(f"{times * auctions:,} auctions", costs[-1], times * auctions, note)
 
 
 def main() -> None:
-    parts = {"references": against_references, "formats": formats, "scale": scale, "page": page}
+    parts = {"duckdb": against_duckdb, "formats": formats, "scale": scale}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts, metavar="references|formats|scale")
+    parser.add_argument("part", choices=parts)
     parser.add_argument("--auctions", type=int, default=10_000_000)
-    parser.add_argument("--work", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
-        work = arguments.work or Path(temporary)
-        for suffix in () if arguments.work else ("parquet", "csv", "avro"):
+        work = Path(temporary)
+        for suffix in ("parquet", "csv", "avro"):
             replay(simulate(work / f"warm.{suffix}", 1000))  # Kernels compile on first use.
         parts[arguments.part](work, arguments.auctions)
 

@@ -2,7 +2,7 @@
 
 rate      a backlog of JSON messages, beside a bare consumer that only decodes them
 latency   from the message that takes the watermark past an auction, to that auction's decision
-soak      memory and files over 20 minutes of steady traffic, in which days pass quickly
+restart   with --reset never, once retention has taken 90% of the topic, beside the first run
 """
 
 import argparse
@@ -24,7 +24,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 import numpy as np
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
-from measure import FTBI
+from measure import FTBI, cost_of
 
 SCRIPT = Path(__file__).parents[1] / "scripts/cluster.sh"
 AT = dict(
@@ -38,9 +38,10 @@ FLINK = (
     "--environment_type=EXTERNAL",
     f"--environment_config={AT['WORKER_POOL']}",
     "--parallelism=2",
+    "--sdk_worker_parallelism=6",
     "--checkpointing_interval=10000",
     "--finish_bundle_before_checkpointing",
-    "--max_bundle_time_mills=100",
+    "--max_bundle_time_mills=20",
     "--readers=2",
 )
 PARTITIONS = 4
@@ -52,8 +53,8 @@ class Traffic:
 
     def __init__(self, publishers: int) -> None:
         self.topic, self._publishers = f"bench-{uuid.uuid4().hex[:8]}", publishers
-        self._admin = AdminClient(KAFKA)
-        self._admin.create_topics([NewTopic(self.topic, PARTITIONS, 1)])[self.topic].result()
+        self.admin = AdminClient(KAFKA)
+        self.admin.create_topics([NewTopic(self.topic, PARTITIONS, 1)])[self.topic].result()
         self._producer, self._rng = (
             Producer(KAFKA | {"compression.type": "lz4"}),
             np.random.default_rng(0),
@@ -164,35 +165,36 @@ def latency(flink: bool, publishers: int, per_second: int = 10_000, lateness: in
     )
 
 
-def soak(flink: bool, publishers: int, per_second: int = 10_000, minutes: int = 20) -> None:
-    """A day passes every two minutes."""
+def restart(flink: bool, publishers: int, auctions: int = 3_000_000) -> None:
     if flink:
-        raise SystemExit("the soak measures the in-process engine")
-    traffic, pace = Traffic(publishers), 720
-    with (
-        tempfile.TemporaryDirectory() as out,
-        streaming(traffic.topic, False, "--to", out, "--lateness", "1h") as process,
-    ):
-        began = time.time()
-        for tick in range(minutes * 600 + 1):
-            time.sleep(max(0, began + tick / 10 - time.time()))
-            traffic.send(LONG_AGO + tick / 10 * pace, pace / 10, per_second // 10)
-            if tick and tick % 1200 == 0:
-                memory = int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(process.pid)]))
-                files = sum(1 for _ in Path(out).glob("[dlr]*/*"))
-                print(
-                    f"minute {tick // 600:2}: {memory / 1024:.0f} MiB, "
-                    f"{files} record files, {traffic.sent:,} sent",
-                    flush=True,
-                )
-        process.terminate()
-        process.wait()
-        print(json.loads((Path(out) / "run.json").read_text())["rows"], f"of {traffic.sent:,} sent")
+        raise SystemExit("on Flink, a restart is the runner's own")
+    traffic, step = Traffic(publishers), 50_000
+    address = f"kafka://{AT['KAFKA']}/{traffic.topic}"
+    command = *FTBI, "stream", "--from", address, "--to", address, "--reset", "never"
+    for start in range(0, auctions, step):
+        traffic.send(LONG_AGO + start / 100, step / 100, step)
+    first = cost_of(*command, "--stop-after-idle", "1s")
+    expired = [
+        TopicPartition(traffic.topic, p, auctions * 9 // 10 // PARTITIONS)
+        for p in range(PARTITIONS)
+    ]
+    for deletion in traffic.admin.delete_records(expired).values():
+        deletion.result()
+    traffic.send(LONG_AGO + auctions / 100, 10, 1000)
+    again = cost_of(*command, "--stop-after-idle", "1s")
+    with tempfile.TemporaryDirectory() as out:
+        cost_of(*FTBI, "report", address, "--out", out)
+        rows = json.loads((Path(out) / "run.json").read_text())["rows"]
+    print(
+        f"{publishers} publishers: {first.seconds:.1f} s and {first.gibibytes:.2f} GiB at first, "
+        f"then {again.seconds:.1f} s, or {again.seconds / first.seconds:.2f} of that. "
+        f"{rows} of {traffic.sent:,}"
+    )
 
 
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the job is cancelled.
-    parts = {"rate": rate, "latency": latency, "soak": soak}
+    parts = {"rate": rate, "latency": latency, "restart": restart}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

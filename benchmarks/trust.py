@@ -4,32 +4,54 @@
 
 import argparse
 import sys
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftbi.reports.cautions import mismatched
-from ftbi.reports.intervals import BETTER
+from ftbi.reports.advice import KEEP_SWITCHING, MEND, SERVE, WAIT
+from ftbi.reports.intervals import BETTER, WORSE
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import trials as t
-from closed_loop import run_days
 
-SEED = 1
-"""The intervals' constants were chosen on seed 99, and the tests use 0."""
+SEED = 2
+"""The constants were chosen on seeds 1 and 99, and the tests use 0."""
 AUCTIONS = 20_000
 POLICIES = ("ftbi", "auto")
 Rows = Iterator[list[str]]
+Market = Callable[..., Any]
+
+
+class Steered(NamedTuple):
+    """A market whose shares `forecast` sets."""
+
+    market: Market
+
+
+def _logs(market: Market | Steered, runs: int, count: int, days: int = 1, part: int = 0) -> list:
+    if isinstance(market, Steered):
+        rng = np.random.default_rng([SEED, part, 1])
+        return t.steered(_logs(market.market, runs, count, days, part), rng, days, 24 // days + 4)
+    return t.logs_of(market, runs, count, [SEED, part])
+
+
+def _policy(market: Market | Steered, otherwise: str = "ftbi") -> str:
+    return "forecast" if isinstance(market, Steered) else otherwise
 
 
 def _span(shares: np.ndarray) -> str:
     return f"{100 * shares.min():.1f}–{100 * shares.max():.1f}"
 
 
-def intervals() -> Rows:
-    yield ["equal means, %", "false alarms", "coverage", "days with no interval"]
+def _percent(happened: Any, digits: int = 1) -> str:
+    return f"{100 * np.nanmean(happened):.{digits}f}"
+
+
+def alarms() -> Rows:
+    yield ["equal means, % of days", "false verdict", "mismatch", "draws repeat"]
+    steady = t.scaled(0.4, 1)
     for name, market in {
         "Both log-normal, σ = 1.5": t.lognormal,
         "Both Pareto, index 1.5": t.pareto,
@@ -38,31 +60,166 @@ def intervals() -> Rows:
         "One floor fills 5% of auctions": t.rarely_filled(0.05),
         "One floor fills 1%": t.rarely_filled(0.01),
         "One floor fills 0.2%": t.rarely_filled(0.002),
+        "One floor fills 0.1%": t.rarely_filled(0.001),
         "Split 10/90, both log-normal": t.split(t.lognormal, 0.1),
         "Split 10/90, the 10 fills 10%": t.split(t.rarely_filled(0.1), 0.1),
         "Split 10/90, the 10 fills 2%": t.split(t.rarely_filled(0.02), 0.1),
+        "Split 2/98, then 60/40": t.split(steady, [0.02, 0.6]),
+        "Shares set by `forecast`, both log-normal": Steered(t.lognormal),
+        "Shares set by `forecast`, one fills 5%": Steered(t.rarely_filled(0.05)),
+        "Drawn for each user, 50/50, with `split_unit`": t.per_user(steady),
+        "The same, 10/90": t.per_user(steady, 0.1),
+        "The same, 50/50, users return all day": t.per_user(steady, at_once=None),
     }.items():
-        measured = [
-            t.by_baseline(
-                lambda trial, over: (trial.alarmed(over), trial.covered(over)),
-                t.trials(market, 500, AUCTIONS, policy, SEED + i * 100),
-            )
-            for i, policy in enumerate(POLICIES)
+        found = [
+            t.alarms(_logs(market, 150, AUCTIONS, part=i), 0.02, policy=_policy(market, policy))
+            for i, policy in enumerate((*POLICIES, "forecast"))
         ]
-        alarms, covered = np.concatenate(measured).transpose(2, 0, 1)
-        figures = alarms.mean(axis=0), np.nanmean(covered, axis=0), np.isnan(covered).mean(axis=0)
-        yield [name, *map(_span, figures)]
+        called, *flags = map(np.concatenate, zip(*found, strict=True))
+        is_split = called.shape[1] > len(t.LIFTS) + 1
+        yield [name, _percent(called.mean(axis=0).max()), *(_percent(f) * is_split for f in flags)]
+
+
+def unnamed() -> Rows:
+    yield ["visits at once", "publishers in the log", "false verdict", "mismatch", "mend the log"]
+    for at_once in (1, 4, 30, 300, None):
+        market = t.per_user(t.scaled(0.4, 1), at_once=at_once, named=False)
+        for publishers, runs in ((50, 50), (1, 200)):
+            logs, called, mismatch = _logs(market, runs, 15_000), False, False
+            for seen in t.watch(logs, t.looks_until(15_000, 0.05)[3:], together=publishers > 1):
+                called |= np.isin(t.verdicts(seen), (BETTER, WORSE)).any(axis=1)
+                mismatch |= seen.faults.mismatched.any(axis=1)
+            figures = called, mismatch, seen.faults.spoil_all  # type: ignore
+            yield [str(at_once or "all"), str(publishers), *(_percent(f, 0) for f in figures)]
+
+
+def coverage() -> Rows:
+    yield ["equal means, % of days", "coverage", "no interval"]
+    for name, market in {
+        "Both log-normal, σ = 1.5": t.lognormal,
+        "Both Pareto, index 1.5": t.pareto,
+        "Log-normal, σ = 2 against 0.5": t.unlike_tails,
+        "Pareto against log-normal, σ = 0.5": t.pareto_against_steady,
+        "One floor fills 1%": t.rarely_filled(0.01),
+        "Split 10/90, both log-normal": t.split(t.lognormal, 0.1),
+    }.items():
+        covered = t.by_baseline(t.Trial.covered, t.trials(market, 500, AUCTIONS, seed=SEED))
+        yield [name, _span(np.nanmean(covered, axis=0)), _span(np.isnan(covered).mean(axis=0))]
+
+
+def earned() -> Rows:
+    yield ["4,000 auctions", "margin, %", "coverage, %", "the same against even", "no interval, %"]
+    better = t.scaled(0.385, 1.1)  # The standard deviation is 0.4 of the mean.
+    for name, market in {
+        "Split 50/50": t.split(better, 0.5),
+        "Split 90/10 and 10/90 in turn": t.split(better, [0.9, 0.1] * 3),
+        "Shares set by `forecast`": Steered(better),
+        "Split 50/50, σ = 1.5": t.split(t.scaled(1.5, 1.1), 0.5),
+        "Drawn for each user, 30/70, with `split_unit`": t.per_user(better, 0.3),
+    }.items():
+        logs = _logs(market, 2000, 4000)
+        lift = (seen := t.at_the_end(logs)).earned("incumbent")
+        incumbent, even = (t.earned_covered(logs, seen, over) for over in t.EARNED_LIFTS)
+        margin = _percent(np.nanmedian(lift.high - lift.low) / 2, 2)
+        against_even = _percent(even) if "50/50" not in name else ""
+        yield [name, margin, _percent(incumbent), against_even, _percent(np.isnan(incumbent))]
 
 
 def power() -> Rows:
-    yield ["one swap at midday, % found", "2,000 auctions", "20,000", "200,000"]
+    sizes = 2000, 4000, 20_000, 100_000
+    yield ["one swap at midday, % found", "2,000 auctions", *(f"{n:,}" for n in sizes[1:])]
     swap = t.first_price(2)
-    for name, market in (("Revenue pairs", swap), ("Split 50/50", t.split(swap, 0.5))):
-        found = [
-            [trial.sums.lift("incumbent").verdict[0] == BETTER for trial in runs]
-            for runs in (t.trials(market, 200, n, seed=SEED) for n in (2000, 20_000, 200_000))
+    for name, market in {
+        "Revenue pairs, 15%, independent noise of σ = 0.4": t.scaled(0.4, 1 / 1.15, 1.15),
+        "Revenue pairs, first price": swap,
+        "Split 50/50, first price": t.split(swap, 0.5),
+        "Shares set by `forecast`, first price": Steered(swap),
+    }.items():
+        found = []
+        for count in sizes:
+            seen = t.at_the_end(
+                _logs(market, min(400, 10**7 // count), count), policy=_policy(market)
+            )
+            lift = seen.earned if isinstance(market, Steered) else seen.policy
+            found.append(_percent(lift("incumbent").verdict == BETTER, 0))
+        yield [name, *found]
+
+
+def faults() -> Rows:
+    yield ["at the day's end", "auctions", "found, %"]
+    steady = t.scaled(0.4, 1)
+
+    def doubling(seen: Any) -> np.ndarray:
+        return seen.earned("incumbent").verdict == BETTER
+
+    def mismatch(seen: Any) -> np.ndarray:
+        return seen.faults.mismatched.any(axis=1)
+
+    def repeats(seen: Any) -> np.ndarray:
+        return seen.faults.repeating
+
+    doubled = t.scaled(0.4, 2)
+    for name, market, count, found in (
+        ("a2 earns double, 300 like users", t.per_user(doubled, sigma=0), 4500, doubling),
+        ("The same, users' worth has σ = 0.4", t.per_user(doubled, sigma=0.4), 4500, doubling),
+        ("The same, σ = 0.8", t.per_user(doubled), 4500, doubling),
+        ("Logged 50/50, drawn 55/45", t.split(steady, 0.55, 0.5), 4000, mismatch),
+        ("Logged 10/90, drawn 11/89", t.split(steady, 0.11, 0.1), 40_000, mismatch),
+        (
+            "Logged 2/98 throughout, drawn 2/98 and 60/40",
+            t.split(steady, [0.02, 0.6], 0.02),
+            284,
+            mismatch,
+        ),
+        (
+            "Logged 50/50, 1,000 users drawn 65/35",
+            t.per_user(steady, 0.65, logged=0.5),
+            15_000,
+            mismatch,
+        ),
+        ("100 users, no `split_unit`", t.per_user(steady, named=False), 1500, repeats),
+    ):
+        yield [name, f"{count:,}", _percent(found(t.at_the_end(_logs(market, 400, count))), 0)]
+
+
+def advice() -> Rows:
+    yield [
+        *("% of runs", "right advice", "ever wrong", "keep", "serve", "wait", "mend"),
+        "wait within 3×",
+    ]
+    days, runs = 10, 100
+    daily, equal = t.scaled(0.4, *[1 / 1.15, 1.15] * days), t.scaled(0.4, 1)
+    better, slight = t.scaled(0.4, 1.1), t.scaled(0.4, 1.02)
+    for name, market, right in (
+        ("Pairs, swap of 15% twice a day", daily, "keep"),
+        ("Pairs, swap of 5%", t.scaled(0.4, *[1 / 1.05, 1.05] * days), "keep"),
+        ("Pairs, a2 10% better", better, "serve a2"),
+        ("Pairs, a2 2% better", slight, "serve a2"),
+        ("Pairs, equal", equal, "serve either"),
+        ("Split 50/50, swap of 15%", t.split(daily, 0.5), "keep"),
+        ("Split 50/50, a2 10% better", t.split(better, 0.5), "serve a2"),
+        ("Split 50/50, equal", t.split(equal, 0.5), "serve either"),
+        ("`forecast`, swap of 15%", Steered(daily), "keep"),
+        ("`forecast`, a2 10% better", Steered(better), "serve a2"),
+        ("`forecast`, equal", Steered(equal), "serve either"),
+        ("By user with `split_unit`, a2 30% better", t.per_user(t.scaled(0.4, 1.3)), "serve a2"),
+        ("By user, no `split_unit`", t.per_user(equal, named=False), "mend"),
+        ("Logged 50/50, drawn 55/45", t.split(better, 0.55, 0.5), "mend"),
+    ):
+        logs = _logs(market, runs, days * 5000, days)
+        action, algorithm, wait, _ = t.advice_over_time(logs, days, policy=_policy(market))
+        wanted = {"keep": KEEP_SWITCHING, "serve": SERVE, "mend": MEND}[right.split()[0]]
+        wrong = (action != WAIT) & ((action != wanted) | ((right == "serve a2") & (algorithm != 1)))
+        # The wait that was given after one day, against the wait that followed.
+        decided = np.isin(action[3:], (KEEP_SWITCHING, SERVE))
+        waited, told = np.maximum(decided.argmax(axis=0) / 4, 1), wait[3]
+        known = (told > 0) & (decided.any(axis=0) | (3 * told < days))
+        near = decided.any(axis=0) & (told <= 3 * waited) & (waited <= 3 * told)
+        yield [
+            *(name, right, _percent(wrong.any(axis=0))),
+            *(_percent(action[-1] == each, 0) for each in (KEEP_SWITCHING, SERVE, WAIT, MEND)),
+            _percent(near[known], 0) if known.sum() > runs / 4 else "",
         ]
-        yield [name, *(f"{100 * np.mean(days):.0f}" for days in found)]
 
 
 def split() -> Rows:
@@ -77,12 +234,14 @@ def split() -> Rows:
         rows, source = [], t.split(market, shares) if shares else market
         for trial in t.trials(source, runs, AUCTIONS, seed=SEED):
             means = trial.day.means
-            truth = means[np.arange(AUCTIONS), trial.served.policy[:AUCTIONS]].sum()
+            truth = means[np.arange(AUCTIONS), trial.choices].sum()
             # Traffic for equal precision goes as the variance of the estimated a2 - a1.
             variance = np.var(np.diff(trial.revenue - means))
-            flagged = bool(shares) and mismatched(trial.sums).any()
+            flagged = bool(shares) and trial.seen.faults.mismatched.any()
             covered = [trial.covered(over) for over in t.LIFTS]
-            rows.append([trial.sums.earned[0] / truth - 1, variance, flagged, *covered])
+            rows.append(
+                [trial.seen.sums.policy_revenue[0] / truth - 1, variance, flagged, *covered]
+            )
         error, variance, flagged, *covered = np.array(rows).T
         pairs_variance = pairs_variance or variance.mean()
         yield [
@@ -94,48 +253,9 @@ def split() -> Rows:
         ]
 
 
-def loop() -> Rows:
-    yield [
-        *("auctions a day", "regimes", "fetch, s", "explore", "FTBI", "auto"),
-        *("best single floor", "perfect choice", "exploring cost FTBI"),
-    ]
-    days = 60
-    for auctions, regimes, fetch, explore in (
-        (200_000, 4, 300, 0.1),
-        (200_000, 4, 300, 0.02),
-        (200_000, 4, 300, 0.3),
-        (200_000, 4, 3600, 0.1),
-        (20_000, 4, 300, 0.1),
-        (2000, 4, 300, 0.1),
-        (200_000, 24, 300, 0.1),
-        (200_000, 24, 3600, 0.1),
-        (200_000, 1, 300, 0.1),
-    ):
-        with tempfile.TemporaryDirectory() as folder:
-            ftbi, auto = (
-                run_days(
-                    Path(folder), days, auctions, regimes, fetch, p, seed=SEED, explore=explore
-                )
-                for p in POLICIES
-            )
-        even = ftbi.even.sum()
-        yield [
-            *(f"{auctions:,}", str(regimes), f"{fetch:,}", f"{explore:.0%}"),
-            *(
-                f"{100 * (run.loop.sum() / even - 1):+.1f} "
-                f"± {200 * np.std(run.loop / run.even, ddof=1) / days**0.5:.1f}"
-                for run in (ftbi, auto)
-            ),
-            *(
-                f"{100 * (other.sum() / even - 1):+.1f}"
-                for other in (ftbi.best_single, ftbi.oracle)
-            ),
-            f"{100 * (ftbi.unexplored - ftbi.loop).sum() / even:.1f}",
-        ]
-
-
 def main() -> None:
-    tables = {table.__name__: table for table in (intervals, power, split, loop)}
+    makers = alarms, unnamed, coverage, earned, power, faults, advice, split
+    tables = {table.__name__: table for table in makers}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     rows = tables[parser.parse_args().table]()

@@ -5,6 +5,8 @@ compete and the high reserve only loses sales; in a thin one the second bid is f
 and the high reserve pays.
 """
 
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 
@@ -52,16 +54,27 @@ def simulate_log(seed: int, publishers: dict[str, tuple[int, int]], days: int = 
     parts = [simulate_publisher(rng, size, days, regimes) for size, regimes in publishers.values()]
     times, revenue = (np.concatenate(column) for column in zip(*parts, strict=True))
     owners = np.repeat(np.arange(len(parts)), [size for size, _ in publishers.values()])
+    amounts = {"revenue_a1": revenue[:, 0] / 1e6, "revenue_a2": revenue[:, 1] / 1e6}
+    return as_log(rng, [*publishers], owners, times, amounts)
+
+
+def as_log(
+    rng: np.random.Generator,
+    names: list[str],
+    owners: np.ndarray,
+    times: np.ndarray,
+    columns: dict[str, Any],
+) -> pa.Table:
+    """In time order, and with ids. `owners` index `names`."""
     order = np.argsort(times, kind="stable")
     ids = rng.bytes(8 * len(times)).hex().encode()
     return pa.table(
         {
-            "publisher": pa.array(list(publishers)).take(owners[order]),
+            "publisher": pa.array(names).take(owners[order]),
             "timestamp": pa.array(times[order], pa.timestamp("us", "UTC")),
             "auction_id": pa.Array.from_buffers(
                 pa.binary(16), len(times), [None, pa.py_buffer(ids)]
             ).cast(pa.string()),
-            "revenue_a1": revenue[order, 0] / 1e6,
-            "revenue_a2": revenue[order, 1] / 1e6,
+            **{name: column.take(order) for name, column in columns.items()},
         }
     )

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import shlex
 import time
 from pathlib import Path
 from typing import BinaryIO
@@ -12,13 +13,15 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from ..formats.files import read_file
+from ..connectors.atomic import replacing
+from ..formats.log_files import read_file
 from ..formats.options import ReadOptions
-from ..schemas.atomic import replacing
 from ..schemas.errors import InputError
 from ..schemas.records import SIMULATED, schema_json
-from ..schemas.times import SECOND
-from .auctions import PAPER_PUBLISHERS, second_price_revenue, simulate_log
+from ..schemas.times import DAY, SECOND
+from .auctions import FIRST_DAY, PAPER_PUBLISHERS, second_price_revenue, simulate_log
+from .first_price import first_price_revenue
+from .split_markets import simulate_split_log, split_columns
 
 _MOST_AUCTIONS = 100_000_000
 _LIVE_RATE = 400
@@ -42,9 +45,11 @@ def publisher_sizes(
 def _write_avro(table: pa.Table, stream: BinaryIO) -> None:
     table = table.set_column(1, "timestamp", table["timestamp"].cast(pa.int64()))
     records = (row for batch in table.to_batches(1 << 16) for row in batch.to_pylist())
-    fastavro.writer(
-        stream, schema_json("auction"), records, "snappy", sync_marker=b"ftbi, simulated."
-    )
+    layout = schema_json("auction")
+    if "share" in table.column_names:
+        kinds = {"algorithm": "string", "share": "double", "revenue": "double"}
+        layout["fields"][3:] = [{"name": name, "type": kind} for name, kind in kinds.items()]
+    fastavro.writer(stream, layout, records, "snappy", sync_marker=b"ftbi, simulated.")
 
 
 def _write_gzipped_csv(table: pa.Table, stream: BinaryIO) -> None:
@@ -63,7 +68,9 @@ _WRITERS = {
 def _is_simulated(path: Path) -> bool:
     try:
         for checked in read_file(
-            str(path), lambda _: io.BufferedReader(io.FileIO(path)), ReadOptions()
+            str(path),
+            lambda _: io.BufferedReader(io.FileIO(path)),
+            ReadOptions(algorithms=("a1", "a2")),
         ):
             if checked.auctions:
                 return all(name.startswith(SIMULATED) for name in checked.auctions.publishers)
@@ -72,7 +79,20 @@ def _is_simulated(path: Path) -> bool:
     return not path.stat().st_size
 
 
-def write_log(path: Path, seed: int, publishers: dict[str, tuple[int, int]], days: int) -> str:
+def _moved(table: pa.Table, micros: int) -> pa.Table:
+    times = table["timestamp"]
+    moved = pa.array(times.cast(pa.int64()).to_numpy() + micros, times.type)
+    return table.set_column(1, "timestamp", moved)
+
+
+def write_log(
+    path: Path,
+    seed: int,
+    publishers: dict[str, tuple[int, int]],
+    days: int,
+    split: bool = False,
+    recent: bool = False,
+) -> str:
     write = next((write for end, write in _WRITERS.items() if path.name.endswith(end)), None)
     if write is None:
         raise InputError(f"{path}: the name must end in {', '.join(_WRITERS)}")
@@ -80,28 +100,33 @@ def write_log(path: Path, seed: int, publishers: dict[str, tuple[int, int]], day
         raise InputError("--days must be at most 36,500")
     if path.exists() and not _is_simulated(path):
         raise InputError(f"{path} exists and is not a simulated log; choose another name")
-    table = simulate_log(seed, publishers, days)
+    table = (simulate_split_log if split else simulate_log)(seed, publishers, days)
+    if recent:
+        table = _moved(table, (int(time.time() * SECOND) // DAY - days) * DAY - FIRST_DAY)
     with replacing(path) as stream:
         write(table, stream)
-    return f"Wrote {len(table):,} simulated auctions to {path}."
+    options = "--algorithms a1,a2 --policy forecast --delay 5m --out results"
+    command = f"ftbi replay {shlex.quote(str(path))} {options}"
+    return f"Wrote {len(table):,} simulated auctions to {path}." + f"\nNext: {command}" * split
 
 
-def write_live(folder: Path, seed: int, seconds: float) -> str:
+def write_live(folder: Path, seed: int, seconds: float, split: bool = False) -> str:
     """Each second, a file of that second's auctions. Two publishers' markets keep turning."""
     rng, began, written = np.random.default_rng(seed), time.time(), 0
     for second in range(round(seconds)):
         time.sleep(max(0, began + second + 1 - time.time()))
         owners = rng.integers(0, len(_LIVE_REGIME_SECONDS), _LIVE_RATE * len(_LIVE_REGIME_SECONDS))
         thin = second // np.array([*_LIVE_REGIME_SECONDS.values()])[owners] % 2 == 1
-        revenue, start = second_price_revenue(rng, thin) / 1e6, int((began + second) * SECOND)
+        revenue = (first_price_revenue if split else second_price_revenue)(rng, thin) / 1e6
+        start = int((began + second) * SECOND)
         table = {
             "publisher": pa.array(list(_LIVE_REGIME_SECONDS)).take(owners),
             "timestamp": pa.array(
                 start + rng.integers(0, SECOND, len(owners)), pa.timestamp("us", "UTC")
             ),
-            "revenue_a1": revenue[:, 0],
-            "revenue_a2": revenue[:, 1],
         }
+        pairs = {"revenue_a1": revenue[:, 0], "revenue_a2": revenue[:, 1]}
+        table |= split_columns(rng, revenue) if split else pairs
         with replacing(folder / f"simulated-{start}.parquet") as stream:
             pyarrow.parquet.write_table(pa.table(table), stream)
         written += len(owners)

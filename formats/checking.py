@@ -1,204 +1,116 @@
 """From raw columns to auctions that a learner may see, and a reason for each other row."""
 
-import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import re
 
 import numpy as np
 import pyarrow as pa
 
 from ..schemas.chunks import Columns
-from ..schemas.names import tidy_name
-from ..schemas.records import MILLION, SHARE_SCALE, Rejection
-from . import money, timestamps
-from .block import Block, Notes, is_text, nulls, pc, simplified, text_buffers, to_numpy
+from ..schemas.names import printable
+from ..schemas.records import Rejection
+from .amounts import values_of
+from .block import Block, text_buffers, to_numpy
+from .cells import timestamps
+from .cells.ids import Texts, tidy_ids
+from .cells.names import MAX_NAME_BYTES, as_text, distinct_names
+from .checked import Checked, shortened
 from .conventions import Conventions
-from .layout import BIDS, SPLIT, Layout
+from .findings import Findings
+from .layout import Layout
+from .notes import UNKNOWN_COLUMN, Notes
 from .options import ReadOptions
+from .repeats import find_repeats
+from .split_units import withheld
 
-MAX_NAME_BYTES = 1000
-
-
-class Checked(NamedTuple):
-    block: Block
-    auctions: Columns | None
-    rejected: list[Rejection]
-    notes: Notes
-    currencies: dict[str, np.ndarray]
-    """The rows that name each currency."""
-
-    @property
-    def usable(self) -> np.ndarray:
-        return self.auctions.groups >= 0 if self.auctions else np.empty(0, bool)
-
-    def reject(self, where: np.ndarray, reason: str) -> None:
-        """Take these rows out, unless they are out already."""
-        if self.auctions is None or not where.any():
-            return
-        rows = np.flatnonzero(where & self.usable)
-        self.auctions.groups[rows] = -1
-        block = self.block
-        originals = block.original(rows) if block.original else _rows_as_json(block, rows)
-        self.rejected.extend(
-            Rejection(source=block.source, position=position, reason=reason, row=row)
-            for position, row in zip(block.positions[rows].tolist(), originals, strict=True)
-        )
+__all__ = ["Checked", "check"]
 
 
-def _rows_as_json(block: Block, rows: np.ndarray) -> list[Any]:
-    def cells(column: pa.Array) -> list[Any]:
-        if pa.types.is_floating(column.type):
-            return [v if v is None or math.isfinite(v) else str(v) for v in column.to_pylist()]
-        if pa.types.is_integer(column.type) or is_text(column):
-            return column.to_pylist()
-        return simplified(column).cast(pa.string()).to_pylist()
-
-    columns = (cells(column.take(rows)) for column in block.columns.values())
-    return [dict(zip(block.columns, row, strict=True)) for row in zip(*columns, strict=True)]
+def _publishers(found: Findings) -> tuple[list[str], np.ndarray]:
+    names, groups = distinct_names(found.columns[found.layout.publisher])
+    found.faults.append((groups < 0, f"{found.layout.publisher} is missing"))
+    if 4 * max(map(len, names), default=0) > MAX_NAME_BYTES:  # The most that UTF-8 can take.
+        long = [i for i, name in enumerate(names) if len(name.encode()) > MAX_NAME_BYTES]
+        found.faults.append((np.isin(groups, long), f"{found.layout.publisher} is too long"))
+    return names, np.maximum(groups, 0)
 
 
-def _labels(column: pa.Array) -> tuple[list[str], np.ndarray]:
-    """A column's distinct texts, and each row's index among them or -1."""
-    if not pa.types.is_dictionary(column.type):
-        column = (column if is_text(column) else simplified(column)).dictionary_encode()
-    texts, names = simplified(column.dictionary).cast(pa.string()).to_pylist(), {"": -1}
-    codes = [names.setdefault(tidy_name(text or ""), len(names) - 1) for text in [*texts, ""]]
-    return list(names)[1:], np.array(codes)[to_numpy(column.indices.cast(pa.int64()), -1)]
+def _texts(found: Findings, name: str) -> Texts:
+    text = as_text(found.columns[name])
+    ends, data = text_buffers(text.fill_null("") if text.null_count else text)
+    if len(data) > MAX_NAME_BYTES:
+        found.faults.append((np.diff(ends) > MAX_NAME_BYTES, f"{name} is too long"))
+    return Texts(ends, data)
 
 
-class _Checker:
-    def __init__(self, block: Block, layout: Layout, options: ReadOptions) -> None:
-        self.block, self.layout, self.options = block, layout, options
-        self.faults: list[tuple[np.ndarray, str]] = []
-        self.notes = Notes()
-        self.currencies: dict[str, np.ndarray] = {}
+def _ids(found: Findings) -> Texts:
+    name, ad_unit = found.layout.auction_id, found.layout.ad_unit
+    if name is None:
+        found.notes.rows_without_ids += len(found.block.positions)
+        return Texts(np.zeros(len(found.block.positions) + 1, np.int64), b"")
+    ids, column = _texts(found, name), found.columns[name]
+    if b"+" in ids.data and re.search(rb"\d[.,]\d{1,20}[Ee]\+\d\d", ids.data):
+        found.warn("ids such as 1.23457E+17 were rounded by a spreadsheet, so rows may collide")
+    elif column.type == pa.float64() and (np.abs(to_numpy(column, 0)) > 2**53).any():
+        found.warn("its ids are floats, and too long for that, so rows may collide")
+    return tidy_ids(ids, _texts(found, ad_unit) if ad_unit else None)
 
-    def blame(self, column: str, problems: np.ndarray, wording: Sequence[str]) -> None:
-        if problems.any():
-            for problem in np.unique(problems[problems > 0]):
-                self.faults.append((problems == problem, f"{column} {wording[problem]}"))
 
-    def warn(self, text: str) -> None:
-        self.notes["warning", f"{self.block.source}: {text}"] = 1
+def _times(found: Findings, conventions: Conventions) -> np.ndarray:
+    name = found.layout.timestamp
+    column = found.decoded(name, "a time", unless=r"^[ -~]*\d[-/:]\d")
+    micros, problems, found.notes.times = timestamps.parse_times(
+        column, found.options, conventions.date_order
+    )
+    found.blame(name, problems, timestamps.PROBLEMS)
+    return micros
 
-    def note_currencies(self, column: pa.Array) -> None:
-        signs, codes = _labels(column)
-        for code, sign in enumerate(signs[:100]):
-            name = money.currency_name(sign)
-            self.currencies[name] = self.currencies.get(name, False) | (codes == code)
 
-    def publishers(self) -> tuple[list[str], np.ndarray]:
-        names, groups = _labels(self.block.columns[self.layout.publisher])
-        self.faults.append((groups < 0, f"{self.layout.publisher} is missing"))
-        if long := [i for i, name in enumerate(names) if len(name.encode()) > MAX_NAME_BYTES]:
-            self.faults.append((np.isin(groups, long), f"{self.layout.publisher} is too long"))
-        return names, np.where(groups < 0, 0, groups)
-
-    def ids(self) -> tuple[np.ndarray, bytes]:
-        if self.layout.auction_id is None:
-            self.notes["no ids", ""] += 1
-            return np.zeros(len(self.block.positions) + 1, np.int64), b""
-        text = simplified(self.block.columns[self.layout.auction_id]).cast(pa.string())
-        if pc.match_substring_regex(text[:200], r"^\d[.,]\d+E\+\d+$").true_count:
-            self.warn("ids such as 1.23457E+17 were rounded by a spreadsheet, so rows may collide")
-        ends, data = text_buffers(text.fill_null("") if text.null_count else text)
-        self.faults.append(
-            (np.diff(ends) > MAX_NAME_BYTES, f"{self.layout.auction_id} is too long")
-        )
-        return ends, data
-
-    def times(self, conventions: Conventions) -> np.ndarray:
-        column = simplified(self.block.columns[self.layout.timestamp])
-        micros, problems, unclear = timestamps.parse_times(
-            column, self.options, conventions.date_order
-        )
-        self.blame(self.layout.timestamp, problems, timestamps.PROBLEMS)
-        self.notes["clock change", ""] += unclear
-        return micros
-
-    def values(self, conventions: Conventions) -> np.ndarray:
-        layout = self.layout
-        columns = {name: simplified(self.block.columns[name]) for name in layout.numbers}
-        mark = conventions.decimal_mark([*filter(is_text, columns.values())], self.block.semicolons)
-        amounts, alone = [], np.empty(0, bool)
-        for index, (name, in_micros) in enumerate(layout.amounts):
-            column = columns[name]
-            parsed = money.parse_amounts(column, 1 if in_micros else MILLION, mark)
-            if layout.kind == BIDS and index == 1:
-                alone = nulls(column)
-                if is_text(column):
-                    alone |= to_numpy(pc.is_in(column, pa.array(["NULL", "null", "\\N"])), False)
-                parsed.problems[alone] = money.FINE
-            self.blame(name, parsed.problems, money.PROBLEMS)
-            self.notes.update({("rounding", name): parsed.rounding, ("size", name): parsed.size})  # type: ignore
-            if sign := layout.amounts[index].currency:
-                self.currencies[money.currency_name(sign)] = np.ones(len(column), bool)
-            for signs in parsed.currencies:
-                self.note_currencies(signs)
-            amounts.append(parsed.values)
-        if layout.currency:
-            self.note_currencies(self.block.columns[layout.currency])
-        if layout.kind == SPLIT:
-            return self.estimates(amounts[0], columns.get(layout.share or ""), mark)
-        if layout.kind != BIDS:
-            return np.column_stack(amounts)
-        first, second, reserves = (
-            amounts[0][:, None],
-            amounts[1][:, None],
-            np.column_stack(amounts[2:]),
-        )
-        self.faults.append((~alone & (amounts[1] > amounts[0]), "bid_2 is above bid_1"))
-        price = np.where(alone[:, None], reserves, np.maximum(second, reserves))
-        return np.where(first >= reserves, price, 0)
-
-    def estimates(self, revenue: np.ndarray, shares: pa.Array | None, mark: str) -> np.ndarray:
-        """Revenue ÷ share for the algorithm that ran and 0 for the rest; then both of those."""
-        layout = self.layout
-        known = {name.lower(): k for k, name in enumerate(layout.algorithms)}
-        names, codes = _labels(self.block.columns[layout.algorithm or ""])
-        drawn = np.array([*(known.get(name.lower(), -1) for name in names), -1])[codes]
-        self.faults.append((drawn < 0, f"{layout.algorithm} is not one of --algorithms"))
-        if shares is None:
-            parts = np.rint(np.array(self.options.shares) * SHARE_SCALE).astype(np.int64)[drawn]
-        else:
-            if self.options.shares:
-                self.warn(f"its column {layout.share} was used, and not --shares")
-            percent = np.zeros(len(shares), bool)
-            if is_text(shares):
-                percent = to_numpy(pc.ends_with(shares, "%"), False)
-                shares = pc.utf8_rtrim(shares, "% \u00a0")
-            parts, problems, *_ = money.parse_amounts(shares, SHARE_SCALE, mark)
-            parts = np.where(percent, parts // 100, parts)
-            self.blame(layout.share or "", problems, money.PROBLEMS)
-        outside = (parts <= 0) | (parts > SHARE_SCALE)
-        self.faults.append((outside, f"{layout.share} is not above 0 and at most 1"))
-        estimate = np.rint(revenue * (SHARE_SCALE / np.where(outside, SHARE_SCALE, parts)))
-        large = np.abs(estimate) > money.MAX_MICROS
-        self.faults.append((large, "revenue divided by share is too large"))
-        values = np.zeros((len(revenue), len(known) + 2), np.int64)
-        values[np.arange(len(revenue)), drawn] = np.where(large, 0, estimate)
-        values[:, -2], values[:, -1] = drawn, parts
-        return values
+def _note_layout(layout: Layout, rows: int, notes: Notes) -> None:
+    notes.kinds[layout.kind] = rows
+    notes.rows_with_columns = 0 if layout.omitted else rows
+    for name in layout.omitted:
+        notes.missing_columns[f"no record has a {name} field; see --column"] = 1
+    for name, _ in layout.from_folders:
+        notes.from_folders[name] = rows
+    for name in layout.unknown:
+        notes.warnings[f"The column {printable(name, 60)} {UNKNOWN_COLUMN}"] = 1
 
 
 def check(block: Block, options: ReadOptions, conventions: Conventions) -> Checked:
-    notes = Notes({("warning", warning): 1 for warning in block.warnings})
-    notes["read", ""] = len(block.positions) + len(block.rejected)
+    notes = Notes(len(block.positions) + len(block.rejected))
+    for texts, counts in (
+        (block.warnings, notes.warnings),
+        (block.missing_columns, notes.missing_columns),
+        (block.passed_over, notes.passed_over),
+    ):
+        for text in texts:
+            counts[text] += 1
+    conventions.has_units |= bool(block.layout and block.layout.split_unit)
+    rejected = [Rejection(row, row=shortened(row["row"])) for row in block.rejected]
+    rejected = [withheld(row, options, conventions.has_units) for row in rejected]
     if block.layout is None or not len(block.positions):
-        return Checked(block, None, list(block.rejected), notes, {})
-    checker = _Checker(block, block.layout, options)
+        return Checked(block, None, rejected, notes, {})
+    _note_layout(block.layout, len(block.positions), notes)
+    found = Findings(block, block.layout, options, notes)
+    publishers, groups = _publishers(found)
     auctions = Columns(
         block.source,
-        *checker.publishers(),
-        *checker.ids(),
-        checker.times(conventions),
+        publishers,
+        groups,
+        *_ids(found),
+        _times(found, conventions),
         np.array(block.positions, np.int64),
-        checker.values(conventions),
+        values_of(found, conventions, publishers, groups),
+        block.layout.absent,
     )
-    checked = Checked(block, auctions, list(block.rejected), notes, checker.currencies)
-    for where, reason in checker.faults:
+    checked = Checked(block, auctions, rejected, notes, found.currencies)
+    for where, reason in found.faults:
         checked.reject(where, reason)
-    notes.update(checker.notes)
-    for name, rows in checker.currencies.items():
-        notes["currency", name] += int((rows & checked.usable).sum())
+    if options.currency:
+        checked.keep_to(options.currency)
+    for name, rows in found.currencies.items():
+        notes.currencies[name] += int((rows & checked.usable).sum())
+    repeated, notes.id_sample = find_repeats(auctions)
+    if repeated:
+        notes.warnings[repeated] = 1
     return checked

@@ -7,9 +7,9 @@ import pyarrow as pa
 
 from ..schemas.errors import InputError
 from ..schemas.names import printable
-from .block import Block, is_text, pc, simplified, text_buffers, to_numpy
-from .calendar_text import EITHER_ORDER
-from .money import shows_decimal_mark
+from .block import Block, is_text, pc, simplified, text_buffers
+from .cells.calendar_text import EITHER_ORDER, written_times
+from .cells.money import readable_with, shows_decimal_mark
 from .options import ReadOptions
 
 
@@ -22,6 +22,8 @@ class Conventions:
         self._reread = reread
         self._mark, self._order = options.decimal, options.date_order
         self._read_with_points = False
+        self.has_units = False
+        """Whether any block so far had a split_unit column."""
 
     def decimal_mark(self, texts: list[pa.Array], semicolons: bool) -> str:
         if self._mark or not self._reread:
@@ -46,7 +48,7 @@ class Conventions:
         for block in self._reread():
             if block.layout:
                 for name in [block.layout.timestamp] if times else block.layout.numbers:
-                    if is_text(text := simplified(block.columns[name])):
+                    if name in block.columns and is_text(text := simplified(block.columns[name])):
                         yield text
 
     def _survey_marks(self, semicolons: bool) -> str:
@@ -54,8 +56,9 @@ class Conventions:
         for text in self._texts(times=False):
             for mark in ".,":
                 votes[mark] += shows_decimal_mark(text, mark)
-                if len(unclear := text.filter(pc.match_substring_regex(text, rf"\d[{mark}]\d"))):
-                    examples.setdefault(mark, unclear[0].as_py())
+                marked = text.filter(pc.match_substring_regex(text, rf"\d[{mark}]\d"))
+                if mark not in examples and len(unclear := readable_with(marked, mark)):
+                    examples[mark] = unclear[0].as_py()
         remedy = "give --decimal point or --decimal comma"
         if votes[","] > votes["."] and not self._read_with_points:
             return ","
@@ -63,23 +66,24 @@ class Conventions:
             raise InputError(f"some amounts have a decimal point and others a comma; {remedy}")
         example = examples.get(",") or (semicolons and examples.get("."))
         if example and not votes["."]:
-            raise InputError(f"{printable(example)} could hold decimals or thousands; {remedy}")
+            raise InputError(f"{printable(example, 60)} could hold decimals or thousands; {remedy}")
         return "."
 
     def _survey_dates(self) -> str:
         day_first = month_first = 0
         example = None
         for text in self._texts(times=True):
-            parts = pc.extract_regex(text, f"^{EITHER_ORDER}")
-            text = text.filter(parts.is_valid())
-            first, other, _ = (to_numpy(p.cast(pa.int64()), 0) for p in parts.drop_null().flatten())
-            day_first += ((first > 12) & (first <= 31) & (other <= 12)).sum()
-            month_first += ((other > 12) & (other <= 31) & (first <= 12)).sum()
-            if not example and len(unclear := text.filter(first != other)):
+            text = text.filter(pc.match_substring_regex(text, f"^{EITHER_ORDER}"))
+            dmy, mdy = (written_times(text, lambda o=order: o) for order in ("dmy", "mdy"))
+            day_first += (dmy.valid & ~mdy.valid).sum()
+            month_first += (mdy.valid & ~dmy.valid).sum()
+            unclear = text.filter(dmy.valid & mdy.valid & (dmy.micros != mdy.micros))
+            if not example and len(unclear):
                 example = unclear[0].as_py()
         remedy = "give --date-order dmy or --date-order mdy"
-        # One mistyped date among hundreds is a bad row, not a second convention.
-        if 100 * min(day_first, month_first) > max(day_first, month_first):
+        # A mistyped date among many is a bad row, not a second convention.
+        fewer, more = sorted((day_first, month_first))
+        if (10 if fewer == 1 else 100) * fewer > more:
             raise InputError(f"some dates have the day first and others the month; {remedy}")
         if example and not day_first and not month_first:
             raise InputError(f"{printable(example)} could be day first or month first; {remedy}")

@@ -8,10 +8,12 @@ the method's R and C; `spread` is S.
 import numpy as np
 
 from ..schemas.compiled import kernel
+from ..schemas.instructions import trailing_zeros
 from .aligned import aligned_zeros
 from .anh_weights import LANES, charge, weigh
-from .bits import trailing_zeros
+from .compiled_state import States
 from .interface import Learner, State, Step
+from .policy import Auctions, Choices, Policy, each_day
 
 
 def start(algorithms: int) -> State:
@@ -32,7 +34,9 @@ def _label(birth: int) -> int:
 
 
 @kernel(inline="always")
-def _rounds(state: State, revenue: np.ndarray, every_round: bool, algorithms: int) -> tuple:
+def _rounds(
+    state: State, revenue: np.ndarray, mixtures: np.ndarray, every_round: bool, algorithms: int
+) -> State:
     n = len(revenue)
     t, spread, live = state[0][0] + 1, state[0][2], len(state[1])
     room = (3 * int(np.log2(t + n) + 2) + LANES) // LANES * LANES
@@ -46,7 +50,6 @@ def _rounds(state: State, revenue: np.ndarray, every_round: bool, algorithms: in
         slots[_label(births[j])] = j
         for k in range(algorithms):
             regret[k, j], spent[k, j] = state[2][k, j], state[3][k, j]
-    mixtures = np.empty((n + 1, algorithms))
     for i in range(n + 1):
         low = high = 0
         if i < n:
@@ -84,25 +87,39 @@ def _rounds(state: State, revenue: np.ndarray, every_round: bool, algorithms: in
         for k in range(algorithms):
             regret[k, slot] = spent[k, slot] = 0.0
     head = np.array((t - 1, algorithms, spread))
-    return mixtures, (head, births[:live].copy(), regret[:, :live].copy(), spent[:, :live].copy())
+    return head, births[:live].copy(), regret[:, :live].copy(), spent[:, :live].copy()
 
 
 @kernel()
-def _hedge(state: State, revenue: np.ndarray, every_round: bool) -> tuple:
+def _hedge(state: State, revenue: np.ndarray, mixtures: np.ndarray, every_round: bool) -> State:
     if revenue.shape[1] == 2:  # The usual case gets its own copy, with the inner loops unrolled.
-        return _rounds(state, revenue, every_round, 2)
-    return _rounds(state, revenue, every_round, revenue.shape[1])
+        return _rounds(state, revenue, mixtures, every_round, 2)
+    return _rounds(state, revenue, mixtures, every_round, revenue.shape[1])
 
 
 def advance(state: State, revenue: np.ndarray, _timestamps: np.ndarray) -> Step:
-    mixtures, state = _hedge(state, revenue, True)
-    return Step(mixtures, None, state)
+    mixtures = np.empty((len(revenue) + 1, revenue.shape[1]))
+    return Step(mixtures, None, _hedge(state, revenue, mixtures, True))
 
 
 def advance_where_it_matters(state: State, revenue: np.ndarray, _timestamps: np.ndarray) -> Step:
     """The same earnings and state, sooner: where all revenues are equal the mixture stays even."""
-    mixtures, state = _hedge(state, revenue, False)
-    return Step(mixtures, None, state)
+    mixtures = np.empty((len(revenue) + 1, revenue.shape[1]))
+    return Step(mixtures, None, _hedge(state, revenue, mixtures, False))
+
+
+@kernel(inline="always")
+def _day(state: State, auctions: Auctions, out: Choices) -> State:
+    # With a delay, a mixture is served to other auctions than its own.
+    return _hedge(state, auctions.revenue, out.choices, auctions.delay > 0)
+
+
+@kernel()
+def _play(
+    first: State, saved: States, days: np.ndarray, auctions: Auctions, out: Choices
+) -> States:
+    return each_day(_day, first, saved, days, auctions, out)
 
 
 ANH = Learner(start, advance, lambda _state: 0)
+POLICY = Policy(start, _play, {})

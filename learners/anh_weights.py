@@ -1,16 +1,18 @@
 """AdaNormalHedge's weight function, eight copies at a time.
 
 LLVM will not vectorise a call to exp, and leaves short loops scalar. This spells out the vector
-form; LLVM splits it to fit narrower processors. numba's cache does not notice edits to this file:
-touch anh.py after one.
+form; LLVM splits it to fit narrower processors.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 LANES = 8
@@ -26,17 +28,22 @@ def _all(value: float) -> ir.Constant:
     return ir.Constant(_FLOATS, [float(value)] * LANES)
 
 
-def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+def _multiply_add(builder: Any, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
     signature = ir.FunctionType(_FLOATS, [_FLOATS] * 3)
     function = cgutils.get_or_insert_function(builder.module, signature, "llvm.fmuladd.v8f64")
     return builder.call(function, [a, b, c])
 
 
-def _clamp(builder: Any, value: Any, comparison: str, limit: float) -> Any:
+def _clamp(builder: Any, value: ir.Value, comparison: str, limit: float) -> ir.Value:
     return builder.select(builder.fcmp_ordered(comparison, value, _all(limit)), value, _all(limit))
 
 
-def _polynomial(builder: Any, terms: list, x: Any) -> Any:
+def _any(builder: Any, truths: ir.Value) -> ir.Value:
+    bits = ir.IntType(LANES)
+    return builder.icmp_unsigned("!=", builder.bitcast(truths, bits), bits(0))
+
+
+def _polynomial(builder: Any, terms: list, x: ir.Value) -> ir.Value:
     """Estrin's scheme: each round waits for the last, so a short chain beats few operations."""
     if len(terms) == 1:
         return terms[0]
@@ -45,7 +52,7 @@ def _polynomial(builder: Any, terms: list, x: Any) -> Any:
     return _polynomial(builder, halved + terms[2 * len(halved) :], builder.fmul(x, x))
 
 
-def _potential(builder: Any, regret: Any, scale: Any) -> Any:
+def _potential(builder: Any, regret: ir.Value, scale: ir.Value) -> ir.Value:
     """2 ** (max(regret, 0)² * scale)."""
     positive = _clamp(builder, regret, ">", 0)
     power = _clamp(builder, builder.fmul(builder.fmul(positive, positive), scale), "<", 1000)
@@ -56,16 +63,27 @@ def _potential(builder: Any, regret: Any, scale: Any) -> Any:
     return builder.fmul(series, builder.bitcast(whole, _FLOATS))
 
 
-def _lanes(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+def _lanes(
+    context: BaseContext, builder: Any, kind: types.Type, array: ir.Value, index: ir.Value
+) -> ir.Value:
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), _FLOATS.as_pointer())
 
 
-def _weigh(_context: Any, regret: Any, spent: Any, prior: Any, first: Any, count: Any) -> Any:
+def _weigh(
+    _context: object,
+    regret: types.Type,
+    spent: types.Type,
+    prior: types.Type,
+    first: types.Type,
+    count: types.Type,
+) -> tuple:
     """The sum over j < count of prior[j] * 2w(regret[first + j], spent[first + j])."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def load(argument: int, index: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: Any, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        def load(argument: int, index: ir.Value) -> ir.Value:
             at = _lanes(context, builder, signature.args[argument], args[argument], index)
             return builder.load(at, align=8, typ=_FLOATS)
 
@@ -75,22 +93,35 @@ def _weigh(_context: Any, regret: Any, spent: Any, prior: Any, first: Any, count
             r, c = load(0, builder.add(args[3], j)), load(1, builder.add(args[3], j))
             scale = builder.fdiv(_all(1 / (3 * math.log(2))), builder.fadd(c, _all(1)))
             above = _potential(builder, builder.fadd(r, _all(1)), scale)
-            below = _potential(builder, builder.fsub(r, _all(1)), scale)
-            weight = builder.fsub(above, below)
+            below = cgutils.alloca_once(builder, _FLOATS)
+            builder.store(_all(1), below)
+            # Few copies have a regret above 1, and for the others this potential is 1.
+            with builder.if_then(_any(builder, builder.fcmp_ordered(">", r, _all(1)))):
+                builder.store(_potential(builder, builder.fsub(r, _all(1)), scale), below)
+            weight = builder.fsub(above, builder.load(below))
             builder.store(_multiply_add(builder, weight, load(2, j), builder.load(sums)), sums)
         vector = builder.load(sums)
-        parts = [builder.extract_element(vector, ir.IntType(32)(lane)) for lane in range(LANES)]
-        while len(parts) > 1:
-            parts = [builder.fadd(a, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        return parts[0]
+        terms = [builder.extract_element(vector, ir.IntType(32)(lane)) for lane in range(LANES)]
+        while len(terms) > 1:
+            terms = [builder.fadd(a, b) for a, b in zip(terms[::2], terms[1::2], strict=True)]
+        return terms[0]
 
     return types.float64(regret, spent, prior, types.int64, types.int64), generate
 
 
-def _charge(_context: Any, regret: Any, spent: Any, gain: Any, first: Any, count: Any) -> Any:
+def _charge(
+    _context: object,
+    regret: types.Type,
+    spent: types.Type,
+    gain: types.Type,
+    first: types.Type,
+    count: types.Type,
+) -> tuple:
     """For j < count: regret[first + j] += gain, and spent[first + j] += |gain|."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: Any, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         gains = _all(0)
         for lane in range(LANES):
             gains = builder.insert_element(gains, args[2], ir.IntType(32)(lane))

@@ -16,9 +16,13 @@ import numpy as np
 from ..schemas.compiled import kernel
 from .aligned import aligned_zeros
 from .auto_rules import EARNED, PICKS, RULES, SCORES, play
+from .compiled_state import States
 from .ftbi import FTBI
+from .ftbi import POLICY as FTBI_POLICY
 from .ftl import FTL
+from .ftl import POLICY as FTL_POLICY
 from .interface import BEGAN, NOT_BEGUN, RULE, START, WEIGHT, Learner, State, Step, largest
+from .policy import Auctions, Choices, Policy, each_day, memory_in_words
 
 _DEFAULT = RULES.index("memory_128")
 
@@ -34,30 +38,34 @@ def start_own(algorithms: int) -> State:
     )
 
 
+@kernel(inline="always")
+def _is_clear(lead: int, gaps: int, contested: int) -> bool:
+    """lead > 4 * (gaps // contested), with no product that could wrap, and seldom a division."""
+    quarter = (lead - 1) >> 2
+    if quarter | contested < 2**31:  # Also true of a negative one.
+        return quarter >= 0 and (quarter + 1) * contested > gaps
+    return quarter >= gaps // contested
+
+
 @kernel()
 def _follow(
-    head: np.ndarray,
-    before: np.ndarray,
-    revenue: np.ndarray,
-    ftbi: np.ndarray,
-    ftbi_reasons: np.ndarray,
-    ftl: np.ndarray,
-) -> tuple:
+    own: State, revenue: np.ndarray, of_ftbi: Choices, ftl: np.ndarray, out: Choices
+) -> State:
     n, algorithms = revenue.shape
+    (head, before), (ftbi, ftbi_reasons), (choices, reasons) = own, of_ftbi, out
     # Unsigned indices spare numba's test for negative ones.
     leader, gaps, contested = np.uint64(head[2]), head[3], head[4]
     table = aligned_zeros(len(before), len(RULES), np.int64)
     for row in range(len(before)):
         for column in range(len(RULES)):
             table[row, column] = before[row, column]
-    choices, reasons = np.empty(n + 1, np.int8), np.empty((n + 1, 4), np.int64)
     for i in range(n + 1):
         lead = table[EARNED, leader] - table[EARNED, _DEFAULT]
-        average_gap = np.int64(np.uint64(gaps) // np.uint64(max(contested, 1)))
-        # lead > 4 * average_gap, without the product, which could wrap.
-        rule = leader if (lead - 1) >> 2 >= average_gap else np.uint64(_DEFAULT)
+        rule = leader if _is_clear(lead, gaps, max(contested, 1)) else np.uint64(_DEFAULT)
         choices[i] = table[PICKS, rule]
-        if rule == 0:
+        if not len(reasons):  # It runs only as a baseline.
+            pass
+        elif rule == 0:
             for column in range(4):
                 reasons[i, column] = ftbi_reasons[i, column]
         else:
@@ -74,8 +82,7 @@ def _follow(
             for other in range(len(RULES)):
                 if table[EARNED, other] > table[EARNED, leader]:
                     leader = np.uint64(other)
-    head = np.array((head[0] + n, algorithms, np.int64(leader), gaps, contested))
-    return choices, reasons, (head, table)
+    return np.array((head[0] + n, algorithms, np.int64(leader), gaps, contested)), table
 
 
 def follow(own: State, revenue: np.ndarray, ftbi: Step, ftl: Step) -> Step:
@@ -86,20 +93,33 @@ def follow(own: State, revenue: np.ndarray, ftbi: Step, ftl: Step) -> Step:
     """
     assert ftbi.reasons is not None
     revenue = np.ascontiguousarray(revenue, np.int64)  # `play` reads it as one run of memory.
-    return Step(*_follow(own[0], own[1], revenue, ftbi.choices, ftbi.reasons, ftl.choices))
+    out = Choices.blank(len(revenue) + 1)
+    return Step(*out, _follow(own, revenue, Choices(ftbi.choices, ftbi.reasons), ftl.choices, out))
+
+
+@kernel(inline="always")
+def _day(own: State, auctions: Auctions, out: Choices) -> State:
+    return _follow(own, auctions.revenue, auctions.ftbi, auctions.ftl.choices, out)
+
+
+@kernel()
+def _play(
+    first: State, saved: States, days: np.ndarray, auctions: Auctions, out: Choices
+) -> States:
+    return each_day(_day, first, saved, days, auctions, out)
 
 
 def start(algorithms: int) -> State:
     return (*start_own(algorithms), *FTBI.start(algorithms), *FTL.start(algorithms))
 
 
-def _parts(state: State) -> tuple[State, State, State]:
+def _divided(state: State) -> tuple[State, State, State]:
     """Its own state, FTBI's and FTL's."""
     return state[:2], state[2:-2], state[-2:]
 
 
 def advance(state: State, revenue: np.ndarray, timestamps: np.ndarray) -> Step:
-    own, of_ftbi, of_ftl = _parts(state)
+    own, of_ftbi, of_ftl = _divided(state)
     ftbi = FTBI.advance(of_ftbi, revenue, timestamps)
     ftl = FTL.advance(of_ftl, revenue, timestamps)
     step = follow(own, revenue, ftbi, ftl)
@@ -107,8 +127,17 @@ def advance(state: State, revenue: np.ndarray, timestamps: np.ndarray) -> Step:
 
 
 def _held(state: State) -> float:
-    (head, table), of_ftbi, of_ftl = _parts(state)
+    (head, table), of_ftbi, of_ftl = _divided(state)
     return max(head[3] / 2, largest(table), FTBI.held(of_ftbi), FTL.held(of_ftl))
 
 
 AUTO = Learner(start, advance, _held)
+POLICY = Policy(
+    start_own,
+    _play,
+    {
+        **FTBI_POLICY.rules,
+        **FTL_POLICY.rules,
+        **{r: memory_in_words(int(r.removeprefix("memory_"))) for r in RULES[2:]},
+    },
+)

@@ -2,15 +2,17 @@
 
 A table has a column for each rule, and these rows: what the rule has earned, the algorithm that it
 picks next, then each algorithm's discounted revenue. numba leaves so short a loop scalar, so this
-spells out the vector form; LLVM splits it to fit narrower processors. numba's cache does not
-notice edits to this file: touch auto.py after one.
+spells out the vector form; LLVM splits it to fit narrower processors.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 _SHIFTS = range(13, -1, -1)
@@ -23,22 +25,32 @@ _INTEGER = ir.IntType(64)
 _ROW = ir.VectorType(_INTEGER, len(RULES))
 
 
-def _with(builder: Any, row: Any, lane: int, value: Any) -> Any:
+def _with(builder: Any, row: ir.Value, lane: int, value: ir.Value) -> ir.Value:
     return builder.insert_element(row, value, ir.IntType(32)(lane))
 
 
-def _all(builder: Any, value: Any) -> Any:
+def _all(builder: Any, value: ir.Value) -> ir.Value:
     first_lane = ir.Constant(ir.VectorType(ir.IntType(32), len(RULES)), None)
     return builder.shuffle_vector(_with(builder, _ROW(None), 0, value), _ROW(None), first_lane)
 
 
-def _play(_context: Any, table: Any, revenue: Any, i: Any, ftbi: Any, ftl: Any, leader: Any) -> Any:
+def _play(
+    _context: object,
+    table: types.Type,
+    revenue: types.Type,
+    i: types.Type,
+    ftbi: types.Type,
+    ftl: types.Type,
+    leader: types.Type,
+) -> tuple:
     """Pay each rule for auction i, and let it pick again; `ftbi` and `ftl` are those two's picks.
 
     Returns whether any rule has now earned more than `leader`.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: Any, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         cells, amounts = (
             context.make_array(signature.args[n])(context, builder, args[n]) for n in (0, 1)
         )
@@ -46,13 +58,13 @@ def _play(_context: Any, table: Any, revenue: Any, i: Any, ftbi: Any, ftl: Any, 
         algorithms = builder.extract_value(amounts.shape, 1)
         auction = builder.gep(amounts.data, [builder.mul(args[2], algorithms)])
 
-        def load(row: Any) -> Any:
+        def load(row: ir.Value) -> ir.Value:
             return builder.load(builder.gep(rows, [row]), align=8, typ=_ROW)
 
-        def store(row: Any, value: Any) -> None:
+        def store(row: ir.Value, value: ir.Value) -> None:
             builder.store(value, builder.gep(rows, [row]), align=8)
 
-        def replace(where: Any, slot: Any, value: Any) -> None:
+        def replace(where: ir.Value, slot: ir.Value, value: ir.Value) -> None:
             builder.store(builder.select(where, value, builder.load(slot)), slot)
 
         picks = load(_INTEGER(PICKS))

@@ -12,8 +12,10 @@ best interval of k is read off the top and a round costs O(K).
 import numpy as np
 
 from ..schemas.compiled import kernel
-from .bits import count_ones
+from ..schemas.instructions import count_ones
+from .compiled_state import States
 from .interface import BEGAN, NOT_BEGUN, RULE, START, WEIGHT, Learner, State, Step, largest
+from .policy import Auctions, Choices, Policy, each_day
 
 
 def start(algorithms: int) -> State:
@@ -40,12 +42,13 @@ def _grown(stack: np.ndarray) -> np.ndarray:
 
 
 @kernel(inline="always")
-def _rounds(state: State, revenue: np.ndarray, timestamps: np.ndarray, algorithms: int) -> tuple:
+def _rounds(
+    state: State, revenue: np.ndarray, timestamps: np.ndarray, out: Choices, algorithms: int
+) -> State:
     n = len(revenue)
     regret = state[1].copy()
     least, holder, starts = _grown(state[2]), _grown(state[3]), _grown(state[4])
-    choices = np.empty(n + 1, np.int8)
-    reasons = np.empty((n + 1, 4), np.int64)
+    choices, reasons = out
     t = state[0][0] + 1
     # Unsigned indices spare numba's test for negative ones.
     choice, top = np.uint64(state[0][2]), np.uint64(count_ones(t) - 1)
@@ -79,18 +82,32 @@ def _rounds(state: State, revenue: np.ndarray, timestamps: np.ndarray, algorithm
     depth = np.int64(top) + 1
     head = np.array((t - 1, algorithms, np.int64(choice)))
     stack = least[:depth].copy(), holder[:depth].copy(), starts[:depth].copy()
-    return choices, reasons, (head, regret, stack[0], stack[1], stack[2])
+    return head, regret, stack[0], stack[1], stack[2]
 
 
 @kernel()
-def _follow(state: State, revenue: np.ndarray, timestamps: np.ndarray) -> tuple:
+def _follow(state: State, revenue: np.ndarray, timestamps: np.ndarray, out: Choices) -> State:
     if revenue.shape[1] == 2:  # The usual case gets its own copy, with the inner loop unrolled.
-        return _rounds(state, revenue, timestamps, 2)
-    return _rounds(state, revenue, timestamps, revenue.shape[1])
+        return _rounds(state, revenue, timestamps, out, 2)
+    return _rounds(state, revenue, timestamps, out, revenue.shape[1])
 
 
 def advance(state: State, revenue: np.ndarray, timestamps: np.ndarray) -> Step:
-    return Step(*_follow(state, revenue, timestamps))
+    out = Choices.blank(len(revenue) + 1)
+    return Step(*out, _follow(state, revenue, timestamps, out))
+
+
+@kernel(inline="always")
+def _day(state: State, auctions: Auctions, out: Choices) -> State:
+    return _follow(state, auctions.revenue, auctions.timestamps, out)
+
+
+@kernel()
+def _play(
+    first: State, saved: States, days: np.ndarray, auctions: Auctions, out: Choices
+) -> States:
+    return each_day(_day, first, saved, days, auctions, out)
 
 
 FTBI = Learner(start, advance, lambda state: largest(state[1], state[2]))
+POLICY = Policy(start, _play, {"ftbi": "FTBI"})

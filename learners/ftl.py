@@ -3,7 +3,9 @@
 import numpy as np
 
 from ..schemas.compiled import kernel
+from .compiled_state import States
 from .interface import Learner, State, Step, largest
+from .policy import Auctions, Choices, Policy, each_day
 
 
 def start(algorithms: int) -> State:
@@ -12,10 +14,9 @@ def start(algorithms: int) -> State:
 
 
 @kernel()
-def _follow(head: np.ndarray, totals: np.ndarray, revenue: np.ndarray) -> tuple:
+def _follow(state: State, revenue: np.ndarray, choices: np.ndarray) -> State:
     n, algorithms = revenue.shape
-    totals = totals.copy()
-    choices = np.empty(n + 1, np.int8)
+    head, totals = state[0], state[1].copy()
     choice = choices[0] = head[2]
     for i in range(n):
         best = totals[choice] + revenue[i, choice]
@@ -24,12 +25,25 @@ def _follow(head: np.ndarray, totals: np.ndarray, revenue: np.ndarray) -> tuple:
             if totals[k] > best:
                 best, choice = totals[k], k
         choices[i + 1] = choice
-    return choices, (np.array((head[0] + n, algorithms, choice)), totals)
+    return np.array((head[0] + n, algorithms, choice)), totals
 
 
 def advance(state: State, revenue: np.ndarray, _timestamps: np.ndarray) -> Step:
-    choices, state = _follow(state[0], state[1], revenue)
-    return Step(choices, None, state)
+    choices = np.empty(len(revenue) + 1, np.int8)
+    return Step(choices, None, _follow(state, revenue, choices))
+
+
+@kernel(inline="always")
+def _day(state: State, auctions: Auctions, out: Choices) -> State:
+    return _follow(state, auctions.revenue, out.choices)
+
+
+@kernel()
+def _play(
+    first: State, saved: States, days: np.ndarray, auctions: Auctions, out: Choices
+) -> States:
+    return each_day(_day, first, saved, days, auctions, out)
 
 
 FTL = Learner(start, advance, lambda state: largest(state[1]))
+POLICY = Policy(start, _play, {"ftl": "the algorithm with the most revenue so far"})

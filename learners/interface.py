@@ -13,6 +13,8 @@ MAX_TURNOVER = 2**61
 
 # Columns of Step.reasons.
 RULE, START, BEGAN, WEIGHT = range(4)
+"""A forecast has no interval. Its START is -1 less its chance of being right, and its BEGAN is its
+lead as a part of the mean revenue, both in millionths."""
 NOT_BEGUN = np.iinfo(np.int64).min
 """In the BEGAN column: there is no interval, or its first auction is yet to come."""
 

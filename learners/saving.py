@@ -13,13 +13,13 @@ _ARRAY = struct.Struct("<cBxxxxxxqq")  # i or f, dimensions, rows, columns
 
 
 def dump_state(state: State) -> bytes:
-    parts = [_HEAD.pack(STATE_VERSION, len(state))]
+    pieces = [_HEAD.pack(STATE_VERSION, len(state))]
     for array in state:
         kind = "f" if array.dtype.kind == "f" else "i"
         rows, columns = (*array.shape, 1)[:2]
-        parts.append(_ARRAY.pack(kind.encode(), array.ndim, rows, columns))
-        parts.append(array.astype(f"<{kind}8", copy=False).tobytes())
-    return b"".join(parts)
+        pieces.append(_ARRAY.pack(kind.encode(), array.ndim, rows, columns))
+        pieces.append(array.astype(f"<{kind}8", copy=False).tobytes())
+    return b"".join(pieces)
 
 
 def load_state(data: bytes) -> State:

@@ -2,6 +2,6 @@
 
 import sys
 
-from ftbi.pipelines.cli import main  # pyright: ignore[reportMissingImports]
+from .cli import main
 
 sys.exit(main())

@@ -1,1 +1,1 @@
-"""The command line, and the replay and stream graphs."""
+"""The replay and stream graphs, and the choice of runner."""

@@ -1,34 +1,41 @@
-"""`ftbi replay`."""
+"""`ftbi replay`. Beam is imported late, while the logs are being read."""
 
-import json
 import shutil
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-import apache_beam as beam
-from apache_beam.options.pipeline_options import PipelineOptions
 from tqdm import tqdm
 
-from ..formats.block import Notes
-from ..formats.files import Piece, peek_layout, pieces_of
+from ..connectors.claiming import publish, staged
+from ..connectors.finding_logs import find_logs
+from ..connectors.output_folder import MANIFEST, REPORTS
+from ..connectors.receipt import Receipt
+from ..connectors.receipt_writer import ReceiptWriter
+from ..connectors.spool import Spool
+from ..connectors.spooled_learning import SpooledLearning
+from ..connectors.spooling import Logs, Spooling, quick_turns
+from ..connectors.storage import is_remote
+from ..formats.discovery import combined, settled
+from ..formats.layout import Layout
+from ..formats.log_files import peek_layouts, pieces_of
 from ..formats.options import ReadOptions
-from ..reports.folder import MANIFEST, REPORTS
-from ..reports.page import write_reports
-from ..reports.report import Report
+from ..formats.understanding import understood
+from ..schemas import progress
 from ..schemas.errors import InputError
-from ..schemas.records import OVERFLOW
+from ..schemas.records import OVERFLOW, Json
 from ..schemas.settings import Settings
-from ..transforms import progress
-from ..transforms.reading import ASIDE, ReadFn, find_logs, is_remote, open_file, remote_files
-from ..transforms.selecting import Clock, SelectFn
-from ..transforms.writing import RECEIPT, WriteFn, add_up, create, write_receipt
-from .discovery import settled
-from .output import publish, staged
-from .runners import is_in_process, new_pipeline, plain_failures
+from .buckets import STORAGE
+
+if TYPE_CHECKING:
+    from apache_beam.options.pipeline_options import PipelineOptions
+
+    from ..reports.report import Report
 
 
 @contextmanager
@@ -50,119 +57,111 @@ def _progress_bar() -> Iterator[None]:
             progress.listeners.remove(advance)
 
 
-def _run(
-    pieces: list[tuple[str, Piece]],
-    folder: str,
-    settings: Settings,
-    reading: ReadOptions,
-    options: PipelineOptions,
-) -> Notes:
-    pipeline = new_pipeline(options)
-    chunks, aside = (
-        pipeline
-        | "Pieces" >> beam.Create(pieces, reshuffle=True)
-        | "Read" >> beam.ParDo(ReadFn(reading)).with_outputs(ASIDE, main="chunks")
-    )
-    chunks.element_type = beam.typehints.KV[str, bytes]
-    selected = chunks | "Select" >> beam.ParDo(SelectFn(settings, Clock.END_OF_INPUT))
-    _ = (
-        (
-            selected | "Write" >> beam.ParDo(WriteFn(folder)),
-            aside | "Write rejected" >> beam.ParDo(WriteFn(folder)),
-        )
-        | "Notes" >> beam.Flatten()
-        | "Add up" >> beam.CombineGlobally(add_up)
-        | "Receipt" >> beam.Map(write_receipt, folder)
-    )
-    with plain_failures(options), _progress_bar():
-        pipeline.run().wait_until_finish()
-    try:
-        with open_file(f"{folder}/{RECEIPT}") as stream:
-            return Notes({(kind, detail): value for kind, detail, value in json.load(stream)})
-    except FileNotFoundError:
-        if is_in_process(options):
-            raise
-        raise InputError("the job left no results here; its workers must share --out") from None
+@dataclass(frozen=True)
+class _Job:
+    logs: list[str]
+    settings: Settings
+    reading: ReadOptions
+    workers: "PipelineOptions | None"
+    """The options of a runner whose workers read for themselves."""
+    layout: Layout | None
+    passed_over: list[str]
+    warnings: list[str]
 
+    def run(self, folder: str) -> Receipt:
+        pieces = [(path, piece) for path in self.logs for piece in pieces_of(path, STORAGE.open)]
+        logs = Logs(STORAGE, pieces, self.reading)
+        with _progress_bar():
+            if self.workers is None:
+                return self._run_here(logs, folder)
+            from .replay_graphs import run_on_workers
 
-def _warnings(notes: Notes, logs: list[str], settings: Settings) -> Iterator[str]:
-    for (kind, detail), value in sorted(notes.items()):
-        if kind == "warning":
-            yield detail
-        elif kind == "no ids" and len(logs) > 1:
-            yield "A log has no auction_id column, so a row that is in two files counts twice"
-        elif kind == "clock change" and value:
-            yield (
-                f"{value:,} times with no offset fall in an hour that {settings.timezone} repeats "
-                "or skips. They were given the offset from before the clocks changed"
+            return run_on_workers(logs, self.settings, self.workers, folder)
+
+    def _run_here(self, logs: Logs, folder: str) -> Receipt:
+        with quick_turns(), closing(Spool(self.settings)) as spool:
+            with (
+                closing(ReceiptWriter(STORAGE, folder)) as read,
+                closing(Spooling(logs, spool, read)) as spooling,
+            ):
+                from .replay_graphs import SpooledGraph
+
+                graph = SpooledGraph(self.settings, STORAGE, folder)
+                spooling.wait()
+            read.receipt.notes.refuse_if_unusable()
+            with closing(SpooledLearning(self.settings, spool)) as learning:
+                return Receipt.total([read.receipt, graph.run(learning)])
+
+    def facts(self, receipt: Receipt) -> Json:
+        """What the manifest says of a run whose results may stand."""
+        receipt.notes.refuse_if_unusable()
+        if receipt.overflowed:
+            raise InputError(
+                f"{OVERFLOW}, past 2.3 million million units; log revenue in a larger unit"
             )
-        elif kind == "rounding" and abs(value) > 0.001 * notes["size", detail]:
-            yield (
-                f"Rounding to millionths changed the total of {detail} by "
-                f"{value / notes['size', detail]:+.1%}. Log it in a smaller unit, such as CPM"
-            )
+        return {
+            "settings": self.settings.to_json(),
+            "inputs": self.logs,
+            "rows_read": receipt.notes.rows_read,
+            "not_auctions": dict(receipt.notes.not_auctions),
+            "understood": understood(receipt.notes, self.layout, self.reading, self.passed_over),
+            "warnings": [
+                *self.warnings,
+                *receipt.notes.cautions(receipt.notes.formats.total(), self.settings.timezone),
+            ],
+        }
 
 
-def _facts(notes: Notes, logs: list[str], settings: Settings) -> dict[str, Any]:
-    """What the manifest says of a run whose results may stand."""
-    currencies = sorted(name for (kind, name), rows in notes.items() if kind == "currency" and rows)
-    if len(currencies) > 1:
-        raise InputError(
-            f"the amounts are in {' and '.join(currencies[:5])}; convert them to one currency"
-        )
-    if notes["rejected", OVERFLOW]:
-        raise InputError(
-            f"{OVERFLOW}, past 2.3 million million units; log revenue in a larger unit"
-        )
-    return {
-        "settings": settings.to_json(),
-        "inputs": logs,
-        "rows_read": notes["read", ""],
-        "warnings": list(_warnings(notes, logs, settings)),
-    }
+def _workers(beam_flags: Sequence[str]) -> "PipelineOptions | None":
+    if not beam_flags:
+        return None
+    from .runners import beam_options, is_single_worker
+
+    options = beam_options(beam_flags)
+    return None if is_single_worker(options) else options
+
+
+def _reports(folder: Path) -> "Report":
+    from ..reports.page import write_reports
+
+    return write_reports(folder)
 
 
 def replay(
     inputs: Sequence[str],
     out: str,
-    chosen: dict[str, Any],
+    chosen: Settings,
     reading: ReadOptions,
-    options: PipelineOptions,
-) -> Report:
-    logs = find_logs(inputs, leave_out=out)
-    layout = next(filter(None, (peek_layout(path, open_file, reading) for path in logs)), None)
-    settings, reading = settled(layout, reading, chosen)
-    pieces = [(path, piece) for path in logs for piece in pieces_of(path, open_file)]
+    beam_flags: Sequence[str] = (),
+) -> "Report":
+    workers = _workers(beam_flags)
+    logs, passed_over = find_logs(STORAGE, inputs, out, reading)
+    layouts = (layout for path in logs for layout in peek_layouts(path, STORAGE.open, reading))
+    layout, warnings = combined([*islice(layouts, 1 if reading.algorithms else None)])
+    job = _Job(logs, *settled(layout, reading, chosen), workers, layout, passed_over, warnings)
     if is_remote(out):
-        return _replay_to_bucket(pieces, logs, out.rstrip("/"), settings, reading, options)
+        return _replay_to_bucket(job, out.rstrip("/"))
     with staged(Path(out)) as staging:
-        notes = _run(pieces, str(staging.absolute()), settings, reading, options)
-        files = [name for kind, name in notes if kind == "file"]
-        publish(staging, Path(out), files, **_facts(notes, logs, settings))
-        return write_reports(Path(out))
+        receipt = job.run(str(staging.absolute()))
+        publish(staging, Path(out), receipt.files, **job.facts(receipt))
+        return _reports(Path(out))
 
 
-def _replay_to_bucket(
-    pieces: list,
-    logs: list[str],
-    out: str,
-    settings: Settings,
-    reading: ReadOptions,
-    options: PipelineOptions,
-) -> Report:
+def _replay_to_bucket(job: _Job, out: str) -> "Report":
     """A bucket has no lock and no rename, so the folder must be new and its manifest goes last."""
-    if remote_files(f"{out}/**"):
+    if STORAGE.children(out):
         raise InputError(f"{out} is not empty; in a bucket, each replay needs a new folder")
-    notes = _run(pieces, out, settings, reading, options)
-    files = [name for kind, name in notes if kind == "file"]
+    receipt = job.run(out)
     with tempfile.TemporaryDirectory() as temporary, staged(copy := Path(temporary)) as staging:
-        for name in files:
-            (staging / name).parent.mkdir(exist_ok=True)
-            with open_file(f"{out}/{name}") as remote, (staging / name).open("wb") as local:
+        for name in receipt.files:
+            with (
+                STORAGE.open(f"{out}/{name}") as remote,
+                STORAGE.create(f"{staging}/{name}") as local,
+            ):
                 shutil.copyfileobj(remote, local)
-        publish(staging, copy, files, **_facts(notes, logs, settings))
-        report = write_reports(copy)
+        publish(staging, copy, receipt.files, **job.facts(receipt))
+        report = _reports(copy)
         for name in (*REPORTS, MANIFEST):
-            with create(out, name) as remote:
+            with STORAGE.create(f"{out}/{name}") as remote:
                 remote.write((copy / name).read_bytes())
     return report

@@ -8,8 +8,9 @@ from typing import Any, NoReturn
 
 import apache_beam as beam
 from apache_beam.metrics.monitoring_infos import consolidate, is_user_monitoring_info, to_key
-from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
+from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions, StandardOptions
 from apache_beam.runners.portability.fn_api_runner import fn_runner, worker_handlers
+from apache_beam.runners.worker import statesampler
 
 from ..schemas.errors import InputError
 
@@ -47,6 +48,12 @@ def is_in_process(options: PipelineOptions) -> bool:
     return options.view_as(StandardOptions).runner == _IN_PROCESS
 
 
+def is_single_worker(options: PipelineOptions) -> bool:
+    direct = options.view_as(DirectOptions)
+    workers = direct.direct_num_workers, direct.direct_running_mode
+    return is_in_process(options) and workers == (1, "in_memory")
+
+
 def _user_metrics_so_far(metrics: Iterable[Any]) -> list[Any]:
     """Counters are added up. Of a gauge's readings the newest, which comes first, is kept."""
     added = list(consolidate(filter(is_user_monitoring_info, metrics)))
@@ -54,11 +61,13 @@ def _user_metrics_so_far(metrics: Iterable[Any]) -> list[Any]:
 
 
 def _mend_in_process_engine() -> None:
-    """Two habits of Beam 2.78's that no option turns off."""
+    """Three habits of Beam 2.78's that no option turns off."""
     # It weighs whatever enters its state cache, at 0.7 ms a time, though the state is in memory.
     worker_handlers.STATE_CACHE_SIZE_MB = 0
     # It holds on to every bundle's metrics, 40 kB each, until the run ends.
     fn_runner.consolidate_monitoring_infos = _user_metrics_so_far
+    # Each bundle ends by waiting for a profiling thread, which sleeps for up to 200 ms.
+    statesampler.StateSampler.__init__.__defaults__ = (10,)
 
 
 def new_pipeline(options: PipelineOptions) -> beam.Pipeline:

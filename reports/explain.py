@@ -1,13 +1,20 @@
 """What a publisher was served at some moment, and why, in plain words."""
 
+import math
 from datetime import datetime
 from difflib import get_close_matches
 
+import numpy as np
+
+from ..connectors.output_folder import Run, latest_lifts
+from ..engine.shares import shares_of
+from ..learners.forecast_record import outlook
+from ..learners.local_time import offsets_of
+from ..learners.policy import policy_named
 from ..schemas.errors import InputError
 from ..schemas.names import printable
-from ..schemas.records import Record, format_money
+from ..schemas.records import Decision, Selection, format_money
 from ..schemas.times import day_of, to_datetime, to_micros
-from .folder import Run, latest_lifts
 
 
 def _auctions(count: int) -> str:
@@ -19,15 +26,6 @@ def _amount(micros: int) -> str:
     return text[:-4] + text[-4:].rstrip("0")
 
 
-def rule_in_words(rule: str) -> str:
-    if rule in ("ftbi", "ftl"):
-        return {"ftbi": "FTBI", "ftl": "the algorithm with the most revenue so far"}[rule]
-    memory = int(rule.rpartition("_")[2])
-    if memory == 1:
-        return "the winner of the last auction"
-    return f"the algorithm with the most revenue over about the last {memory:,} auctions"
-
-
 class _Story:
     def __init__(self, run: Run) -> None:
         self.settings = run.settings
@@ -36,18 +34,57 @@ class _Story:
         local = to_datetime(to_micros(moment), self.settings.timezone)
         return local.isoformat(" ", "milliseconds" if local.microsecond else "seconds")
 
-    def why(self, decision: Record) -> str:
+    def _forecast(self, name: str, decision: Decision, lead: float, chance: float) -> str:
+        others = [a for a in self.settings.algorithms if a != decision["algorithm"]]
+        other = printable(others[0]) if len(others) == 1 else "the next best algorithm"
+        if not lead:
+            return f"nothing yet told {name} from {other}, and the first of the best is served."
+        sure = "over 99%" if chance > 0.99 else f"{chance:.0%}"
+        decider = policy_named("forecast").rules[decision["rule"]]
+        size = f"{lead:.1%}" if lead >= 0.001 else f"{lead:.3%}"
+        return (
+            f"{name} was forecast to earn {size} more than {other}, about "
+            f"{_amount(decision['weight_micros'])} an auction, and the forecast was {sure} sure "
+            f"that it was the better. That came mostly from {decider}. It had learned from "
+            f"{_auctions(decision['evidence'])}."
+        )
+
+    def ahead(self, selection: Selection, at: int) -> str:
+        """Past the end of the log, where only a forecast has something to say."""
+        settings, forecast = self.settings, selection["forecast"] or {}
+        shares = shares_of(selection, settings, at, at)
+        (leads,), (variances,) = outlook(forecast, offsets_of(settings.timezone), np.array([at]), 0)
+        second, best = leads.argsort(kind="stable")[-2:]
+        lead, margin = leads[best] - leads[second], math.sqrt(variances[best] + variances[second])
+        names = [*map(printable, settings.algorithms)]
+        return (
+            f"For {self.clock(to_datetime(at))}, after the end of the log, "
+            f"{names[best]} is forecast to earn {lead:.1%} more than {names[second]}, give or take "
+            f"{margin:.1%}, and a floors file would give "
+            + ", ".join(f"{name} {share:.0%}" for name, share in zip(names, shares, strict=True))
+            + " of the traffic."
+        )
+
+    def why(self, decision: Decision) -> str:
         name, weight = printable(decision["algorithm"]), decision["weight_micros"]
         if (decision["interval_start"] or 1) == 1 and not decision["evidence"]:
             return (
                 "nothing had been learned yet, and an experiment starts with the first algorithm."
             )
+        if expected := decision.get("forecast"):
+            return self._forecast(name, decision, expected["lead"], expected["chance"])
         if decision["rule"] != "ftbi":
-            lead = f"{_amount(abs(weight))} {'less' if weight < 0 else 'more'} than"
-            return (
-                f"the auto policy was serving {rule_in_words(decision['rule'])}, a rule that had "
-                f"earned {lead} FTBI over {_auctions(decision['evidence'])}."
+            policy = self.settings.policy
+            serving = (
+                f"the {policy} policy was serving {policy_named(policy).rules[decision['rule']]}"
             )
+            if policy == "forecast":
+                return f"{serving}, a rule that had been earning clearly more than the forecast."
+            if policy != "auto":
+                return f"{serving}."
+            lead = f"{_amount(abs(weight))} {'less' if weight < 0 else 'more'} than"
+            over = _auctions(decision["evidence"])
+            return f"{serving}, a rule that had earned {lead} FTBI over {over}."
         if not weight:
             return (
                 f"no algorithm was ahead in any open interval, and FTBI's last choice was {name}."
@@ -57,7 +94,7 @@ class _Story:
             served = "FTBI's own choices"
         return (
             f"over the {_auctions(decision['evidence'])} from "
-            f"{self.clock(decision['interval_began'])}, "
+            f"{self.clock(decision['interval_began'] or decision['timestamp'])}, "
             f"{name} had earned {_amount(weight)} more than {served}: the largest lead of any "
             f"algorithm in any open interval (rounds {decision['interval_start']:,} to "
             f"{decision['interval_end']:,})."
@@ -73,8 +110,11 @@ def explain(run: Run, publisher: str, at: int) -> str:
         raise InputError(f"{run.folder} has no publisher {publisher!r}{hint}")
     moment, name = to_datetime(at), printable(publisher)
     begun = [lift for lift in days if lift["first_timestamp"] <= moment]
+    lasting = policy_named(settings.policy).remembers > 0
     if not begun or (
-        settings.reset == "day" and begun[-1]["day"] != day_of(at, settings.timezone)[0]
+        not lasting
+        and settings.reset == "day"
+        and begun[-1]["day"] != day_of(at, settings.timezone)[0]
     ):
         return (
             f"At {story.clock(moment)}, {name} had had no auction in that experiment. The first "
@@ -83,9 +123,9 @@ def explain(run: Run, publisher: str, at: int) -> str:
             f"{story.clock(days[0]['first_timestamp'])} to "
             f"{story.clock(days[-1]['last_timestamp'])}."
         )
-    latest = switch = following = None
+    latest = switch = next_switch = None
 
-    def place(decision: Record | None) -> tuple:
+    def place(decision: Decision | None) -> tuple:
         return (
             (decision["timestamp"], decision["round"])
             if decision
@@ -100,23 +140,29 @@ def explain(run: Run, publisher: str, at: int) -> str:
             latest = max(latest, decision, key=place)
             switch = max(switch, decision, key=place) if switched else switch
         elif switched:
-            following = min(following or decision, decision, key=place)
+            next_switch = min(next_switch or decision, decision, key=place)
     if latest is None or switch is None:
         raise InputError(f"{run.folder} has no decisions for {publisher!r} up to that time")
     previous = f", when it replaced {printable(switch['previous'])}" if switch["previous"] else ""
-    lines = [
-        f"At {story.clock(moment)}, {name} was served {printable(latest['algorithm'])}.",
+    lines, then = [], f"At {story.clock(moment)}"
+    if lasting and moment > days[-1]["last_timestamp"]:
+        selection = run.selections().get(publisher)
+        lines += [story.ahead(selection, at)] if selection and selection["forecast"] else []
+        then = "At the end of the log"
+    lines += [
+        f"{then}, {name} was served {printable(latest['algorithm'])}.",
         f"It had been since {story.clock(switch['timestamp'])}, "
         f"round {switch['round']:,}{previous}.",
         f"Why, back then: {story.why(switch)}",
     ]
     if place(latest) > place(switch):
-        lines.append(f"At the latest auction, round {latest['round']:,}: {story.why(latest)}")
-    if following and following["previous"] and following["round"] > switch["round"]:
+        when = story.clock(latest["timestamp"]) if lasting else "the latest auction"
+        lines.append(f"At {when}, round {latest['round']:,}: {story.why(latest)}")
+    if next_switch and next_switch["previous"] and next_switch["round"] > switch["round"]:
         lines.append(
-            f"It was served for {_auctions(following['round'] - switch['round'])} in all, until "
-            f"{printable(following['algorithm'])} replaced it at "
-            f"{story.clock(following['timestamp'])}."
+            f"It was served for {_auctions(next_switch['round'] - switch['round'])} in all, until "
+            f"{printable(next_switch['algorithm'])} replaced it at "
+            f"{story.clock(next_switch['timestamp'])}."
         )
     elif moment > begun[-1]["last_timestamp"]:
         lines.append(

@@ -1,45 +1,63 @@
-"""Everything that a run's records say, and the files that say it."""
+"""Everything that a run's records say."""
 
-import math
 from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 
-from ..schemas.atomic import write_json
+import numpy as np
+
+from ..connectors.output_folder import Run
 from ..schemas.errors import InputError
-from ..schemas.records import SIMULATED, Record, Rejection
-from .cautions import advice, cautions
-from .folder import FORMAT_VERSION, Run, latest_lifts
-from .intervals import BETTER, SAME, TOO_LITTLE, VERDICTS, WORSE
-from .sums import LIFTS, Lift, Sums
-from .tables import write_table
+from ..schemas.records import SIMULATED, Rejection
+from .absences import absences
+from .advice import Advice, advise
+from .cautions import Names, better_policy, cautions
+from .comparisons import Comparisons
+from .draws import faults, faults_by_day
+from .intervals import Lift
+from .lift_columns import LiftColumns
+from .pools import pools_of
+from .sums import Sums
 
 
 class Report:
+    """`days`, `publishers`, `pooled`, `overall` and `headline` have the same comparisons."""
+
     def __init__(self, folder: Path) -> None:
         self.run = run = Run(folder)
         self.settings = run.settings
-        self.lifts = latest_lifts(run.records("lift"))
-        self.days = Sums.by_day(self.lifts, run.settings)
-        self.publishers = self.days.by_publisher()
-        self.overall = self.publishers.overall()
+        self.lifts = lifts = LiftColumns.of_run(run)
+        self.names = lifts.publishers
+        by_day = Sums.by_day(lifts, run.settings)
+        by_publisher = by_day.grouped(lifts.owners, len(self.names))
+        day_faults, publisher_faults = faults_by_day(by_day, lifts.owners, faults(by_publisher))
+        self.days = Comparisons(by_day, day_faults)
+        self.publishers = Comparisons(by_publisher, publisher_faults)
+        self.overall = self.publishers.grouped(np.zeros(len(self.names), int), 1)
+        self.leads_with_earned = bool(run.settings.split and self.overall.sums.detailed[0])
+
         self.reasons = Counter[str]()
         self.examples: dict[str, Rejection] = {}
         self._count_rejections()
-        self.rows = {
-            "used": int(self.overall.count("auctions")[0]),
-            "duplicate": int(self.overall.count("duplicates")[0]),
-            "rejected": self.reasons.total(),
-        }
-        self.rows = {"read": sum(self.rows.values()), **self.rows}
-        if (read := run.manifest.get("rows_read", self.rows["read"])) != self.rows["read"]:
-            raise InputError(f"{folder} accounts for {self.rows['read']:,} of {read:,} rows read")
+        self.rows = self._count_rows()
         self.lateness: float | None = run.manifest.get("lateness_seconds")
-        self.warnings = [
-            *run.manifest.get("warnings", []),
-            *cautions(self.publishers, self.overall, self.lateness),
-        ]
-        self.advice = advice(self.publishers, self.overall)
-        self.simulated = any(name.startswith(SIMULATED) for name in self.publishers.publishers)
+        self.simulated = any(name.startswith(SIMULATED) for name in self.names)
+        names = Names(self.names, by_publisher.auctions)
+        found = [*cautions(self.publishers, self.overall, names, self.lateness)]
+        self.warnings = [*run.warnings, *absences(lifts, run.settings), *(c.text for c in found)]
+        self.tip = better_policy(self.publishers, self.overall, names)
+        self.to_mend = publisher_faults.spoil_all
+        for caution in found:
+            self.to_mend |= caution.mend
+
+        # A few publishers with a faulty split must not leave all the others without an answer.
+        sound = ~publisher_faults.spoil_all
+        self.in_headline = sound if self._most(sound) else np.ones_like(sound)
+        whole = self.in_headline.all()
+        self.headline = self.overall if whole else self.publishers.grouped(self.in_headline - 1, 1)
+        self.pools = pools_of(self.publishers, self.lead)
+        self.pooled = self.publishers.grouped(self.pools.groups, len(self.pools.names))
 
     def _count_rejections(self) -> None:
         seen = set()
@@ -54,63 +72,66 @@ class Report:
             if key < (first["source"], first["position"]):
                 self.examples[row["reason"]] = row
 
-    @property
-    def policy_name(self) -> str:
-        return "FTBI" if self.settings.policy == "ftbi" else "The auto policy"
-
-    @property
-    def assumptions(self) -> list[str]:
-        seconds = self.settings.delay.total_seconds()
-        said = ["This data is simulated."] if self.simulated else []
-        if self.settings.split:
-            said.append("Revenues are estimates from a traffic split: revenue ÷ share.")
-        if seconds:
-            return [*said, f"Assumed delay: {seconds:g} s from an auction to learning its outcome."]
-        return [*said, "Assumed delay: 0 s. A live system learns later, and may earn less."]
-
-    def answer(self) -> str:
-        if not self.rows["used"]:
-            return "There are no auctions to report on."
-        lift, incumbent = self.overall.lift("incumbent"), self.settings.algorithms[0]
-        value, gain, verdict = lift.value[0], lift.gain[0] / 1e6, lift.verdict[0]
-        amount = f"{abs(gain):,.2f}" if abs(gain) >= 0.1 else f"{abs(gain):.6f}"
-        size = amount if math.isnan(value) else f"{abs(value):.2%} ({amount})"
-        how = f"{size} {'more' if gain > 0 else 'less'} than" if gain else "the same as"
-        judged = {
-            BETTER: ", which is a clear gain",
-            WORSE: ", which is a clear loss",
-            TOO_LITTLE: "; there is too little data to trust that",
-            SAME: ", in every auction",
-        }.get(verdict, ", which could be chance")
-        rivals = {"ftl": "FTL", "anh": "ANH", "even": "an even split"}
-        losses = [
-            f"{label} ({lift.value[0]:+.2%})" if not math.isnan(lift.value[0]) else label
-            for name, label in rivals.items()
-            if (lift := self.overall.lift(name)).verdict[0] == WORSE
-        ]
-        lost = f" It lost to {' and '.join(losses)}." if losses else ""
-        return f"{self.policy_name} earned {how} always serving {incumbent}{judged}.{lost}"
-
-    def summary(self) -> Record:
-        def described(lift: Lift) -> Record:
-            ends = zip(Lift._fields[:5], lift, strict=False)
-            numbers = {name: None if math.isnan(end[0]) else float(end[0]) for name, end in ends}
-            return {**numbers, "verdict": VERDICTS[lift.verdict[0]]}
-
-        live = {} if self.lateness is None else {"lateness_seconds": self.lateness}
-        return {
-            "format_version": FORMAT_VERSION,
-            "status": self.run.manifest["status"],
-            "settings": self.settings.to_json() | live,
-            "rows": self.rows,
-            "rejected_by_reason": dict(sorted(self.reasons.items())),
-            "lift_vs": {name: described(self.overall.lift(name)) for name in LIFTS},
-            "simulated": self.simulated,
-            "warnings": self.warnings,
+    def _count_rows(self) -> dict[str, int]:
+        total, run = self.overall.sums, self.run
+        rows = {
+            "used": int(total.auctions[0] + total.count("ad_unit_rows")[0]),
+            "duplicate": int(total.count("duplicates")[0]),
+            "rejected": self.reasons.total(),
         }
+        counted = sum(rows.values())
+        if (read := run.manifest.get("rows_read", counted)) != counted:
+            raise InputError(f"{run.folder} accounts for {counted:,} of {read:,} rows read")
+        return {"read": counted, **rows}
 
-    def write_tables(self) -> None:
-        folder = self.run.folder
-        write_table(folder / "lift.csv", self.days, [lift["day"] for lift in self.lifts])
-        write_table(folder / "publishers.csv", self.publishers, None)
-        write_json(folder / "run.json", self.summary())
+    def _most(self, chosen: np.ndarray, among: np.ndarray | bool = True) -> bool:
+        """Whether these publishers have most of the auctions."""
+        auctions = self.publishers.sums.auctions * among
+        return bool(2 * auctions[chosen].sum() > auctions.sum())
+
+    def lead(self, comparisons: Comparisons) -> Lift:
+        """The comparison that comes first: what a split earned, or else the policy's."""
+        return (comparisons.earned if self.leads_with_earned else comparisons.policy)("incumbent")
+
+    def lead_revenue(self, comparisons: Comparisons) -> np.ndarray:
+        sums = comparisons.sums
+        return (sums.earned if self.leads_with_earned else sums.policy_revenue).astype(float)
+
+    @cached_property
+    def selected(self) -> np.ndarray:
+        """The algorithm that stood after each day."""
+        names, codes = self.lifts.names("selected")
+        index = {name: k for k, name in enumerate(self.settings.algorithms)}
+        return np.array([index.get(name, 0) for name in names], int)[codes]
+
+    @cached_property
+    def day_ends(self) -> np.ndarray:
+        """Where each publisher's rows of `days` end."""
+        return self.lifts.owners.searchsorted(np.arange(len(self.names)), "right")
+
+    def in_order(self, first: Sequence[str] = ()) -> np.ndarray:
+        """These publishers, and then the others from the largest down."""
+        if unknown := set(first) - set(self.names):
+            raise InputError(f"{self.run.folder} has no publisher {min(unknown)!r}")
+        later = np.ones(len(self.names), bool)
+        later[[*map(self.names.index, first)]] = False
+        return np.lexsort((-self.publishers.sums.auctions, later))
+
+    def _advise(self, comparisons: Comparisons, faulty: np.ndarray) -> Advice:
+        total = self.overall.sums
+        return advise(comparisons, faulty, (total.first[0], total.last[0]))
+
+    @cached_property
+    def advice(self) -> Advice:
+        return self._advise(self.publishers, self.to_mend)
+
+    @cached_property
+    def pool_advice(self) -> Advice:
+        members = (self.pools.groups == pool for pool in range(len(self.pools.names)))
+        return self._advise(
+            self.pooled, np.array([self._most(self.to_mend, m) for m in members], bool)
+        )
+
+    @cached_property
+    def headline_advice(self) -> Advice:
+        return self._advise(self.headline, np.array([self._most(self.to_mend)]))

@@ -1,139 +1,152 @@
-"""Lift records as arrays: by day, by publisher and overall."""
+"""Lift records as arrays that add up: by day, by publisher, by pool or overall."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from ..schemas.records import BASELINES, Record
-from ..schemas.settings import POLICIES, Settings
-from .intervals import LEAST_EVIDENCE, margins, verdicts
+from ..schemas.records import ALGORITHM_SUMS, BASELINES, DRAW_TESTS, GAIN_SUMS, HOUR_TRAFFIC
+from ..schemas.settings import ALWAYS_RUN, Settings
+from .lift_columns import LiftColumns
+from .units import Spreads, Units
 
-LIFTS = ("ftl", "anh", "incumbent", "even", "best")
-_COUNTS = ("auctions", "duplicates", "switches", "unfilled")
-
-
-class Lift(NamedTuple):
-    """Fractions, NaN where they do not exist; the gain in millionths; an index into VERDICTS."""
-
-    value: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    anytime_low: np.ndarray
-    anytime_high: np.ndarray
-    gain: np.ndarray
-    verdict: np.ndarray
+_COUNTS = ("auctions", "duplicates", "switches", "unfilled", "ad_unit_rows")
+DRAW_SUMS = ("count", "weights", "squares")
 
 
 @dataclass(frozen=True)
 class Sums:
-    """Each array has a row for each publisher-day, or each publisher, or one row."""
+    """Each array has a row for each group of auctions, and schemas/lift.avsc has their meanings."""
 
     settings: Settings
-    publishers: list[str]
-    selected: list[str]
+    first: np.ndarray
+    last: np.ndarray
     counts: np.ndarray
-    revenue: np.ndarray
-    """Python integers, which cannot wrap: POLICIES, then each algorithm."""
+    money: np.ndarray
+    """Exact: ALWAYS_RUN, each algorithm, the policy, and what a split earned."""
     anh: np.ndarray
     sizes: np.ndarray
     squares: np.ndarray
     """These two have a column for each of BASELINES and each algorithm."""
     ties: np.ndarray
     draws: np.ndarray
-    best: np.ndarray
-    """The best single algorithm's revenue, and the two sums of differences from it."""
+    traffic: np.ndarray
+    """By algorithm. This and the rest leave out days that an earlier release summed."""
+    detailed_revenue: np.ndarray
+    detailed_draws: np.ndarray
+    algorithm_sums: np.ndarray
+    gain_sums: np.ndarray
+    draw_tests: np.ndarray
+    units: Units
 
     @classmethod
-    def by_day(cls, lifts: list[Record], settings: Settings) -> "Sums":
-        algorithms = len(settings.algorithms)
+    def by_day(cls, lifts: LiftColumns, settings: Settings) -> "Sums":
+        algorithms, days = len(settings.algorithms), len(lifts)
+        policy = settings.policy if settings.policy in ALWAYS_RUN else "policy"
 
-        def table(rows: list, width: int, kind: type = float) -> np.ndarray:
-            return np.array(rows, kind).reshape(len(lifts), width)
+        def by(name: str, rows: int, columns: tuple[str, ...]) -> np.ndarray:
+            return lifts.table(name, rows * len(columns)).reshape(days, rows, len(columns))
 
-        def column(name: str, width: int, kind: type = float) -> np.ndarray:
-            return table([lift[name] for lift in lifts], width, kind)
-
-        anh = column("revenue_anh_micros", 1)
-        revenue = np.hstack(
-            [column(f"revenue_{name}_micros", 1, object) for name in POLICIES[:3]]
-            + [table([round(micros) for micros in anh.ravel().tolist()], 1, object)]
-            + [column("algorithm_micros", algorithms, object)]
+        anh = lifts.table("revenue_anh_micros", 1)
+        revenue = lifts.table("algorithm_micros", algorithms, "i8")
+        money = np.hstack(
+            [lifts.table(f"revenue_{name}_micros", 1, "i8") for name in ALWAYS_RUN[:3]]
+            + [np.rint(anh).astype(np.int64), revenue]
+            + [lifts.table(f"{name}_micros", 1, "i8") for name in (f"revenue_{policy}", "earned")]
         )
-        sizes = column("difference_sizes", len(BASELINES) + algorithms)
-        squares = column("difference_squares", len(BASELINES) + algorithms)
+        if np.abs(money, dtype=float).sum(axis=0).max() > 2**62 / algorithms:
+            money = money.astype(object)  # Python's integers cannot wrap.
+        hours, of_day = lifts.hours(algorithms)
+        traffic = np.column_stack([np.bincount(of_day, k, days) for k in hours.T[HOUR_TRAFFIC:]])
+        detailed, draws = lifts.counts("hours") > 0, by("draws", algorithms, DRAW_SUMS)
         return cls(
             settings,
-            [lift["publisher"] for lift in lifts],
-            [lift["selected"] for lift in lifts],
-            np.hstack([column(name, 1, np.int64) for name in _COUNTS]),
-            revenue,
+            lifts.longs("first_timestamp"),
+            lifts.longs("last_timestamp"),
+            np.hstack([lifts.table(name, 1, "i8") for name in _COUNTS]),
+            money,
             anh.ravel(),
-            sizes,
-            squares,
-            column("ties", 5),
-            column("draws", 3 * algorithms * settings.split),
-            _best(revenue, sizes, squares),
+            lifts.table("difference_sizes", len(BASELINES) + algorithms),
+            lifts.table("difference_squares", len(BASELINES) + algorithms),
+            lifts.table("ties", 5, "i8").astype(float),
+            draws,
+            traffic,
+            revenue * detailed[:, None].astype(float),
+            draws * detailed[:, None, None],
+            by("algorithm_sums", algorithms, ALGORITHM_SUMS),
+            by("gain_sums", algorithms + 1, GAIN_SUMS),
+            by("draw_tests", len(DRAW_TESTS), ("sum", "variance")),
+            Units(*lifts.rows_of("unit_sums", Units.width(algorithms), "f4")),
         )
 
-    def starts(self) -> list[int]:
-        """Each publisher's first row."""
-        names = self.publishers
-        return [i for i in range(len(names)) if i == 0 or names[i] != names[i - 1]]
+    def __len__(self) -> int:
+        return len(self.counts)
 
-    def by_publisher(self) -> "Sums":
-        starts = self.starts()
-        ends = [*starts[1:], len(self.publishers)][: len(starts)]
-        arrays = [np.add.reduceat(a, starts) if starts else a for a in self._arrays()]
-        return Sums(
-            self.settings,
-            [self.publishers[start] for start in starts],
-            [self.selected[end - 1] for end in ends],
-            *arrays,
-            best=_best(arrays[1], arrays[3], arrays[4]),
-        )
+    def grouped(self, groups: np.ndarray, count: int) -> "Sums":
+        """`groups` has each row's group, or -1 to leave it out."""
+        order = groups.argsort(kind="stable")[(groups < 0).sum() :]
+        present, starts = np.unique(groups[order], return_index=True)
+        ways = {"first": np.minimum, "last": np.maximum}
+        sums = {}
+        for name, rows in vars(self).items():
+            if name in self.__dataclass_fields__ and isinstance(rows, np.ndarray):
+                sums[name] = np.zeros((count, *rows.shape[1:]), rows.dtype)
+                if len(order) and rows.any():
+                    sums[name][present] = ways.get(name, np.add).reduceat(rows[order], starts)
+        return Sums(self.settings, **sums, units=self.units.grouped(groups))
 
-    def overall(self) -> "Sums":
-        """Each row keeps its own best algorithm."""
-        arrays = (*self._arrays(), self.best)
-        return Sums(self.settings, [""], [""], *(a.sum(axis=0, keepdims=True) for a in arrays))
-
-    def _arrays(self) -> tuple[np.ndarray, ...]:
-        return self.counts, self.revenue, self.anh, self.sizes, self.squares, self.ties, self.draws
+    def together(self, chosen: np.ndarray | None = None) -> "Sums":
+        """One row, for all of these rows or the chosen ones."""
+        return self.grouped(np.zeros(len(self), int) if chosen is None else chosen - 1, 1)
 
     def count(self, name: str) -> np.ndarray:
         return self.counts[:, _COUNTS.index(name)]
 
     @property
+    def auctions(self) -> np.ndarray:
+        return self.count("auctions")
+
+    @cached_property
+    def detailed(self) -> np.ndarray:
+        """The auctions that the fields from `traffic` on cover."""
+        return self.traffic.sum(axis=1)
+
+    @property
+    def algorithm_revenue(self) -> np.ndarray:
+        return self.money[:, len(ALWAYS_RUN) : -2]
+
+    @property
+    def policy_revenue(self) -> np.ndarray:
+        return self.money[:, -2]
+
+    @property
     def earned(self) -> np.ndarray:
-        return self.revenue[:, POLICIES.index(self.settings.policy)]
+        return self.money[:, -1]
 
-    def lift(self, over: str) -> Lift:
-        """The policy's, over one of LIFTS or over another policy."""
-        each = self.revenue[:, len(POLICIES) :]
-        if over == "best":
-            baseline, sizes, squares = self.best.T
-        else:
-            column = len(BASELINES) if over == "incumbent" else BASELINES.index(over)
-            sizes, squares = self.sizes[:, column], self.squares[:, column]
-            if over == "even":
-                baseline = each.sum(axis=1) / each.shape[1]
-            elif over == "incumbent":
-                baseline = each[:, 0]
-            else:
-                baseline = self.anh if over == "anh" else self.revenue[:, column]
-        gain = (self.earned - baseline).astype(float)
-        fixed, anytime = margins(sizes.astype(float), squares.astype(float))
-        same = (squares == 0) & (self.count("auctions") >= LEAST_EVIDENCE)
-        baseline = np.where(baseline > 0, baseline, np.nan).astype(float)
-        ends = (gain, gain - fixed, gain + fixed, gain - anytime, gain + anytime)
-        return Lift(
-            *(end / baseline for end in ends), gain=gain, verdict=verdicts(gain, anytime, same)
-        )
+    def each(self, name: str) -> np.ndarray:
+        """One of ALGORITHM_SUMS, by algorithm."""
+        return self.algorithm_sums[:, :, ALGORITHM_SUMS.index(name)]
 
+    def gains(self, name: str) -> np.ndarray:
+        """One of GAIN_SUMS, by algorithm and then for an even split."""
+        return self.gain_sums[:, :, GAIN_SUMS.index(name)]
 
-def _best(revenue: np.ndarray, sizes: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    each, rows = revenue[:, len(POLICIES) :], np.arange(len(revenue))
-    best = each.argmax(axis=1)
-    column = len(BASELINES) + best
-    return np.column_stack([each[rows, best], sizes[rows, column], squares[rows, column]])
+    def test(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The sum of one of DRAW_TESTS, and its variance."""
+        total, variance = self.draw_tests[:, DRAW_TESTS.index(name)].T
+        return total, variance
+
+    @property
+    def pinned(self) -> np.ndarray:
+        """By algorithm, the auctions that it ran with a share of 1."""
+        return self.gains("pinned")[:, :-1]
+
+    @cached_property
+    def spreads(self) -> Spreads:
+        return self.units.spreads(len(self), len(self.settings.algorithms))
+
+    @cached_property
+    def unit_size(self) -> np.ndarray:
+        """How many auctions share the typical auction's draw. Each that names no unit is alone."""
+        unnamed = self.auctions - self.spreads.auctions
+        return np.maximum((self.spreads.squared_sizes + unnamed) / np.maximum(self.auctions, 1), 1)

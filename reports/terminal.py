@@ -5,63 +5,111 @@ import math
 import os
 from collections.abc import Iterator
 
-import numpy as np
-
 from ..schemas.names import printable
-from .intervals import VERDICTS
+from . import wording
+from .advice import Advice
+from .comparisons import Comparisons
+from .intervals import VERDICTS, WITHHELD, Lift
 from .report import Report
-from .sums import Sums
 
 _PUBLISHERS_SHOWN = 20
 _REASONS_SHOWN = 20
+At = int | tuple[int, int]
 
 
-def _rows(sums: Sums, rows: list[int]) -> Iterator[list[str]]:
-    lifts = [sums.lift(name) for name in ("ftl", "anh", "incumbent")]
-    for row in rows:
-        yield [
-            printable(sums.publishers[row], 36) or "(all)",
-            f"{sums.count('auctions')[row]:,}",
-            printable(sums.selected[row], 20),
-            *(
-                "n/a" if math.isnan(lift.value[row]) else f"{lift.value[row]:+.2%}"
-                for lift in lifts
-            ),
-            VERDICTS[lifts[-1].verdict[row]],
-        ]
+def _shown(value: float, form: str) -> str:
+    return "n/a" if math.isnan(value) else format(value, form)
 
 
-def _table(report: Report) -> Iterator[str]:
-    publishers, incumbent = report.publishers, printable(report.settings.algorithms[0], 20)
-    largest = np.argsort(-publishers.count("auctions"), kind="stable")[:_PUBLISHERS_SHOWN]
-    table = [
-        ["publisher", "auctions", "selected", "vs FTL", "vs ANH", f"vs {incumbent}", "verdict"],
-        *_rows(publishers, largest.tolist()),
-        *_rows(report.overall, [0] * (len(largest) > 1)),
-    ]
+def _value(lift: Lift, at: At) -> str:
+    return "n/a" if lift.verdict[at] == WITHHELD else _shown(lift.value[at], "+.2%")
+
+
+def _aligned(table: list[list[str]], sides: str) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     for row in table:
-        cells = zip(row, "<><>>><", widths, strict=True)
+        cells = zip(row, sides, widths, strict=True)
         yield "  ".join(f"{cell:{side}{width}}" for cell, side, width in cells).rstrip()
-    if len(publishers.publishers) > len(largest):
-        yield f"These are the largest {len(largest)} of {len(publishers.publishers):,} publishers."
+
+
+def _row(
+    report: Report, name: str, selected: str, of: Comparisons, advice: Advice, row: int
+) -> list[str]:
+    if report.leads_with_earned:
+        first = wording.amount(of.sums.earned[row]), _value(of.earned("even"), row)
+    else:
+        first = _value(of.policy("ftl"), row), _value(of.policy("anh"), row)
+    lead, word = report.lead(of), advice.word(row, report.settings.algorithms)
+    described = printable(name, 44), f"{of.sums.auctions[row]:,}", printable(selected, 20)
+    return [*described, *first, _value(lead, row), VERDICTS[lead.verdict[row]], printable(word, 40)]
+
+
+def _publishers(report: Report) -> Iterator[str]:
+    algorithms, largest = report.settings.algorithms, report.in_order()[:_PUBLISHERS_SHOWN]
+    first = ("earned", "vs even") if report.leads_with_earned else ("vs FTL", "vs ANH")
+    incumbent = f"vs {printable(algorithms[0], 20)}"
+    table = [["publisher", "auctions", "selected", *first, incumbent, "verdict", "advice"]]
+    for row in largest.tolist():
+        selected = algorithms[report.selected[report.day_ends[row] - 1]]
+        table.append(
+            _row(report, report.names[row], selected, report.publishers, report.advice, row)
+        )
+    for pool, size in enumerate(report.pools.names):
+        name = f"({(report.pools.groups == pool).sum():,} with {size})"
+        table.append(_row(report, name, "", report.pooled, report.pool_advice, pool))
+    if len(largest) > 1:
+        name = "(all)" if report.in_headline.all() else "(all with a sound log)"
+        table.append(_row(report, name, "", report.headline, report.headline_advice, 0))
+    yield from _aligned(table, "<><>>><<")
+    if len(report.names) > len(largest):
+        yield f"These are the largest {len(largest)} of {len(report.names):,} publishers."
+    if report.pools.names:
+        yield "Some have too little data, so publishers are also pooled by size, in brackets."
+
+
+def _algorithms(report: Report) -> Iterator[str]:
+    of, names = report.headline, [printable(name, 40) for name in report.settings.algorithms]
+    lift, traffic = of.algorithms, "traffic" if report.settings.split else "served"
+    table = [["algorithm", traffic, "per 1,000", "filled", f"vs {names[0]}", "interval", "verdict"]]
+    for k, name in enumerate(names):
+        low, high = lift.anytime_low[0, k], lift.anytime_high[0, k]
+        interval = "" if math.isnan(low) else f"{low:+.2%} to {high:+.2%}"
+        verdict = VERDICTS[lift.verdict[0, k]] if of.sums.detailed[0] else ""
+        table.append(
+            [
+                name,
+                _shown(of.traffic[0, k] / of.sums.auctions[0], ".1%"),
+                _shown(of.revenue_per_auction[0, k] / 1000, ",.2f"),
+                _shown(of.fill_rate[0, k], ".1%"),
+                *((_value(lift, (0, k)), interval, verdict) if k else ("", "", "")),
+            ]
+        )
+    return _aligned(table, "<>>>>><")
+
+
+def _rows(report: Report) -> Iterator[str]:
+    yield "Rows: " + ", ".join(f"{n:,} {name}" for name, n in report.rows.items()) + "."
+    for what, count in report.run.passed_over.items():
+        yield f"  {count:,} {what} were passed over"
+    for reason, count in report.reasons.most_common(_REASONS_SHOWN):
+        example = report.examples[reason]
+        row = example["row"] if isinstance(example["row"], str) else json.dumps(example["row"])
+        yield f"  {count:,} rejected: {printable(reason)}"
+        yield f"    {printable(example['source'])}:{example['position']}: {printable(row, 160)}"
 
 
 def describe(report: Report, folder: str) -> str:
     """`folder` is the output as the user named it, which may be a bucket."""
-    lines = [*_table(report), ""] if report.rows["used"] else []
-    lines += [printable(report.answer(), 500), *report.assumptions]
-    lines += [f"{printable(report.advice, 500)}."] if report.advice else []
+    lines, sentences = [], [wording.answer(report)]
+    if report.rows["used"]:
+        lines += *_publishers(report), "", *_algorithms(report), ""
+        advice = wording.advice_sentence(report.headline_advice, 0, report.settings)
+        sentences += wording.certainty(report), *wording.asides(report), f"Advice: {advice}"
+        sentences += wording.advice_by_publisher(report), f"{report.tip}." if report.tip else ""
+    lines += [printable(text, 500) for text in (*sentences, *wording.assumptions(report)) if text]
     first, *others = (printable(name, 40) for name in report.settings.algorithms)
-    lines.append(f"Algorithms: {first} (the incumbent), {', '.join(others)}.")
-    lines.append("Rows: " + ", ".join(f"{n:,} {name}" for name, n in report.rows.items()) + ".")
-    for reason, count in report.reasons.most_common(_REASONS_SHOWN):
-        example = report.examples[reason]
-        row = example["row"] if isinstance(example["row"], str) else json.dumps(example["row"])
-        lines.append(f"  {count:,} rejected: {printable(reason)}")
-        lines.append(
-            f"    {printable(example['source'])}:{example['position']}: {printable(row, 160)}"
-        )
-    lines += [f"Warning: {printable(warning, 600)}." for warning in report.warnings]
+    lines += f"Algorithms: {first} (the incumbent), {', '.join(others)}.", *_rows(report)
+    lines += [printable(text, 600) for text in [wording.not_auctions(report)] if text]
+    lines += [f"Warning: {printable(warning, 700)}." for warning in report.warnings]
     lines.append(f"Report: {printable(os.path.join(folder, 'report.html'))}")
     return "\n".join(lines)

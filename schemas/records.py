@@ -1,26 +1,34 @@
 """The records that a run writes. The .avsc files beside this one define them."""
 
 import base64
-import io
 import json
-from collections.abc import Iterator
-from datetime import date
+from datetime import date, datetime
 from functools import cache
 from importlib import resources
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, TypedDict
 
 import fastavro
+from fastavro.types import Schema
 
-from .settings import POLICIES
+from .settings import ALWAYS_RUN
 
-Record = dict[str, Any]
+Json = dict[str, Any]
+"""An object whose fields are not ours to fix, or are about to become JSON."""
 
 MILLION = 1_000_000
 SHARE_SCALE = 10**9
 """A split log's share is held as a whole number of these parts."""
 
-BASELINES = (*POLICIES, "even")
+BASELINES = (*ALWAYS_RUN, "even")
 """The order of a lift record's differences. Each algorithm follows."""
+
+# The columns of a lift record's arrays, which lift.avsc describes.
+HOUR_START, HOUR_REVENUE, HOUR_BASELINE, HOUR_TRAFFIC = range(4)
+ALGORITHM_SUMS = ("sizes", "squares", "filled", "lead_sizes", "lead_squares", "lead_cubes")
+GAIN_SUMS = ("gain", "sizes", "squares", "cubes", "weighted", "pinned", "pinned_revenue")
+DRAW_TESTS = ("incumbent", "minority", "policy", "ftbi", "near", "far", "farthest")
+UNIT_SUMS = ("auctions", "policy", "gain_over_even")
+UNIT_ALGORITHM_SUMS = ("revenue", "weights", "gain")
 
 SIMULATED = "simulated-"
 """How the name of every publisher that we make up begins."""
@@ -29,13 +37,76 @@ LATE = "late"
 OVERFLOW = "the experiment's sums would overflow"
 
 
-def schema_json(name: str) -> Record:
+def schema_json(name: str) -> Json:
     return json.loads(resources.files("ftbi.schemas").joinpath(f"{name}.avsc").read_text("utf-8"))
 
 
 @cache
-def schema(name: str) -> Any:
+def schema(name: str) -> Schema:
     return fastavro.parse_schema(schema_json(name))
+
+
+@cache
+def defaults(name: str) -> Json:
+    """What stands for the fields that a record from an earlier release lacks."""
+    return {f["name"]: f["default"] for f in schema_json(name)["fields"] if "default" in f}
+
+
+class Decision(TypedDict):
+    publisher: str
+    timestamp: datetime
+    auction_id: str | None
+    round: int
+    algorithm: str
+    previous: str | None
+    rule: str
+    interval_start: int | None
+    interval_end: int | None
+    interval_began: datetime | None
+    evidence: int
+    weight_micros: int
+    provisional: bool
+    forecast: Json | None
+
+
+class Lift(TypedDict):
+    publisher: str
+    day: date
+    first_timestamp: datetime
+    last_timestamp: datetime
+    auctions: int
+    duplicates: int
+    switches: int
+    unfilled: int
+    selected: str
+    revenue_ftbi_micros: int
+    revenue_auto_micros: int
+    revenue_ftl_micros: int
+    revenue_anh_micros: float
+    algorithm_micros: list[int]
+    difference_sizes: list[float]
+    difference_squares: list[float]
+    ties: list[int]
+    draws: list[float]
+    curve: bytes
+    revenue_policy_micros: int | None
+    ad_unit_rows: int
+    absences: list[int]
+    hours: list[int]
+    algorithm_sums: list[float]
+    earned_micros: int | None
+    gain_sums: list[float]
+    draw_tests: list[float]
+    unit_sums: list[float]
+
+
+class Selection(TypedDict):
+    publisher: str
+    algorithm: str
+    timestamp: datetime
+    settled: datetime
+    rounds: int
+    forecast: Json | None
 
 
 class Rejection(TypedDict):
@@ -47,20 +118,13 @@ class Rejection(TypedDict):
     source: str
     position: int
     reason: str
-    row: Any
+    row: object
 
 
-class Decisions(NamedTuple):
-    """Decision records, end to end in Avro's binary encoding."""
-
-    size: int
-    encoded: bytes
-    provisional: bool = False
-
-    def records(self) -> Iterator[Any]:
-        stream = io.BytesIO(self.encoded)
-        for _ in range(self.size):
-            yield fastavro.schemaless_reader(stream, schema("decision"))
+def selection_from_json(text: bytes) -> Selection:
+    record = defaults("selection") | json.loads(text)
+    times = {name: datetime.fromisoformat(record[name]) for name in ("timestamp", "settled")}
+    return Selection(**record | times)
 
 
 def format_money(micros: int) -> str:
@@ -68,12 +132,12 @@ def format_money(micros: int) -> str:
     return f"{'-' * (micros < 0)}{whole}.{fraction:06d}"
 
 
-def _plain(value: Any) -> str:
+def _as_text(value: object) -> str:
     if isinstance(value, bytes):
         return base64.b64encode(value).decode()
     return value.isoformat() if isinstance(value, date) else str(value)
 
 
-def to_json(record: Any) -> bytes:
+def to_json(record: object) -> bytes:
     """One line. Times and days are ISO 8601, and bytes are base64."""
-    return json.dumps(record, default=_plain, separators=(",", ":")).encode()
+    return json.dumps(record, default=_as_text, separators=(",", ":")).encode()

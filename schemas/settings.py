@@ -1,5 +1,6 @@
 """The settings that decide a run's numbers."""
 
+import re
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -8,7 +9,12 @@ from zoneinfo import ZoneInfo
 from .errors import InputError
 
 MAX_ALGORITHMS = 64
-POLICIES = ("ftbi", "auto", "ftl", "anh")
+POLICIES = ("ftbi", "auto", "forecast")
+"""What `policy` may be. Each is the POLICY of the module of that name in learners/."""
+ALWAYS_RUN = ("ftbi", "auto", "ftl", "anh")
+"""Stored lift records index these, so they never change. Another policy runs only when chosen."""
+EXPLORE = 0.1
+"""The share of a split that is left to the algorithms not selected, unless the user says."""
 MICROSECOND = timedelta(microseconds=1)
 
 
@@ -32,6 +38,7 @@ class Settings:
     policy: str = "ftbi"
     decisions: str = "switches"
     split: bool = False
+    currency: str | None = None
 
     def __post_init__(self) -> None:
         names = self.algorithms
@@ -41,14 +48,14 @@ class Settings:
         if not all(names) or len({name.lower() for name in names}) < len(names):
             raise InputError(f"each algorithm needs a name of its own; got {names}")
         for name in names:
-            if name.lower() in POLICIES:
+            if name.lower() in (*ALWAYS_RUN, self.policy):
                 raise InputError(
                     f"an algorithm cannot be called {name!r}, which is a policy's name; rename it, "
                     f"as in --column revenue_b=revenue_{name}"
                 )
         for option, allowed in (
             ("reset", ("day", "never")),
-            ("policy", ("ftbi", "auto")),
+            ("policy", POLICIES),
             ("decisions", ("switches", "all")),
         ):
             if getattr(self, option) not in allowed:
@@ -56,11 +63,19 @@ class Settings:
         if not isinstance(self.delay, timedelta) or self.delay < timedelta(0):
             raise InputError("delay must be a timedelta of zero or more")
         check_timezone(self.timezone)
+        if self.currency is not None:
+            if not re.fullmatch("[A-Za-z]{3}", str(self.currency)):
+                raise InputError(f"currency must be a code such as USD; got {self.currency!r}")
+            object.__setattr__(self, "currency", self.currency.upper())
 
     @property
     def width(self) -> int:
         """Integers an auction: the revenues, then for a split log what was drawn and its share."""
         return len(self.algorithms) + 2 * self.split
+
+    @property
+    def delay_micros(self) -> int:
+        return self.delay // MICROSECOND
 
     def to_json(self) -> dict[str, Any]:
         fields = {**vars(self), "algorithms": list(self.algorithms)}
@@ -69,5 +84,6 @@ class Settings:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Settings":
+        """A field that is newer than `fields` has its default."""
         known = {name: value for name, value in fields.items() if name in cls.__dataclass_fields__}
         return cls(**known, delay=timedelta(seconds=fields["delay_seconds"]))

@@ -7,11 +7,12 @@ from zoneinfo import ZoneInfo
 from .settings import MICROSECOND
 
 SECOND = 1_000_000
-HOUR = 3600 * SECOND
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 # Before and after every timestamp, with room to add a duration.
-DAWN, END = -(2**62), 2**62
+BEFORE_ALL, AFTER_ALL = -(2**62), 2**62
 
 
 def to_micros(moment: datetime) -> int:

@@ -7,10 +7,10 @@ import numpy as np
 from trials import as_logged
 
 from ftbi.experiments.first_price import expected_revenue, first_price_revenue
-from ftbi.reports.floors import Floors
-from ftbi.schemas import Settings
+from ftbi.learners import LEARNERS
+from ftbi.prebid.traffic import Traffic
+from ftbi.schemas.settings import Settings
 from ftbi.schemas.times import DAY, SECOND
-from ftbi.transforms.serving import Experiment
 
 ALGORITHMS = ("a1", "a2")
 LATENESS = 60 * SECOND
@@ -47,21 +47,24 @@ class Earned(NamedTuple):
 
 def run_day(folder, rng, auctions, regimes, fetch_seconds, policy, explore=0.1):
     (folder / "models.json").write_text(json.dumps(model()))
-    floors = Floors(folder / "models.json", folder / "floors", explore, ALGORITHMS)
+    settings = Settings(algorithms=ALGORITHMS, policy=policy, split=True)
+    traffic = Traffic(str(folder / "models.json"), None, explore, settings)
+    ours = traffic.models.of(None)
     times = np.sort(rng.integers(0, DAY, auctions))
     # The market turns at random moments, not when a fetch is due.
     turns = (np.arange(1, regimes) + rng.uniform(-0.35, 0.35, regimes - 1)) * DAY / regimes
     thin = np.searchsorted(turns, times) % 2 == 1
     revenue, log = first_price_revenue(rng, thin), np.zeros((auctions, 4), np.int64)
-    experiment, selected, learned = Experiment(Settings(policy=policy, split=True)), 0, 0
+    state, selected, learned = LEARNERS[policy].start(2), 0, 0
     selections, period = np.zeros(auctions, int), fetch_seconds * SECOND
     for now in range(0, DAY, period):
         start, end, known = times.searchsorted([now, now + period, now - LATENESS])
         if known > learned:
-            estimates = np.ascontiguousarray(log[learned:known, :2])
-            selected, learned = experiment.serve(times[learned:known], estimates).selected, known
-        floors.keep_current("simulated-1", ALGORITHMS[selected])
-        shares = server_shares(json.loads((folder / "floors" / "simulated-1.json").read_bytes()))
+            choices, _, state = LEARNERS[policy].step(state, log[learned:known, :2])
+            selected, learned = choices[-1], known
+        selection = {"publisher": "p", "algorithm": ALGORITHMS[selected], "forecast": None}
+        file = ours.parts(traffic.weights("p", ours, selection, None), now // SECOND)
+        shares = server_shares(json.loads(b"".join(file)))
         drawn = (rng.random(end - start) >= shares[0]).astype(int)
         log[start:end], selections[start:end] = (
             as_logged(revenue[start:end], drawn, shares),

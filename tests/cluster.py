@@ -5,16 +5,17 @@ import os
 import subprocess
 import sys
 import uuid
-import zlib
 from pathlib import Path
 from urllib.request import ProxyHandler, Request, build_opener
 
 from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
-from support import avro_message
+from support import HEADER, assert_same_lifts, avro_message, records, standing_decisions
 
-from ftbi.schemas.records import to_json
-from ftbi.transforms.live.kafka_clients import Cluster
+from ftbi.connectors.kafka.clients import Cluster
+from ftbi.connectors.kafka.topic import Topic as Described
+from ftbi.connectors.output_folder import latest_lifts
+from ftbi.schemas.records import defaults, to_json
 
 ROOT = Path(__file__).parents[1]
 
@@ -43,6 +44,9 @@ class Servers:
             *more,
         )
 
+    def job(self):
+        return next(job["id"] for job in self.rest("/jobs")["jobs"] if job["status"] == "RUNNING")
+
     def rest(self, path, body=None, method=None):
         request = Request(
             self.at["FLINK_REST"] + path, body and json.dumps(body).encode(), method=method
@@ -54,21 +58,30 @@ class Servers:
 class Topic:
     """A new topic, and the output topics of a stream that reads it."""
 
-    def __init__(self, servers, partitions):
+    def __init__(self, servers, partitions, name=None):
         self.name, self.config = (
-            f"t{uuid.uuid4().hex[:8]}",
+            name or f"t{uuid.uuid4().hex[:8]}",
             {"bootstrap.servers": servers.at["KAFKA"]},
         )
         self.address = f"kafka://{servers.at['KAFKA']}/{self.name}"
-        admin = AdminClient(self.config)
-        admin.create_topics([NewTopic(self.name, partitions, 1)])[self.name].result()
+        self.admin, self.partitions = AdminClient(self.config), partitions
+        self.create()
         self.stream = "stream", "--from", self.address, "--to", self.address
 
-    def send(self, rows, partitions):
-        """Rows go to the partitions in turn, a third of them as Avro; bytes go as they are."""
-        producer = Producer(self.config | {"enable.idempotence": True})
+    def create(self):
+        self.admin.create_topics([NewTopic(self.name, self.partitions, 1)])[self.name].result()
+
+    def identity(self):
+        return Described(Cluster(self.address, None), 30).standing().identity
+
+    def send(self, rows, partitions, producer=None):
+        """Rows go to the partitions in turn, a third of the plain ones as Avro."""
+        if producer is None:
+            producer = Producer(self.config | {"enable.idempotence": True})
         for i, row in enumerate(rows):
-            value = (to_json if i % 3 else avro_message)(row) if isinstance(row, dict) else row
+            value = row
+            if isinstance(row, dict):
+                value = (to_json if i % 3 or ",".join(row) != HEADER else avro_message)(row)
             producer.produce(self.name, value, partition=partitions[i % len(partitions)])
         assert producer.flush(60) == 0
 
@@ -84,8 +97,25 @@ class Topic:
     def history(self, tag):
         return [json.loads(message.value()) for message in self._messages(tag)]
 
-    def position(self):
-        return json.loads(zlib.decompress(self._messages("bookmark")[-1].value()))["position"]
-
     def used(self):
         return sum(lift["auctions"] for lift in self.output("lift"))
+
+
+def assert_topics_equal(topic, replayed, upgraded=False):
+    def as_json(found):
+        return json.loads(to_json(found))
+
+    lifts, decisions = (
+        [r for r in topic.output(tag) if r["publisher"] != "later"] for tag in ("lift", "decisions")
+    )
+    lifts = [defaults("lift") | lift for lift in lifts]
+    assert_same_lifts(
+        latest_lifts(lifts), as_json(latest_lifts(records(replayed, "lift"))), upgraded
+    )
+    assert standing_decisions(decisions) == standing_decisions(
+        as_json(records(replayed, "decisions"))
+    )
+    selected = {lift["publisher"]: lift["selected"] for lift in latest_lifts(lifts)}
+    assert {
+        s["publisher"]: s["algorithm"] for s in topic.output("selection")
+    }.items() >= selected.items()

@@ -11,6 +11,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Workers must agree on the tests' names, and compressed bytes can hold the time."""
+    return argname if isinstance(val, bytes) else None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker has the cluster, whose ports are fixed, while the other runs the rest."""
+    for item in items:
+        if item.get_closest_marker("cluster"):
+            item.add_marker(pytest.mark.xdist_group("cluster"))
+
+
 @pytest.fixture(scope="session")
 def public_data():
     folder = Path(os.environ.get("FTBI_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -30,3 +43,9 @@ def servers(tmp_path_factory):
         yield started
     finally:
         started.run("stop")
+
+
+@pytest.fixture(scope="session")
+def flink(servers):
+    servers.run("start", "flink")
+    return servers

@@ -1,17 +1,30 @@
 """For the tests of streams: commands in the background, and what they must equal."""
 
 import random
+import re
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import contextmanager
 from datetime import timedelta
+from pathlib import Path
+from urllib.error import HTTPError
+from urllib.request import ProxyHandler, build_opener
 
-from support import records, standing_decisions
+import pytest
+from support import START, assert_same_lifts, auctions, records, standing_decisions
 
-from ftbi.reports.folder import latest_lifts
+from ftbi.connectors.output_folder import latest_lifts
 
+STORED = Path(__file__).parent / "stored"
 LATENESS = "--lateness", "1h"
+
+
+def stored(pattern):
+    paths = sorted(STORED.glob(f"*/{pattern}"))
+    assert paths
+    return pytest.mark.parametrize("path", paths, ids=lambda path: str(path.relative_to(STORED)))
 
 
 def disordered(rows):
@@ -22,12 +35,60 @@ def disordered(rows):
 
 @contextmanager
 def running(*arguments):
+    """`process.said()` is what it has printed so far."""
     command = [sys.executable, "-m", "ftbi", *map(str, arguments)]
-    with subprocess.Popen(command) as process:
+    with (
+        tempfile.NamedTemporaryFile() as said,
+        subprocess.Popen(command, stdout=said, stderr=said) as process,
+    ):
+        process.said = Path(said.name).read_text
         try:
             yield process
         finally:
             process.kill()
+            print(process.said())
+
+
+def finished(*arguments):
+    """The exit status of a stream that stops when idle, and what it printed."""
+    with running(*arguments, "--stop-after-idle", "1s") as process:
+        return process.wait(240), process.said()
+
+
+def ask(process, route):
+    """The status and the text of a route of a stream that has `--admin :0`."""
+    address = until(lambda: re.search(r"http://127.0.0.1:\d+", process.said()), process)[0]
+    try:
+        with build_opener(ProxyHandler({})).open(address + route) as response:
+            return response.status, response.read().decode()
+    except HTTPError as error:
+        return error.code, error.read().decode()
+
+
+def metric(process, name):
+    return float(re.search(rf"^ftbi_{name} (.*)", ask(process, "/metrics")[1], re.M)[1])
+
+
+def used(out):
+    if not (out / "manifest.json").exists():
+        return 0
+    return sum(lift["auctions"] for lift in latest_lifts(records(out, "lift")))
+
+
+def in_order(count, seconds=1.0, start=0, publishers=3):
+    """Auctions so many seconds apart, each with a time of its own."""
+    rows = auctions(start + count, publishers=[f"site-{n}" for n in range(publishers)])[start:]
+    return [
+        row | {"timestamp": START + timedelta(0, i * seconds)} for i, row in enumerate(rows, start)
+    ]
+
+
+def with_a_fast_clock(rows, every=100):
+    ahead = timedelta(minutes=30)
+    return [
+        row | {"timestamp": row["timestamp"] + ahead * (i % every == 0)}
+        for i, row in enumerate(rows)
+    ]
 
 
 def until(condition, process=None):
@@ -40,8 +101,8 @@ def until(condition, process=None):
     return result
 
 
-def assert_same_results(streamed, replayed):
-    assert latest_lifts(records(streamed, "lift")) == latest_lifts(records(replayed, "lift"))
+def assert_same_results(streamed, replayed, upgraded=False):
+    assert_same_lifts(*(latest_lifts(records(f, "lift")) for f in (streamed, replayed)), upgraded)
     assert standing_decisions(records(streamed, "decisions")) == standing_decisions(
         records(replayed, "decisions")
     )

@@ -4,6 +4,8 @@ import csv
 import io
 import json
 import os
+import tarfile
+import zipfile
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
@@ -12,12 +14,16 @@ import numpy as np
 import pytest
 from fastavro.schema import fingerprint, to_parsing_canonical_form
 
-from ftbi.formats.files import peek_layout, read_file
+from ftbi.cli import main
+from ftbi.connectors.finding_logs import find_logs, root_of
+from ftbi.connectors.output_folder import Run
+from ftbi.connectors.storage import Storage
+from ftbi.formats.discovery import combined, settled
+from ftbi.formats.log_files import peek_layout, peek_layouts, read_file
+from ftbi.formats.notes import Notes
 from ftbi.formats.options import ReadOptions
-from ftbi.pipelines.cli import main
-from ftbi.pipelines.discovery import settled
-from ftbi.reports.folder import Run
-from ftbi.schemas.records import schema, schema_json
+from ftbi.schemas import Settings
+from ftbi.schemas.records import defaults, schema, schema_json
 from ftbi.schemas.times import to_micros
 
 START = datetime(2026, 1, 13, 22, tzinfo=UTC)
@@ -77,10 +83,22 @@ def records(folder, kind):
     return list(Run(folder).records(kind))
 
 
+def without_details(lift):
+    """As the record is when an earlier release summed a part of its day."""
+    details = "hours", "algorithm_sums", "earned_micros", "gain_sums", "draw_tests", "unit_sums"
+    return lift | {name: defaults("lift")[name] for name in details}
+
+
+def assert_same_lifts(ours, theirs, upgraded):
+    """Of `ours`, only a day that began before an upgrade may lack the details."""
+    for our, their in zip(ours, theirs, strict=True):
+        assert our == (without_details(their) if upgraded and not our["hours"] else their)
+
+
 def standing_decisions(decisions):
     """Each once, and whether or not a stop hurried it."""
     keyed = {(d["publisher"], d["timestamp"], d["round"]): d for d in decisions}
-    return [keyed[key] | {"provisional": False} for key in sorted(keyed)]
+    return [defaults("decision") | keyed[key] | {"provisional": False} for key in sorted(keyed)]
 
 
 def rows_counted(folder):
@@ -104,35 +122,40 @@ def as_read(rows):
     ]
 
 
-def understood(checked_blocks):
-    """The auctions in the order of the source, the rejected rows and the warnings."""
+def understood(checked_blocks, rows):
+    """The auctions in the order of the source, the rejected rows and the warnings.
+
+    `rows` is how many the test put there. Each must be counted, and come out once.
+    """
     found, rejected, warnings, read = [], [], [], 0
     for checked in checked_blocks:
         rejected += checked.rejected
-        warnings += [text for kind, text in checked.notes if kind == "warning"]
-        read += checked.notes["read", ""]
+        warnings += checked.notes.warnings
+        read += checked.notes.rows_read
         for i in np.flatnonzero(checked.usable):
             a = checked.auctions
-            auction_id = a.id_bytes[a.id_ends[i] : a.id_ends[i + 1]].decode()
+            auction_id = a.id_bytes[a.id_ends[i] : a.id_ends[i + 1]].replace(b"\xff", b"/").decode()
             row = (
                 a.publishers[a.groups[i]],
                 int(a.timestamps[i]),
                 auction_id,
                 *a.values[i].tolist(),
             )
-            found.append((a.positions[i], row))
-    assert read == len(found) + len(rejected)
+            found.append((a.positions[i], row, a.source))
+    places = {(source, position) for position, _, source in found}
+    places |= {(row["source"], row["position"]) for row in rejected}
+    assert read == len(found) + len(rejected) == len(places) == rows
     rejected.sort(key=lambda row: row["position"])
-    return [row for _, row in sorted(found)], rejected, warnings
+    return [row for _, row, _ in sorted(found)], rejected, warnings
 
 
-def read(path, **options):
+def read(path, rows=None, **options):
     def opener(name):
         return open(name, "rb")
 
     options = ReadOptions(**options)
-    _, options = settled(peek_layout(str(path), opener, options), options, {})
-    return understood(read_file(str(path), opener, options))
+    _, options = settled(peek_layout(str(path), opener, options), options, Settings())
+    return understood(read_file(str(path), opener, options), rows)
 
 
 def avro_message(row):
@@ -141,3 +164,54 @@ def avro_message(row):
     fastavro.schemaless_writer(stream, schema("auction"), row)
     mark = fingerprint(to_parsing_canonical_form(schema_json("auction")), "CRC-64-AVRO")
     return b"\xc3\x01" + bytes.fromhex(mark) + stream.getvalue()
+
+
+def read_all(*inputs, rows, **options):
+    """As a replay would read these files, folders and globs: `understood`, with the rows sorted."""
+    names = [str(name) for name in inputs]
+    options = ReadOptions(roots=tuple(map(root_of, names)), **options)
+    logs, _ = find_logs(Storage(), names, "/nowhere", options)
+    layout, _ = combined([x for log in logs for x in peek_layouts(log, Storage().open, options)])
+    _, options = settled(layout, options, Settings())
+    blocks = [checked for log in logs for checked in read_file(log, Storage().open, options)]
+    Notes.total(checked.notes for checked in blocks).refuse_if_unusable()
+    found, rejected, warnings = understood(blocks, rows)
+    return sorted(found), rejected, warnings
+
+
+def csv_text(rows, header=True, **dialect):
+    text = io.StringIO()
+    writer = csv.DictWriter(text, rows[0], **dialect)
+    if header:
+        writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
+
+
+def save(path, content):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+def without(row, *names):
+    return {name: value for name, value in row.items() if name not in names}
+
+
+def zipped(members):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return file.getvalue()
+
+
+def tarred(members):
+    file = io.BytesIO()
+    with tarfile.open(fileobj=file, mode="w") as archive:
+        for name, content in members.items():
+            content = content if isinstance(content, bytes) else content.encode()
+            member = tarfile.TarInfo(name)
+            member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
+    return file.getvalue()

@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import zlib
+from collections import Counter
 from contextlib import suppress
 from decimal import Decimal
 
@@ -17,10 +18,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import as_read, auctions, avro_message, read, understood
 
-from ftbi.formats.avro_columns import decode_columns
-from ftbi.formats.avro_plan import Plan
 from ftbi.formats.checking import check
 from ftbi.formats.conventions import Conventions
+from ftbi.formats.files.avro_columns import decode_columns
+from ftbi.formats.files.avro_plan import Plan
 from ftbi.formats.messages import MessageReader
 from ftbi.formats.options import ReadOptions
 from ftbi.schemas import InputError
@@ -66,7 +67,7 @@ def test_apache_avros_own_files(public_data, name):
         (r["station"], r["time"] * 1000, "", *[r["temp"] * 10**6] * 2)
         for r in map(json.loads, lines)
     ]
-    assert read(public_data / "avro" / name, columns=columns) == (expected, [], [])
+    assert read(public_data / "avro" / name, len(lines), columns=columns) == (expected, [], [])
 
 
 def logical(base, name, /, **more):
@@ -109,7 +110,7 @@ def test_avro_types_give_the_clean_rows(tmp_path, form, extra):
     filler = {"extra": True if extra == "boolean" else [1, 2]}
     written = [row | filler | {name: convert(row[name]) if convert else row[name]} for row in rows]
     log = avro(tmp_path / "log", log_schema(extra=extra, **{name: kind}), written)
-    assert read(log) == (as_read(rows), [], [])
+    assert read(log, len(rows)) == (as_read(rows), [], [])
 
 
 def test_nested_avro_fields_and_null_amounts(tmp_path):
@@ -123,7 +124,7 @@ def test_nested_avro_fields_and_null_amounts(tmp_path):
         for r in ({"a1": 0.5, "a2": 2}, None)
     ]
     found, (rejected,), _ = read(
-        avro(tmp_path / "log", schema, rows), columns=(("publisher", "site.domain"),)
+        avro(tmp_path / "log", schema, rows), 2, columns=(("publisher", "site.domain"),)
     )
     assert found == [("p", 20_000 * 86_400 * 10**6, "", 500_000, 2_000_000)]
     assert (rejected["position"], rejected["reason"]) == (2, "revenue.a1 is missing")
@@ -172,21 +173,69 @@ def test_the_column_decoder_agrees_with_fastavro(records, noise):
 
 
 @pytest.mark.parametrize("codec", CODECS)
-def test_avro_codecs_whole_cut_and_damaged(tmp_path, codec):
+def test_avro_codecs_whole_and_cut(tmp_path, codec):
     log = avro(tmp_path / "log", log_schema(), ROWS, codec)
-    assert read(log) == (as_read(ROWS), [], [])
+    assert read(log, len(ROWS)) == (as_read(ROWS), [], [])
     whole = log.read_bytes()
     for cut in (1, 17, 90, len(whole) - 30):
         log.write_bytes(whole[:-cut])
         with pytest.raises(InputError, match=r"log: .*cut off"):
             read(log)
-    for at in range(
-        4, len(whole), 23
-    ):  # Avro has no checksum, but damage must not crash or drop rows.
+
+
+def blocks_of(whole):
+    """The rows in each block, and where its bytes lie."""
+    first = 0
+    for block in fastavro.block_reader(io.BytesIO(whole)):
+        yield range(first, first := first + block.num_records), block.offset, block.size
+
+
+def numbers(row):
+    return row[1], *row[3:]
+
+
+@pytest.mark.parametrize("codec", CODECS)
+def test_damage_to_an_avro_block_is_refused_or_read_as_fastavro_reads_it(tmp_path, codec):
+    log, clean, outcomes = (
+        avro(tmp_path / "log", log_schema(), ROWS, codec),
+        as_read(ROWS),
+        Counter(),
+    )
+    whole = log.read_bytes()
+    for rows, offset, size in blocks_of(whole):
+        for at in range(offset, offset + size, 7):
+            log.write_bytes(damaged := whole[:at] + bytes([whole[at] ^ 0x21]) + whole[at + 1 :])
+            try:
+                found, rejected, _ = read(log, len(ROWS))
+            except InputError as error:
+                assert str(error).startswith(f"{log}: ")
+                outcomes["refused"] += 1
+                continue
+            lost = [row["position"] - 1 for row in rejected]
+            used = dict(zip((i for i in range(len(ROWS)) if i not in lost), found, strict=True))
+            changed = [i for i in range(len(ROWS)) if used.get(i) != clean[i]]
+            assert set(changed) <= set(rows)
+            outcomes["changed" if changed else "whole"] += 1
+            if changed := [i for i in changed if i in used]:
+                theirs = list(fastavro.reader(io.BytesIO(damaged), handle_unicode_errors="replace"))
+                for i, wanted in zip(changed, as_read(theirs[i] for i in changed), strict=True):
+                    assert numbers(used[i]) == pytest.approx(numbers(wanted), rel=0, abs=1)
+    assert outcomes["refused"]
+    # Only these codecs carry a checksum. With no codec, most damage leaves a well-formed file.
+    assert not outcomes["changed"] or codec not in ("snappy", "bzip2", "xz")
+    assert codec != "null" or outcomes["changed"] + outcomes["whole"] > outcomes["refused"]
+
+
+@pytest.mark.parametrize("codec", CODECS)
+def test_damage_to_an_avro_header_is_refused_unless_it_does_no_harm(tmp_path, codec):
+    with (log := tmp_path / "log").open("wb") as stream:
+        fastavro.writer(stream, log_schema(), ROWS, codec, metadata={"note": "unread" * 9})
+    whole = log.read_bytes()
+    unread = range(start := whole.index(b"unread"), start + 54)
+    for at in range(4, next(blocks_of(whole))[1], 5):
         log.write_bytes(whole[:at] + bytes([whole[at] ^ 0xA5]) + whole[at + 1 :])
-        with suppress(InputError):
-            found, rejected, _ = read(log)
-            assert len(found) + len(rejected) == len(ROWS)
+        with suppress(*[InputError] * (at not in unread)):
+            assert read(log, len(ROWS)) == (as_read(ROWS), [], [])
 
 
 def test_an_avro_block_may_not_expand_without_limit(tmp_path):
@@ -222,7 +271,7 @@ def test_parquet_types_give_the_clean_rows(tmp_path, name, kind):
         tmp_path / "log",
         row_group_size=25,
     )
-    assert read(tmp_path / "log") == (as_read(ROWS), [], [])
+    assert read(tmp_path / "log", len(ROWS)) == (as_read(ROWS), [], [])
 
 
 def test_parquet_nested_old_gzipped_and_cut(tmp_path):
@@ -234,10 +283,10 @@ def test_parquet_nested_old_gzipped_and_cut(tmp_path):
     pq.write_table(
         pa.Table.from_pylist(rows), log, use_deprecated_int96_timestamps=True, store_schema=False
     )
-    assert read(log, timezone="Asia/Tokyo")[0] == as_read(ROWS)
+    assert read(log, len(ROWS), timezone="Asia/Tokyo")[0] == as_read(ROWS)
     whole = log.read_bytes()
     log.write_bytes(gzip.compress(whole))
-    assert read(log)[0] == as_read(ROWS)
+    assert read(log, len(ROWS))[0] == as_read(ROWS)
     log.write_bytes(whole[:-3])
     with pytest.raises(InputError, match="log: the file is cut off"):
         read(log)
@@ -254,7 +303,7 @@ def test_float32_and_nan_in_parquet(tmp_path):
         }
     )
     pq.write_table(table, tmp_path / "log")
-    found, rejected, _ = read(tmp_path / "log")
+    found, rejected, _ = read(tmp_path / "log", 3)
     assert found == [("7", 1767571200 * 10**6, "", 1_234_560_000, 10**6)]
     assert [row["row"]["revenue_a"] for row in rejected] == ["nan", None]
 
@@ -274,7 +323,7 @@ def test_a_workbook(tmp_path):
             sheet.append(list((row | {"timestamp": naive(row["timestamp"])}).values()))
     sheet.append(["p", "soon", 1, 1, 1])
     book.save(tmp_path / "log")
-    found, (rejected,), (warning,) = read(tmp_path / "log")
+    found, (rejected,), (warning,) = read(tmp_path / "log", len(ROWS) + 1)
     assert sorted(found) == sorted(as_read(ROWS))
     assert (rejected["source"][-5:], rejected["position"]) == ("[two]", 34)
     assert "sheet Sheet was left out" in warning
@@ -302,7 +351,9 @@ def test_messages_in_every_framing_among_bad_ones():
         MessageReader([(7, json.dumps(theirs))]),
     )
     blocks = reader.blocks("topic", bad + good, np.arange(len(bad + good)), options)
-    found, rejected, _ = understood(check(block, options, Conventions(options)) for block in blocks)
+    found, rejected, _ = understood(
+        (check(block, options, Conventions(options)) for block in blocks), len(bad + good)
+    )
     assert found == as_read(ROWS)
     assert [row["position"] for row in rejected] == list(range(len(bad)))
     assert "--avro-schema" in rejected[-1]["reason"]
@@ -347,6 +398,8 @@ def test_a_message_fares_the_same_alone_or_in_any_batch_and_never_raises(changes
 
     def taken(some):
         blocks = reader.blocks("topic", some, np.arange(len(some)), options)
-        return understood(check(block, options, Conventions(options)) for block in blocks)[0]
+        return understood(
+            (check(block, options, Conventions(options)) for block in blocks), len(some)
+        )[0]
 
     assert taken(messages) == [row for message in messages for row in taken([message])]

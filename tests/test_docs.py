@@ -1,20 +1,65 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import os
 import re
+import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pytest
+from bucket_servers import free_port
+
+from ftbi.learners import FTBI, FTL
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=["pipeline", "learners"])
+@pytest.mark.parametrize("example", EXAMPLES, ids=["selector", "split", "pipeline", "learners"])
 def test_an_example_prints_what_its_comment_says(example):
     printed = subprocess.check_output([sys.executable, "-c", example], text=True)
     assert printed == example.rpartition("# ")[2]
+
+
+def test_the_tutorials_commands_print_what_it_shows(tmp_path):
+    page = (ROOT / "docs/tutorial.md").read_text("utf-8")
+    commands, shown = (
+        "".join(re.findall(rf"```{k}\n(.*?)```", page, re.S)) for k in ("sh", "text")
+    )
+    for port in ("8080", "8081"):
+        commands = commands.replace(f"127.0.0.1:{port}", f"127.0.0.1:{free_port()}")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    with (tmp_path / "printed").open("w") as printed:
+        shell = subprocess.Popen(
+            ["bash", "-ec", commands + "wait"],
+            cwd=tmp_path,
+            env=os.environ | {"PATH": path, "no_proxy": "127.0.0.1"},
+            stdout=printed,
+            start_new_session=True,
+        )
+        try:
+            assert shell.wait(600) == 0
+        except BaseException:
+            with suppress(ProcessLookupError):
+                os.killpg(shell.pid, signal.SIGKILL)
+            raise
+    printed = (tmp_path / "printed").read_text()
+    assert [line for line in shown.splitlines() if line not in printed] == []
+    assert shown.count("\n") > 8
+
+
+def test_the_worked_example_is_what_the_kernels_do():
+    page = (ROOT / "docs/ftbi.md").read_text("utf-8")
+    rows = [line.strip("| ").split(" | ") for line in re.findall(r"^\| \d.*", page, re.M)]
+    revenue = np.array([row[1:3] for row in rows], int)
+    ftbi, ftl = (learner.step(learner.start(2), revenue) for learner in (FTBI, FTL))
+    assert [max(map(int, row[3:5])) for row in rows] == ftbi.reasons[:-1, 3].tolist()
+    for name, column, step in (("FTBI", 5, ftbi), ("FTL", 6, ftl)):
+        assert [row[column] for row in rows] == [f"a{k + 1}" for k in step.choices[:-1]]
+        assert f"{name} earns {revenue[range(8), step.choices[:-1]].sum()}" in page
 
 
 @pytest.mark.parametrize(

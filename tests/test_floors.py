@@ -2,20 +2,22 @@
 
 import json
 import shutil
-import subprocess
 import time
 from datetime import timedelta
-from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from closed_loop import ALGORITHMS, model, run_days, server_shares
-from support import START, ftbi, replay, require, write_csv
+from prebid_js import node
+from prebid_logs import auction, browser_event, line
+from streaming import ask, running, until
+from support import START, ftbi, replay, rows_counted, save, write_csv
 
-from ftbi.reports.floors import Floors, weights
+from ftbi.prebid import editions
+from ftbi.prebid.weights import weights, whole_weights
 from ftbi.schemas.names import file_stem
 
-PREBID = Path(__file__).parent / "prebid"
 WINNERS = {"news.example": "a2", "News.example": "a1", "../up": "a2", "con": "a1", "é /": "a2"}
 
 
@@ -63,7 +65,7 @@ def with_group(**changes):
 
 
 def assert_every_winner_leads(folder):
-    assert len(list((folder / "floors").iterdir())) == len(WINNERS)
+    assert len(list((folder / "floors").glob("*.json"))) == len(WINNERS)
     for publisher, winner in WINNERS.items():
         assert weights_in(published(folder, publisher)) == {"a1": 10, "a2": 10, winner: 90}
 
@@ -86,7 +88,7 @@ def test_each_publisher_gets_its_latest_selection_under_a_safe_name(run, tmp_pat
     assert publish(run, tmp_path, model()) == 0
     assert_every_winner_leads(tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {"models.json", "floors"}
-    assert {path.stem for path in (tmp_path / "floors").iterdir()} == {
+    assert {path.stem for path in (tmp_path / "floors").glob("*.json")} == {
         *("news.example", "%4Eews.example", "%2E.%2Fup", "%63on", "%C3%A9%20%2F")
     }
 
@@ -158,7 +160,9 @@ def fields(*names):
     [
         (with_group(values=rules(100)), None),
         (with_group(values=rules(101)), "101 rules in a group"),
-        (with_group(values=rules(100, 1024)), "takes 102,400"),
+        (with_group(values=rules(100, 620)), None),
+        (with_group(values=rules(100, 650)), "takes 65,000"),
+        (model() | {"useFetchDataRate": 80}, "leaves 20% of traffic out"),
         (fields("size", "domain", "gptSlot"), None),
         (fields("size", "domain", "gptSlot", "mediaType"), "4 schema fields"),
         (with_group(values={"*|*": None}), "no floor at all"),
@@ -227,35 +231,111 @@ def test_a_stream_keeps_the_files_current(tmp_path):
     assert_every_winner_leads(tmp_path)
 
 
-def test_a_stream_outlives_a_broken_model_and_a_failed_write(tmp_path):
-    models = saved(tmp_path / "models.json", model())
-    floors = Floors(models, tmp_path / "floors", 0.1, ALGORITHMS)
-    saved(tmp_path / "floors", "a file is in the way")
-    floors.keep_current("p", "a1")
-    (tmp_path / "floors").unlink()
-    floors.keep_current("p", "a1")
-    saved(models, "{")
-    floors.keep_current("p", "a2")
-    assert weights_in(published(tmp_path, "p")) == {"a1": 90, "a2": 10}
-    saved(models, model())
-    floors.keep_current("p", "a2")
-    assert weights_in(published(tmp_path, "p")) == {"a1": 10, "a2": 90}
+def test_a_stream_obeys_the_brake_and_outlives_what_breaks_with_no_new_auction(tmp_path):
+    write_csv(tmp_path / "in" / "log.csv", log_rows())
+    models, pin = saved(tmp_path / "models.json", model()), tmp_path / "pin.json"
+    command = "stream", "--from", tmp_path / "in", "--to", tmp_path / "out", "--models", models
+    command += "--floors-out", tmp_path / "floors", "--pin", pin
+    assert ftbi(*command, "--stop-after-idle", "1s") == 0
+    assert (
+        ftbi("floors", "--models", models, "--out", tmp_path / "floors", "--publisher", "new") == 0
+    )
+
+    def wait_for(weights, publisher="news.example"):
+        until(lambda: weights_in(published(tmp_path, publisher)) == weights, process)
+
+    with running(*command, "--admin", ":0") as process:
+        saved(pin, {"*": "a1"})
+        wait_for({"a1": 100}), wait_for({"a1": 100}, "new")
+        saved(models, "{")
+        until(lambda: "models.json is not valid JSON" in ask(process, "/healthz")[1], process)
+        pin.unlink()
+        wait_for({"a1": 10, "a2": 90}), wait_for({"a1": 50, "a2": 50}, "new")
+        shutil.rmtree(tmp_path / "floors")
+        saved(tmp_path / "floors", "a file is in the way")
+        saved(models, with_group(default=7))
+        until(lambda: "cannot be written" in ask(process, "/healthz")[1], process)
+        (tmp_path / "floors").unlink()
+        until(lambda: ask(process, "/healthz")[0] == 200, process)
+        assert published(tmp_path)["modelGroups"][1]["default"] == 7
+
+
+def test_a_timestamp_rises_with_each_change_and_every_file_can_be_looked_up(
+    run, tmp_path, monkeypatch
+):
+    clock, files = [1_800_000_000], []
+    monkeypatch.setattr(editions, "time", SimpleNamespace(time=lambda: clock[0]))
+    pin = saved(tmp_path / "pin.json", {"*": "a2", "news.example": "A1"})
+    for step, data, options in (
+        (0, model(), ()),
+        (50, model(), ()),
+        (-9000, model(), ("--explore", "30%")),
+        (0, model(), ("--pin", pin)),
+        (0, with_group(default=1), ()),
+        (90_000, model(), ()),
+    ):
+        clock[0] += step
+        assert publish(run, tmp_path, data, *options) == 0
+        files.append(published(tmp_path))
+        (tmp_path / "floors" / "news.example.json").unlink()
+    assert [file["modelTimestamp"] - 1_800_000_000 for file in files] == [0, 0, 1, 2, 3, 81_050]
+    assert weights_in(files[3]) == {"a1": 100}
+    drawn = [(g, file["modelTimestamp"]) for file in files for g in file["modelGroups"]]
+    events = (auction(n, g["modelVersion"], g["modelWeight"], t) for n, (g, t) in enumerate(drawn))
+    log = save(tmp_path / "log", b"".join(line(browser_event(event)) for event in events))
+    assert ftbi("replay", log, "--published", tmp_path / "floors", "--out", tmp_path / "out") == 0
+    assert rows_counted(tmp_path / "out")["used"] == len(drawn) == 11
+    assert "as under --pin" in (tmp_path / "out/run.json").read_text()
+
+
+def test_a_file_from_before_there_was_a_history_is_kept_and_outranked(run, tmp_path):
+    old = model() | {"modelTimestamp": 4_000_000_000}
+    saved(tmp_path / "floors" / "news.example.json", old)
+    assert publish(run, tmp_path, model()) == 0
+    assert published(tmp_path)["modelTimestamp"] == 4_000_000_001
+    assert old in [json.loads(p.read_bytes()) for p in (tmp_path / "floors").rglob("news*.json")]
+
+
+def test_a_test_starts_with_an_even_split(run, tmp_path, capsys):
+    models, out = saved(tmp_path / "models.json", model()), tmp_path / "floors"
+    command = "floors", "--models", models, "--out", out
+    assert ftbi(*command) == 2 and "--publisher" in capsys.readouterr().err
+    assert ftbi(*command, "--publisher", "news.example", "--publisher", "new/site") == 0
+    assert weights_in(published(tmp_path)) == {"a1": 50, "a2": 50}
+    stamp = published(tmp_path, "new/site")["modelTimestamp"]
+    assert ftbi(*command, run, "--publisher", "news.example", "--publisher", "new/site") == 0
+    assert weights_in(published(tmp_path)) == {"a1": 10, "a2": 90}
+    assert published(tmp_path, "new/site")["modelTimestamp"] == stamp
+
+
+@pytest.mark.parametrize(
+    ("pins", "message"),
+    [("{", "not valid JSON"), ([], "must be an object"), ({"*": "a9"}, "a9"), (None, "no such")],
+)
+def test_a_pin_that_cannot_be_obeyed_is_refused(run, tmp_path, capsys, pins, message):
+    pin = tmp_path / "pin.json" if pins is None else saved(tmp_path / "pin.json", pins)
+    assert publish(run, tmp_path, model(), "--pin", pin) == 2
+    assert message in capsys.readouterr().err and not (tmp_path / "floors").exists()
+
+
+@pytest.mark.parametrize("algorithms", [2, 3, 5])
+def test_any_shares_become_weights_that_starve_no_algorithm(algorithms):
+    for shares in np.random.default_rng(0).dirichlet([0.5] * algorithms, 200):
+        found = np.array(whole_weights(tuple(shares)))
+        assert found.min() >= 1 and found.max() <= 100
+        assert found / found.sum() == pytest.approx(shares, abs=0.01 * (algorithms - 1))
+    assert whole_weights((0.37, 0.63)) == (37, 63) and whole_weights((0.2, 0, 0.8)) == (20, 0, 80)
 
 
 def prebid_js(*paths):
-    require(shutil.which("node") and shutil.which("npm"), "Prebid.js needs node and npm")
-    if subprocess.run(["npm", "ls"], cwd=PREBID, capture_output=True).returncode:
-        install = ["npm", "install", "--no-package-lock", "--ignore-scripts", "--no-audit"]
-        done = subprocess.run(install, cwd=PREBID, capture_output=True, text=True)
-        require(not done.returncode, f"npm could not install Prebid.js: {done.stderr[-300:]}")
-    return json.loads(subprocess.check_output(["node", PREBID / "validate.mjs", *paths]))
+    return json.loads(node("validate.mjs", *paths))
 
 
 def test_prebid_js_accepts_our_files_and_refuses_broken_ones(run, tmp_path):
     ours = []
     for explore in ("10%", "0%", "2.5%"):
         assert publish(run, tmp_path / explore, model(), "--explore", explore) == 0
-        ours += sorted((tmp_path / explore / "floors").iterdir())
+        ours += sorted((tmp_path / explore / "floors").glob("*.json"))
     unversioned = published(tmp_path / "10%")
     del unversioned["floorsSchemaVersion"]
     broken = (unversioned, with_group(modelWeight="90"), fields("country"))

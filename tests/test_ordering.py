@@ -1,17 +1,18 @@
-"""Packing, ordering and the per-publisher sums, with no Beam."""
+"""Packing and ordering, with no Beam."""
 
-from datetime import timedelta
+from datetime import datetime
+from decimal import Decimal
 
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ftbi.engine.ordering import put_in_order
+from ftbi.engine.rows import Rows
 from ftbi.schemas import Settings
-from ftbi.schemas.chunks import Columns, as_array, index_rows, read_auction, repack
-from ftbi.schemas.times import HOUR
-from ftbi.transforms import publisher as publisher_module
-from ftbi.transforms.ordering import put_in_order
-from ftbi.transforms.publisher import Publisher, plain_records
+from ftbi.schemas.chunks import Columns
+from ftbi.schemas.records import MILLION
+from ftbi.schemas.times import to_micros
 
 amounts = st.sampled_from([0, 1, -1, 10**15])
 rows_with_ties = st.lists(
@@ -34,14 +35,19 @@ def packed(rows):
         arrays = np.array([timestamp]), np.array([position]), np.array([values])
         columns = Columns(source, ["p"], np.array([0]), np.array([0, len(text)]), text, *arrays)
         parts += [chunk.rows for _, chunk in columns.chunks()]
-    return as_array(b"".join(parts))
+    return b"".join(parts)
 
 
-def unpacked(data, places):
-    rows = (read_auction(data, place, 2) for place in places)
+def unpacked(rows, places):
     return [
-        (numbers[0], name, source, position, *numbers[1:])
-        for source, name, position, numbers in rows
+        (
+            to_micros(datetime.fromisoformat(found["row"]["timestamp"])),
+            found["row"]["auction_id"] or "",
+            found["source"],
+            found["position"],
+            *(int(Decimal(found["row"][f"revenue_a{k}"]) * MILLION) for k in (1, 2)),
+        )
+        for found in rows.rejections(places, "")
     ]
 
 
@@ -59,72 +65,20 @@ def test_order_duplicates_and_conflicts_do_not_depend_on_arrival(drawn, random):
             conflicts.append(row)
     arriving = rows + rows[::3]  # Some are delivered twice.
     random.shuffle(arriving)
-    data = packed(arriving)
-    ordered = put_in_order(data, *index_rows(data, 2), 2)
-    assert unpacked(data, ordered.places) == kept
-    assert ordered.duplicates.tolist() == duplicates
-    assert unpacked(data, ordered.conflicts) == conflicts
+    # Another publisher has the same rows, and must not get in the way.
+    both = Rows.of({"p": packed(arriving), "none": b"", "q": packed(rows)}, Settings())
+    ordered = put_in_order(both)
+    assert unpacked(both, ordered.places) == kept * 2
+    assert ordered.auctions["publisher"].tolist() == [0] * len(kept) + [2] * len(kept)
+    assert ordered.auctions["duplicates"].tolist() == duplicates * 2
+    assert unpacked(both, ordered.conflicts) == conflicts * 2
 
 
 @given(rows_with_ties)
 def test_repacking_keeps_the_rows_chosen(drawn):
     rows = [(*row[:3], position, *row[3:]) for position, row in enumerate(drawn)]
-    data = packed(rows)
-    fewer = as_array(repack(data, index_rows(data, 2)[1][::2].copy(), 2).tobytes())
-    assert unpacked(fewer, index_rows(fewer, 2)[1]) == rows[::2]
-
-
-def simulated_rows(seed, count):
-    rng = np.random.default_rng(seed)
-    times, values = (
-        np.sort(rng.integers(0, 900, count)) * HOUR // 12,
-        rng.integers(0, 5, (count, 3)),
-    )
-    columns = Columns(
-        "s",
-        ["p"],
-        np.zeros(count, int),
-        np.zeros(count + 1, int),
-        b"",
-        times,
-        np.arange(count),
-        values,
-    )
-    ((_, chunk),) = columns.chunks()
-    return as_array(chunk.rows)
-
-
-def learned(data, settings, cuts):
-    """Every record, with the state saved and restored at each cut in time."""
-    timestamps, places = index_rows(data, 3)
-    publisher, outputs = Publisher("p", settings), []
-    parts = np.digitize(timestamps, sorted(cuts))
-    for part in np.unique(parts):
-        outputs += publisher.learn(data, timestamps[parts == part], places[parts == part], False)
-        publisher = Publisher("p", settings, *publisher.save())
-    outputs.append(("lift", publisher.close_day()))
-    return {
-        tag: [r for o in outputs if o[0] == tag for r in plain_records(o)]
-        for tag in ("decisions", "lift")
-    }
-
-
-@given(
-    st.integers(0, 99),
-    st.lists(st.integers(0, 75 * HOUR), max_size=12),
-    st.sampled_from(["day", "never"]),
-    st.sampled_from([0, 1, 90]),
-    st.sampled_from(["ftbi", "auto"]),
-)
-def test_chunks_and_saved_state_change_no_record(seed, cuts, reset, minutes, policy):
-    data, delay = simulated_rows(seed, 700), timedelta(minutes=minutes)
-    settings = Settings(algorithms=("a", "b", "c"), reset=reset, delay=delay, policy=policy)
-    assert learned(data, settings, cuts) == learned(data, settings, [])
-
-
-def test_a_huge_publisher_is_learned_in_slices_with_the_same_result(monkeypatch):
-    data, settings = simulated_rows(0, 20_000), Settings(algorithms=("a", "b", "c"))
-    whole = learned(data, settings, [])
-    monkeypatch.setattr(publisher_module, "_SORTED_AT_ONCE", 2000)
-    monkeypatch.setattr(publisher_module, "_STEP", 77)
-    assert learned(data, settings, []) == whole
+    some = Rows.of({"p": packed(rows[:9]), "none": b"", "q": packed(rows[9:])}, Settings())
+    fewer = some.where(np.arange(len(rows)) % 2 == 0).packed()
+    for name, wanted in {"p": rows[:9:2], "none": [], "q": rows[10::2]}.items():
+        again = Rows.of({name: fewer[name]}, Settings())
+        assert unpacked(again, again.places) == wanted

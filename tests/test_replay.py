@@ -19,7 +19,7 @@ import pytest
 from apache_beam.io.localfilesystem import LocalFileSystem
 from support import auctions, ftbi, read_csv, records, replay, rows_counted, write_csv
 
-from ftbi.formats import parquet
+from ftbi.formats.files import parquet
 
 SHANGHAI = ["--timezone", "Asia/Shanghai"]
 
@@ -235,7 +235,7 @@ def test_sums_are_exact_or_refused(tmp_path, capsys):
         (["log.csv", "--algorithms", "a1,a3"], "no revenue_a3 column. Columns found: publisher, "),
         (["log.csv", "--algorithms", "a1"], "from 2 to 64"),
         (["log.csv", "--column", "domain=publisher"], "ftbi's name goes first"),
-        (["log.csv", "wider.csv"], "wider.csv: the first log has only the algorithms a1, a2"),
+        (["log.csv", "other.csv"], "other.csv: no revenue_a1 column"),
         (["log.csv", "z.csv.gz"], "z.csv.gz: the file is cut off or corrupt"),
         (["nowhere://bucket/log.csv"], "no such file system"),
     ],
@@ -245,7 +245,9 @@ def test_an_unusable_command_gets_one_plain_message(
 ):
     monkeypatch.chdir(tmp_path)
     write_csv(tmp_path / "log.csv", auctions(5))
-    write_csv(tmp_path / "wider.csv", auctions(5, algorithms=3))
+    (tmp_path / "other.csv").write_text(
+        "publisher,timestamp,revenue_a2,revenue_b\np,2026-01-05,1,2"
+    )
     (tmp_path / "z.csv.gz").write_bytes(b"\x1f\x8b\x08\0\0\0")
     assert ftbi("replay", "--out", "out", *arguments) == 2
     (line,) = capsys.readouterr().err.splitlines()

@@ -72,7 +72,7 @@ def test_a_thinned_curve_keeps_its_peaks_and_counts(run):
 
 def test_report_makes_the_same_files_again(run, tmp_path):
     copy = shutil.copytree(run[1], tmp_path / "copy")
-    names = ["lift.csv", "publishers.csv", "run.json", "report.html"]
+    names = ["lift.csv", "publishers.csv", "algorithms.csv", "run.json", "report.html"]
     for name in names:
         (copy / name).unlink()
     assert ftbi("report", copy) == 0
@@ -90,6 +90,7 @@ def newer(folder):
         (shutil.rmtree, "no such folder"),
         (lambda folder: (folder / "manifest.json").write_text("[]"), "not an output folder"),
         (newer, "newer format"),
+        (lambda folder: (folder / "algorithms.csv").write_text("mine"), "not written by ftbi"),
         (lambda folder: next((folder / "lift").iterdir()).unlink(), "incomplete"),
     ],
 )

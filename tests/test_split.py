@@ -7,10 +7,9 @@ from decimal import Decimal
 import numpy as np
 import pytest
 from support import START, ftbi, read_csv, records, replay, rows_counted, write_csv
-from trials import Trial, by_baseline, first_price, split, trials
+from trials import Trial, at_the_end, by_baseline, first_price, logs_of, split, trials
 
 from ftbi.experiments.first_price import expected_revenue, first_price_revenue, thin_market
-from ftbi.reports.cautions import mismatched
 
 BOTH = ("--algorithms", "a1,a2")
 
@@ -133,7 +132,7 @@ def test_the_trials_give_what_the_command_gives(tmp_path):
     ]
     (row,), lift = (
         read_csv(replay(tmp_path, rows, *BOTH) / "lift.csv"),
-        Trial(day).sums.lift("even"),
+        Trial(day).seen.policy("even"),
     )
     found = [float(row[f"lift_vs_even{end}"]) for end in ("", "_low", "_high")]
     assert found == pytest.approx([end[0] for end in lift[:3]], abs=1e-9)
@@ -141,13 +140,13 @@ def test_the_trials_give_what_the_command_gives(tmp_path):
 
 @pytest.mark.parametrize("shares", [0.5, 0.01, [0.9, 0.1] * 5, [0.5, 0.99]])
 def test_true_shares_are_rarely_called_a_mismatch(shares):
-    runs = trials(split(first_price(1), shares), 500, 1000)
-    assert sum(mismatched(trial.sums).any() for trial in runs) <= 2
+    seen = at_the_end(logs_of(split(first_price(1), shares), 500, 1000))
+    assert seen.faults.spoil_all.sum() <= 2
 
 
 def test_logging_the_weight_instead_of_the_servers_draw_is_a_mismatch():
-    runs = trials(split(first_price(1), 11 / 101, logged=0.1), 10, 80_000)
-    assert all(mismatched(trial.sums).any() for trial in runs)
+    seen = at_the_end(logs_of(split(first_price(1), 11 / 101, logged=0.1), 10, 80_000))
+    assert seen.faults.mismatched.any(axis=1).all()
 
 
 def test_the_simulated_market_has_the_means_that_it_claims():
@@ -161,9 +160,10 @@ def test_the_simulated_market_has_the_means_that_it_claims():
 def test_estimates_are_unbiased_and_intervals_cover(shares):
     runs, errors = list(trials(split(first_price(4), shares), 400, 3000)), []
     for trial in runs:
-        means, served = trial.day.means, trial.served.policy[:3000]
+        means, served = trial.day.means, trial.choices
         truth = [*means.sum(axis=0), means[np.arange(3000), served].sum()]
-        errors.append(np.array([*trial.sums.revenue[0, -2:], trial.sums.earned[0]]) - truth)
+        sums = trial.seen.sums
+        errors.append(np.array([*sums.algorithm_revenue[0], sums.policy_revenue[0]]) - truth)
     errors = np.array(errors, float)
     assert (np.abs(errors.mean(axis=0)) < 3 * errors.std(axis=0) / np.sqrt(len(runs))).all()
     # Three standard errors under 95%.

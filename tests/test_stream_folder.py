@@ -5,11 +5,12 @@ import signal
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from streaming import LATENESS, assert_same_results, disordered, running, until
+from streaming import LATENESS, assert_same_results, disordered, running, until, used
 from support import START, auctions, ftbi, read_csv, records, replay, rows_counted, write_csv
 
-from ftbi.reports.folder import latest_lifts, our_files, read_records
-from ftbi.transforms.live.folder_sink import FolderSink
+from ftbi.connectors.folder_sink import FolderSink
+from ftbi.connectors.output_folder import latest_lifts, our_files, read_records
+from ftbi.schemas.outputs import Lifts, Rejections
 
 ONCE = "--stop-after-idle", "500ms"
 
@@ -22,12 +23,6 @@ def command(tmp_path):
 
 def drop(tmp_path, name, rows):
     write_csv(tmp_path / "in/.draft", rows).rename(tmp_path / "in" / name)
-
-
-def used(out):
-    if not (out / "manifest.json").exists():
-        return 0
-    return sum(lift["auctions"] for lift in latest_lifts(records(out, "lift")))
 
 
 def selections(out):
@@ -111,22 +106,26 @@ def test_a_stop_that_flushes_a_wrong_clock_does_not_freeze_the_selection(tmp_pat
         until(lambda: selections(out)["p"]["timestamp"].startswith("2026-01-14"), process)
 
 
-def test_a_restart_must_keep_its_settings_and_its_open_files(tmp_path, command, capsys):
-    drop(tmp_path, "1.csv", auctions(50))
+def test_a_restart_must_keep_its_settings_but_not_its_files(tmp_path, command, capsys):
+    rows = auctions(100)
+    drop(tmp_path, "1.csv", rows[:50])
     assert ftbi(*command, *ONCE) == 0
-    assert ftbi(*command, *ONCE, "--timezone", "Asia/Tokyo") == 2
+    capsys.readouterr()
+    for options, message in (
+        (["--timezone", "Asia/Tokyo"], "--timezone is UTC"),
+        (["--decimal", "comma"], "--decimal is not given"),
+        (["--column", "publisher=auction_id"], "--column is not given"),
+        (["--empty-revenue", "zero"], "--empty-revenue is reject"),
+        (["--lateness", "1s"], "--lateness is 3600"),
+    ):
+        assert ftbi(*command, *ONCE, *options) == 2
+        assert message in capsys.readouterr().err
     assert ftbi("replay", tmp_path / "in", "--out", tmp_path / "out") == 2
+    assert "a stream's results" in capsys.readouterr().err
     (tmp_path / "in/1.csv").unlink()
-    assert ftbi(*command, *ONCE) == 2
-    said = capsys.readouterr().err.splitlines()
-    assert all(
-        map(
-            str.__contains__,
-            said,
-            ["timezone is UTC", "a stream's results", "1.csv holds auctions"],
-        )
-    )
-    assert len(said) == 3
+    drop(tmp_path, "2.csv", rows[50:])
+    assert ftbi(*command, *ONCE) == 0
+    assert_same_results(tmp_path / "out", replay(tmp_path, rows))
 
 
 def test_small_files_are_merged_and_nothing_is_lost(tmp_path):
@@ -134,8 +133,8 @@ def test_small_files_are_merged_and_nothing_is_lost(tmp_path):
     for n in range(600):
         sink.write(
             [
-                ("rejected", [{"position": n}]),
-                ("lift", [lift | {"publisher": str(n % 50), "auctions": n}]),
+                Rejections([{"position": n}]),
+                Lifts.of([lift | {"publisher": str(n % 50), "auctions": n}]),
             ]
         )
     rejected, lifts = (our_files(tmp_path / "out" / kind) for kind in ("rejected", "lift"))

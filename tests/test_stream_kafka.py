@@ -1,6 +1,5 @@
 """Kafka to Kafka against a real broker: on the in-process engine, and on a real Flink cluster."""
 
-import json
 import os
 import shutil
 import subprocess
@@ -9,18 +8,18 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pytest
-from cluster import ROOT, Topic
+from cluster import ROOT, Topic, assert_topics_equal
+from confluent_kafka import Producer
 from streaming import LATENESS, assert_same_results, disordered, running, until
-from support import auctions, ftbi, records, replay, rows_counted, standing_decisions, write_csv
+from support import auctions, ftbi, replay, rows_counted, write_csv
 
-from ftbi.reports.folder import latest_lifts
-from ftbi.schemas.records import to_json
+from ftbi.connectors.output_folder import Run
 
 pytestmark = pytest.mark.cluster
 
 PUBLISHERS = [f"site-{n}" for n in range(7)]
 ROWS = disordered(auctions(12_000, publishers=PUBLISHERS, step=20))
-BAD = [b"", None, b"{not json", b"\0\0\0\0\x01abc", b"\x01" * 990_000]
+BAD = [b"", b"null", b"{not json", b"\0\0\0\0\x01abc", b"\x01" * 990_000]
 FUTURE = ROWS[0] | {"timestamp": datetime.now(UTC) + timedelta(days=400)}
 # Auctions of another publisher, two days on, which take the watermark past all of ROWS.
 LATER = [
@@ -33,23 +32,6 @@ LATER = [
 @pytest.fixture(scope="module")
 def replayed(tmp_path_factory):
     return replay(tmp_path_factory.mktemp("replay"), ROWS)
-
-
-def assert_topics_equal(topic, replayed):
-    def as_json(found):
-        return json.loads(to_json(found))
-
-    lifts, decisions = (
-        [r for r in topic.output(tag) if r["publisher"] != "later"] for tag in ("lift", "decisions")
-    )
-    assert latest_lifts(lifts) == as_json(latest_lifts(records(replayed, "lift")))
-    assert standing_decisions(decisions) == standing_decisions(
-        as_json(records(replayed, "decisions"))
-    )
-    selected = {lift["publisher"]: lift["selected"] for lift in latest_lifts(lifts)}
-    assert {
-        s["publisher"]: s["algorithm"] for s in topic.output("selection")
-    }.items() >= selected.items()
 
 
 def test_in_process_through_kill_and_a_broker_restart(servers, replayed):
@@ -83,8 +65,10 @@ def test_a_backlog_with_partitions_at_different_speeds_makes_nothing_late(
 ):
     topic, slow = Topic(servers, 2), tmp_path / "slow.properties"
     topic.send(ROWS[::40], [0])
-    for start in range(0, len(ROWS), 1000):  # Small batches, fetched one at a time.
-        topic.send([row for i, row in enumerate(ROWS[start : start + 1000]) if i % 40], [1])
+    producer = Producer(topic.config | {"linger.ms": 60_000})
+    for start in range(0, len(ROWS), 500):  # A batch each, fetched one at a time.
+        rows = [row for i, row in enumerate(ROWS[start : start + 500], start) if i % 40]
+        topic.send(rows, [1], producer)
     slow.write_text(
         "max.partition.fetch.bytes=1000\nqueued.min.messages=1\nfetch.queue.backoff.ms=600\n"
     )
@@ -147,13 +131,6 @@ def test_a_missing_topic_is_named(servers, tmp_path, capsys):
     assert "has no topic nonesuch" in capsys.readouterr().err
 
 
-@pytest.fixture(scope="module")
-def flink(servers):
-    servers.run("start", "flink")
-    yield servers
-    servers.run("stop", "flink")
-
-
 def test_replay_on_flink_with_the_package_sent_as_a_wheel(flink, replayed, tmp_path):
     source = shutil.copytree(
         ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "build", "out", "tests")
@@ -177,18 +154,13 @@ def test_flink_through_a_lost_taskmanager_a_savepoint_and_a_broker_restart(flink
     streaming = flink.flink(
         "--checkpointing_interval=2000",
         "--finish_bundle_before_checkpointing",
-        "--max_bundle_time_mills=100",
+        "--max_bundle_time_mills=20",
         "--max_parallelism=128",
     )
     command = *topic.stream, *LATENESS, "--readers", 2, *streaming
 
-    def job():
-        return next(
-            j["jid"] for j in flink.rest("/jobs/overview")["jobs"] if j["state"] == "RUNNING"
-        )
-
     def checkpoints():
-        return flink.rest(f"/jobs/{job()}/checkpoints")["counts"]
+        return flink.rest(f"/jobs/{flink.job()}/checkpoints")["counts"]
 
     topic.send([*BAD, FUTURE, *ROWS[:3000]], busy)
     with running(*command) as process:
@@ -200,7 +172,7 @@ def test_flink_through_a_lost_taskmanager_a_savepoint_and_a_broker_restart(flink
         topic.send(ROWS[5000:6000], [*busy, 1])
         until(lambda: topic.used() > 5500, process)
         assert checkpoints()["restored"] > 0
-        stopped = f"/jobs/{job()}"
+        stopped = f"/jobs/{flink.job()}"
         request = flink.rest(f"{stopped}/stop", {"drain": False})["request-id"]
         savepoint = until(lambda: flink.rest(f"{stopped}/savepoints/{request}").get("operation"))[
             "location"
@@ -221,11 +193,11 @@ def test_flink_through_a_lost_taskmanager_a_savepoint_and_a_broker_restart(flink
         )
 
         def metrics():
-            vertices = flink.rest(f"/jobs/{job()}")["vertices"]
+            vertices = flink.rest(f"/jobs/{flink.job()}")["vertices"]
             ids = [
                 m["id"]
                 for v in vertices
-                for m in flink.rest(f"/jobs/{job()}/vertices/{v['id']}/metrics")
+                for m in flink.rest(f"/jobs/{flink.job()}/vertices/{v['id']}/metrics")
             ]
             return {name.rpartition("ftbi_")[2] for name in ids}
 
@@ -235,23 +207,20 @@ def test_flink_through_a_lost_taskmanager_a_savepoint_and_a_broker_restart(flink
                 <= metrics()
             )
         )
-        flink.rest(f"/jobs/{job()}", method="PATCH")
+        flink.rest(f"/jobs/{flink.job()}", method="PATCH")
 
 
-def test_a_finite_stream_on_flink_flushes_into_a_folder(flink, replayed, tmp_path):
-    topic = Topic(flink, 3)
+def test_a_finite_stream_on_flink_flushes_the_replays_forecasts_into_a_folder(flink, tmp_path):
+    topic, forecast, live = Topic(flink, 3), ("--policy=forecast", "--delay=10m"), tmp_path / "live"
     topic.send(ROWS, [0, 1, 2])
-    command = (
-        "stream",
-        "--from",
-        topic.address,
-        "--to",
-        tmp_path,
-        "--readers",
-        2,
-        "--stop-after-idle",
-        "2s",
-    )
-    with running(*command, *LATENESS, *flink.flink("--max_bundle_time_mills=100")) as process:
+    command = "stream", "--from", topic.address, "--to", live, "--readers=2", "--stop-after-idle=2s"
+    options = *forecast, *LATENESS, *flink.flink("--max_bundle_time_mills=20")
+    with running(*command, *options) as process:
         assert process.wait() == 0
-    assert_same_results(tmp_path, replayed)
+    replayed = replay(tmp_path, ROWS, *forecast)
+    assert_same_results(live, replayed)
+    ours, theirs = (
+        {name: s["forecast"] for name, s in Run(folder).selections().items()}
+        for folder in (live, replayed)
+    )
+    assert ours == theirs and len(ours) == len(PUBLISHERS) and all(ours.values())

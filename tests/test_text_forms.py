@@ -8,8 +8,8 @@ import lzma
 import pytest
 from support import HEADER, as_read, auctions, read
 
-from ftbi.formats import decoding
-from ftbi.formats.compression import zstd
+from ftbi.formats.files import decoding
+from ftbi.formats.files.compression import zstd
 from ftbi.schemas import InputError
 
 ROWS = auctions(40, publishers=("007", "NA", "null", "1e5", "café"))
@@ -105,7 +105,7 @@ def saved(tmp_path):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_form_gives_the_clean_rows(saved, form):
-    assert read(saved(FORMS[form])) == (as_read(ROWS), [], [])
+    assert read(saved(FORMS[form]), len(ROWS)) == (as_read(ROWS), [], [])
 
 
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
@@ -115,27 +115,27 @@ def test_rows_and_line_numbers_survive_any_cut_into_blocks(saved, monkeypatch, s
     rows = auctions(1150)
     lines = [",".join(map(str, row.values())) + ',"one\ntwo"' for row in rows]
     text = "\n".join([HEADER + ",note", *lines[:-5], '"stray', *lines[-5:], ""])
-    found, rejected, _ = read(saved(text.replace("\n", line_end)))
+    found, rejected, _ = read(saved(text.replace("\n", line_end)), len(rows) + 1)
     assert found == as_read(rows)
     assert [(row["position"], row["row"]) for row in rejected] == [(2 + 2 * 1145, '"stray')]
 
 
 def test_quoted_separators_and_breaks_stay_in_a_name(saved):
-    found, _, _ = read(saved(f'{HEADER}\n"a, ""b""\nc",2026-01-05,1,1,2\n'))
+    found, _, _ = read(saved(f'{HEADER}\n"a, ""b""\nc",2026-01-05,1,1,2\n'), 1)
     assert found[0][0] == 'a, "b"\nc'
 
 
 def test_invisible_differences_do_not_split_a_publisher(saved):
     names = ["Café M", "Cafe\u0301 M", "Café\u00a0M", "\u200bCafé M\0"]
-    found, _, _ = read(saved(HEADER + "".join(f"\n{name},2026-01-05,,1,2" for name in names)))
+    found, _, _ = read(saved(HEADER + "".join(f"\n{name},2026-01-05,,1,2" for name in names)), 4)
     assert [row[0] for row in found] == ["Café M"] * 4
 
 
 def test_a_code_page_is_guessed_aloud_or_given(saved):
-    found, _, (warning,) = read(saved(CLEAN.encode("cp1252")))
+    found, _, (warning,) = read(saved(CLEAN.encode("cp1252")), len(ROWS))
     assert found == as_read(ROWS) and "--encoding" in warning
     found, _, warnings = read(
-        saved(CLEAN.replace("café", "кафе").encode("cp1251")), encoding="cp1251"
+        saved(CLEAN.replace("café", "кафе").encode("cp1251")), len(ROWS), encoding="cp1251"
     )
     assert "кафе" in {row[0] for row in found} and not warnings
 
@@ -146,7 +146,7 @@ def test_a_users_own_names_are_mapped(saved):
         read(log)
     ours = "publisher", "timestamp", "revenue_control", "revenue_test"
     columns = tuple(zip(ours, ("Domain", "TimeUsec2", "rev_control", "rev_test"), strict=True))
-    assert read(log, columns=columns)[0] == as_read(ROWS)
+    assert read(log, len(ROWS), columns=columns)[0] == as_read(ROWS)
     with pytest.raises(InputError, match="no auction_id column"):
         read(
             saved(with_header(HEADER.replace("auction_id", "id"))), columns=(("auction_id", "idd"),)
@@ -173,7 +173,9 @@ def test_two_columns_for_one_role_are_refused(saved):
 )
 def test_a_bad_line_costs_that_row_alone(saved, line, reason):
     lines = CLEAN.encode().splitlines()
-    found, (rejected,), _ = read(saved(b"\n".join([*lines[:7], line, *lines[7:], b""])))
+    found, (rejected,), _ = read(
+        saved(b"\n".join([*lines[:7], line, *lines[7:], b""])), len(ROWS) + 1
+    )
     assert found == as_read(ROWS)
     assert reason in rejected["reason"]
     assert (rejected["position"], rejected["row"]) == (8, line.decode(errors="backslashreplace"))
@@ -186,7 +188,7 @@ def test_a_bad_line_costs_that_row_alone(saved, line, reason):
         "[]",
         '{"publisher": "p"}',
         '{"a":' * 5000 + "1" + "}" * 5000,
-        json.dumps(OBJECTS[0]) * 2,
+        json.dumps(OBJECTS[0])[:-9],
         json.dumps(OBJECTS[0] | {"revenue_a1": True}),
     ],
     ids=range(6),
@@ -194,7 +196,9 @@ def test_a_bad_line_costs_that_row_alone(saved, line, reason):
 @pytest.mark.parametrize("at", [0, 7])
 def test_a_bad_json_line_costs_that_row_alone(saved, line, at):
     lines = JSON_LINES.splitlines()
-    found, (rejected,), _ = read(saved("\n".join([*lines[:at], line, *lines[at:], ""])))
+    found, (rejected,), _ = read(
+        saved("\n".join([*lines[:at], line, *lines[at:], ""])), len(ROWS) + 1
+    )
     assert (found, rejected["position"], rejected["row"]) == (as_read(ROWS), at + 1, line)
 
 
@@ -203,19 +207,19 @@ def test_json_numbers_keep_their_meaning(saved):
         '{"publisher": 1e5, "timestamp": 1767571200.25, "auction_id": 12345678901234567890123, '
         '"revenue_a1": 1.234, "revenue_a2": "0,5"}'
     )
-    assert read(saved(line))[0] == [
+    assert read(saved(line), 1)[0] == [
         ("1e5", 1767571200250000, "12345678901234567890123", 1234000, 500000)
     ]
 
 
 def test_data_above_the_header_is_not_lost(saved):
-    _, (rejected,), _ = read(saved(f"{LINES[1]}\n{CLEAN}"))
+    _, (rejected,), _ = read(saved(f"{LINES[1]}\n{CLEAN}"), len(ROWS) + 1)
     assert rejected["row"] == LINES[1]
 
 
 @pytest.mark.parametrize("content", ["", "\n", HEADER, HEADER + "\n", "[]", gzip.compress(b"")])
 def test_no_rows_is_no_error(saved, content):
-    assert read(saved(content)) == ([], [], [])
+    assert read(saved(content), 0) == ([], [], [])
 
 
 @pytest.mark.parametrize(
@@ -229,7 +233,7 @@ def test_a_cut_off_file_is_named(saved, form, lost):
 
 @pytest.mark.parametrize("text", [CLEAN, JSON_LINES], ids=["csv", "json"])
 def test_text_cut_inside_a_row_says_so(saved, text):
-    found, rejected, (warning,) = read(saved(text[:-20]))
+    found, rejected, (warning,) = read(saved(text[:-20]), len(ROWS))
     assert (len(found), len(rejected)) == (len(ROWS) - 1, 1) and "log looks cut off" in warning
 
 
@@ -241,10 +245,11 @@ def test_an_endless_line_is_refused(saved):
 def test_bids_become_revenue(saved):
     header = "publisher,timestamp,bid_1,bid_2,reserve_low,reserve_high\n"
     bids = ["5,3,1,4", "5,,1,5", "5,3,3,6", "2,3,1,1", ",,1,1", "5,x,1,1"]
-    found, rejected, _ = read(saved(header + "".join(f"p,2026-01-05,{row}\n" for row in bids)))
-    assert [(a // 10**6, b // 10**6) for *_, a, b in found] == [(3, 4), (1, 5), (3, 0)]
+    found, rejected, _ = read(
+        saved(header + "".join(f"p,2026-01-05,{row}\n" for row in bids)), len(bids)
+    )
+    assert [(a // 10**6, b // 10**6) for *_, a, b in found] == [(3, 4), (1, 5), (3, 0), (0, 0)]
     assert [row["reason"] for row in rejected] == [
         "bid_2 is above bid_1",
-        "bid_1 is missing",
         "bid_2 is not a number",
     ]

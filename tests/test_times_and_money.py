@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import START, auctions, ftbi, read, replay, write_csv
 
-from ftbi.formats import decoding
-from ftbi.formats.money import parse_amounts
+from ftbi.formats.cells.money import parse_amounts
+from ftbi.formats.cells.timestamps import parse_times
+from ftbi.formats.files import decoding
 from ftbi.formats.options import ReadOptions
-from ftbi.formats.timestamps import parse_times
 from ftbi.schemas import InputError
 from ftbi.schemas.times import to_micros
 
@@ -130,7 +130,7 @@ def column_of(tmp_path, name, values, delimiter=",", **options):
     log = write_csv(
         tmp_path / "log", [base | {name: value} for value in values], delimiter=delimiter
     )
-    return [row[1 if name == "timestamp" else 3] for row in read(log, **options)[0]]
+    return [row[1 if name == "timestamp" else 3] for row in read(log, len(values), **options)[0]]
 
 
 def test_the_whole_file_settles_day_and_month(tmp_path, monkeypatch):

@@ -5,15 +5,17 @@ from collections import defaultdict
 from datetime import timedelta
 
 import apache_beam as beam
+import pandas as pd
 import pyarrow as pa
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing import test_stream
 from support import START, auctions, records, replay, standing_decisions
 
-from ftbi.reports.folder import latest_lifts
+from ftbi.connectors.output_folder import latest_lifts
+from ftbi.engine import schedule
 from ftbi.schemas import Settings
-from ftbi.transforms import SelectAlgorithm, schedule
+from ftbi.transforms import SelectAlgorithm
 
 SEEN = defaultdict(list)
 
@@ -62,6 +64,40 @@ def test_bad_records_are_rejected():
     reasons = sorted(row["reason"] for row in seen["rejected"])
     assert reasons == ["no timestamp column", "not an object", "revenue_a2 is not finite"]
     assert [lift["auctions"] for lift in seen["lift"]] == [1]
+
+
+@pytest.mark.parametrize(
+    "form", [list, lambda rows: [pa.Table.from_pylist(rows)], lambda rows: [pd.DataFrame(rows)]]
+)
+def test_a_batch_is_refused_where_the_command_would_be(form):
+    rows = auctions(30)
+    mixed = [row | {"currency": "JPY" if row["publisher"] == "NA" else "USD"} for row in rows]
+    lacking = [{name: row[name] for name in row if name != "revenue_a2"} for row in rows]
+    for given, message in ((mixed, "in JPY and USD"), (lacking, "no revenue_a2 column")):
+        with pytest.raises(Exception, match=message):
+            run(beam.Create(form(given)), SelectAlgorithm())
+        assert not SEEN
+    seen = run(beam.Create(form(mixed)), SelectAlgorithm(Settings(currency="USD")))
+    assert {lift["publisher"] for lift in seen["lift"]} == {"007", "news.example"}
+    assert {row["reason"] for row in seen["rejected"]} == {"the currency is not USD"}
+
+
+def test_nan_is_no_publisher_and_beam_has_nothing_to_warn_of(caplog):
+    nameless = auctions(1)[0] | {"publisher": float("nan")}
+    seen = run(beam.Create([nameless, pa.Table.from_pylist([nameless])]), SelectAlgorithm())
+    assert [row["reason"] for row in seen["rejected"]] == ["publisher is missing"] * 2
+    assert not seen["lift"] and "type hint" not in caplog.text
+
+
+def test_an_endless_input_never_adds_a_publishers_yen_to_its_dollars():
+    rows = [row | {"currency": "USD"} for row in auctions(20, publishers=["p"])]
+    stream = test_stream.TestStream().add_elements(stamped(rows[:10]))
+    stream.advance_watermark_to(rows[9]["timestamp"].timestamp())
+    stream.add_elements(stamped([rows[-1] | {"currency": "JPY"}]))
+    stream.add_elements(stamped(rows[10:-1]))
+    seen = run(stream.advance_watermark_to_infinity(), SelectAlgorithm())
+    assert ["currency" in row["reason"] for row in seen["rejected"]] == [True]
+    assert [lift["auctions"] for lift in latest_lifts(seen["lift"])] == [19]
 
 
 def stamped(rows):

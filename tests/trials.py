@@ -1,20 +1,29 @@
 """Simulated days with known means, run through the product's learners and sums with no Beam."""
 
-from datetime import date
+from datetime import timedelta
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
+from ftbi import Selector
+from ftbi.engine.learning import engine_for
+from ftbi.engine.rows import Rows
+from ftbi.experiments.auctions import FIRST_DAY
 from ftbi.experiments.first_price import expected_revenue, first_price_revenue, thin_market
-from ftbi.learners import ANH
-from ftbi.reports.intervals import BETTER, WORSE, margins, verdicts
-from ftbi.reports.sums import LIFTS, Sums
+from ftbi.learners import ANH, FTL, LEARNERS
+from ftbi.reports.advice import Advice, advise
+from ftbi.reports.comparisons import EARNED_LIFTS, LIFTS, Comparisons
+from ftbi.reports.draws import faults
+from ftbi.reports.intervals import BETTER, LEAST_FOR_VERDICT, WORSE
+from ftbi.reports.lift_columns import LiftColumns
+from ftbi.reports.sums import Sums
 from ftbi.schemas import Settings
+from ftbi.schemas.chunks import UNIT_BUCKETS, Columns, packed_draws
+from ftbi.schemas.outputs import Lifts
 from ftbi.schemas.records import SHARE_SCALE
-from ftbi.schemas.times import DAY
-from ftbi.transforms.serving import Experiment
-from ftbi.transforms.tally import Tally
+from ftbi.schemas.times import DAY, to_datetime
 
 
 class Day(NamedTuple):
@@ -60,6 +69,17 @@ def rarely_filled(rate):
     return market
 
 
+def scaled(sigma, *ratios):
+    """In equal stretches, a2 earns each ratio of what a1 does, with noise of its own."""
+
+    def market(rng, count):
+        means = np.full((count, 2), 1e6)
+        means[:, 1] *= np.array(ratios)[np.arange(count) * len(ratios) // count]
+        return Day(np.rint(means * _lognormal(rng, (count, 2), sigma)).astype(np.int64), means)
+
+    return market
+
+
 def first_price(regimes):
     def market(rng, count):
         thin = thin_market(count, regimes)
@@ -92,16 +112,149 @@ def split(market, first_share, logged=None):
     return split_market
 
 
+def per_user(market, first_share=0.5, each=15, at_once=4, sigma=0.8, named=True, logged=None):
+    """A split that is drawn once for each user. Users differ in worth, and some visits overlap.
+
+    With `at_once` None, each user comes back throughout.
+    """
+
+    def split_market(rng, count):
+        day, users = market(rng, count), count // each
+        visits = rng.geometric(1 / each, users)
+        who = rng.choice(users, count, p=visits / visits.sum())
+        if at_once:
+            who = who[np.argsort(who + at_once * rng.random(count))]
+        worth, said = _lognormal(rng, users, sigma)[who, None], logged or first_share
+        drawn = (rng.random(users) >= first_share).astype(int)[who]
+        values = as_logged(np.rint(day.values * worth), drawn, np.array([said, 1 - said]))
+        if named:
+            values[:, 2] = packed_draws(drawn, rng.integers(0, UNIT_BUCKETS, users)[who])
+        return Day(values, day.means * worth)
+
+    return split_market
+
+
+def steered(days, rng, span=1, fetches=24):
+    """The logs of a closed loop: `forecast` sets the shares from what has been logged."""
+    selector, names = Selector(Settings(policy="forecast", split=True)), _names(days)
+    revenue, logs = np.stack([day.values for day in days]), []
+    times = _times(revenue.shape[1], span)
+    for rows in np.array_split(np.arange(len(times)), span * fetches):
+        stretch = [to_datetime(int(time)) for time in times[rows[[0, -1]]]]
+        shares = np.repeat([[*selector.shares(n, *stretch).values()] for n in names], len(rows), 0)
+        drawn, some = rng.random(len(shares)) >= shares[:, 0], revenue[:, rows].reshape(-1, 2)
+        logs.append(as_logged(some, drawn.astype(int), shares).reshape(len(days), -1, 4))
+        columns = {
+            "publisher": pa.array(names).take(np.arange(len(days)).repeat(len(rows))),
+            "timestamp": pa.array(np.tile(times[rows], len(days)), pa.timestamp("us", "UTC")),
+            "algorithm": pa.array(["a1", "a2"]).take(drawn.astype(int)),
+            "share": np.where(drawn, shares[:, 1], shares[:, 0]),
+            "revenue": np.where(drawn, some[:, 1], some[:, 0]) / 1e6,
+        }
+        assert not selector.learn(pa.table(columns))
+    return [Day(log, day.means) for log, day in zip(np.hstack(logs), days, strict=True)]
+
+
+def _times(count, days=1):
+    return FIRST_DAY + np.arange(count) * (days * DAY // count)
+
+
+def _names(logs):
+    return [f"simulated-{i:05}" for i in range(len(logs))]
+
+
+def watch(logs, looks, policy="ftbi", delay=0, days=1, together=False):
+    """Each log is a publisher. Yields what the report would compare after each count of auctions.
+
+    Unless `together`, each is judged as if it were the only publisher.
+    """
+    values = np.stack([log.values for log in logs])
+    settings = Settings(policy=policy, split=values.shape[2] > 2, delay=timedelta(seconds=delay))
+    engine, memories, closed = engine_for(settings), {}, []
+    names, count = _names(logs), values.shape[1]
+    for start, end in zip([0, *looks], looks, strict=False):
+        times = np.tile(_times(count, days)[start:end], len(logs))
+        owners, no_ids = np.arange(len(logs)).repeat(end - start), np.zeros(len(times) + 1, int)
+        some = np.ascontiguousarray(values[:, start:end]).reshape(len(times), -1)
+        columns = Columns("", names, owners, no_ids, b"", times, times, some)
+        rows = Rows.of({name: chunk.rows for name, chunk in columns.chunks()}, settings)
+        closed += [output for output in engine.learn(rows, memories) if isinstance(output, Lifts)]
+        lifts = LiftColumns.of([*closed, engine.running_lifts(memories)])
+        sums = Sums.by_day(lifts, settings).grouped(lifts.owners, len(logs))
+        yield Comparisons(sums, faults(sums, together))
+
+
+def logs_of(market, runs, count, seed=0):
+    rng = np.random.default_rng(seed)
+    return [market(rng, count) for _ in range(runs)]
+
+
+def at_the_end(logs, **options):
+    return next(watch(logs, [len(logs[0].values)], **options))
+
+
+def looks_until(count, growth):
+    """From before any verdict is possible, a look each time the log has grown by that part."""
+    steps = int(np.log(count / LEAST_FOR_VERDICT) / np.log1p(growth)) + 2
+    return [50, 100, 200, *np.geomspace(LEAST_FOR_VERDICT, count, steps).round().astype(int)]
+
+
+def verdicts(comparisons):
+    """A row for each log. A column for each of LIFTS, for a2 against a1, and for EARNED_LIFTS."""
+    found = [comparisons.policy(over).verdict for over in LIFTS]
+    found.append(comparisons.algorithms.verdict[:, 1])
+    if comparisons.sums.settings.split:
+        found += [comparisons.earned(over).verdict for over in EARNED_LIFTS]
+    return np.column_stack(found)
+
+
+def alarms(logs, growth, **options):
+    """Which comparisons were ever called better or worse; and which logs ever a mismatch,
+    or a repeated draw.
+    """
+    called = mismatched = repeating = False
+    for seen in watch(logs, looks_until(len(logs[0].values), growth), **options):
+        called = called | np.isin(verdicts(seen), (BETTER, WORSE))
+        mismatched = mismatched | seen.faults.mismatched.any(axis=1)
+        repeating = repeating | seen.faults.repeating
+    return called, mismatched, repeating
+
+
+def advice_of(comparisons):
+    sums = comparisons.sums
+    return advise(comparisons, np.zeros(len(sums), bool), (sums.first.min(), sums.last.max()))
+
+
+def advice_over_time(logs, days, looks_a_day=4, **options):
+    """Each field has a row for each look and a column for each log."""
+    looks = np.arange(1, days * looks_a_day + 1) * len(logs[0].values) // (days * looks_a_day)
+    given = map(advice_of, watch(logs, looks.tolist(), days=days, **options))
+    return Advice(*map(np.array, zip(*given, strict=True)))
+
+
+def earned_covered(logs, seen, over):
+    """Whether each fixed interval holds what the split's shares were worth; NaN if it has none."""
+    lift, truths = seen.earned(over), []
+    for values, means in logs:
+        first = np.where(values[:, 2] % 2, SHARE_SCALE - values[:, 3], values[:, 3]) / SHARE_SCALE
+        baseline = means[:, 0].sum() if over == "incumbent" else means.sum() / 2
+        truths.append((first @ means[:, 0] + (1 - first) @ means[:, 1]) / baseline - 1)
+    held = (lift.low - 1e-12 <= truths) & (truths <= lift.high + 1e-12)
+    return np.where(np.isnan(lift.low), np.nan, held)
+
+
 class Trial:
+    """One day, with the choices that the policies made in it."""
+
     def __init__(self, day, policy="ftbi"):
         self.day, count = day, len(day.values)
-        settings = Settings(policy=policy, split=day.values.shape[1] > 2)
-        times = np.arange(count) * (DAY // count)
         self.revenue = np.ascontiguousarray(day.values[:, :2])
-        self.served = Experiment(settings).serve(times, self.revenue)
-        tally = Tally.open(date(1970, 1, 1), DAY, 0, settings)
-        tally.add(times, day.values, np.zeros(count, np.int64), self.served)
-        self.sums = Sums.by_day([tally.record("simulated-1", settings)], settings)
+        times = _times(count)
+        self.choices, self.ftl = (
+            learner.advance(learner.start(2), self.revenue, times).choices[:count]
+            for learner in (LEARNERS[policy], FTL)
+        )
+        self.seen = at_the_end([day], policy=policy)
 
     @cached_property
     def mixtures(self):
@@ -110,38 +263,23 @@ class Trial:
 
     def differences(self, over, amounts):
         """The policy's amount in each auction, less the baseline's."""
-        served, count = self.served, len(amounts)
+        count = len(amounts)
         weight = {
-            "ftl": served.ftl[:count],
+            "ftl": self.ftl,
             "anh": self.mixtures[:count, 1],
             "incumbent": 0,
             "even": 0.5,
             "best": self.revenue.sum(axis=0).argmax(),
         }[over]
-        return (served.policy[:count].astype(float) - weight) * (amounts[:, 1] - amounts[:, 0])
-
-    def running(self, over):
-        """The gain and its margins after every auction."""
-        d = self.differences(over, self.revenue)
-        return np.cumsum(d), margins(np.cumsum(np.abs(d)), np.cumsum(d * d))
-
-    def watched(self, over):
-        """The verdict after every auction."""
-        gain, margin = self.running(over)
-        return verdicts(gain, margin.anytime, np.zeros(len(gain), bool))
-
-    def alarmed(self, over):
-        return np.isin(self.watched(over), (BETTER, WORSE)).any()
+        return (self.choices.astype(float) - weight) * (amounts[:, 1] - amounts[:, 0])
 
     def covered(self, over):
         """Whether the day's fixed interval holds the expected gain; NaN if it has none."""
-        lift = self.sums.lift(over)
+        lift = self.seen.policy(over)
         if np.isnan(lift.low[0]):
             return np.nan
-        baseline = self.sums.earned[0] - lift.gain[0]
-        return (
-            lift.low[0] <= self.differences(over, self.day.means).sum() / baseline <= lift.high[0]
-        )
+        expected = self.differences(over, self.day.means).sum() / lift.evidence.baseline[0]
+        return lift.low[0] <= expected <= lift.high[0]
 
 
 def trials(market, runs, count, policy="ftbi", seed=0):

@@ -1,4 +1,4 @@
-"""PTransforms: read, order and select, sum up, write."""
+"""PTransforms and DoFns."""
 
 from .select_algorithm import SelectAlgorithm
 

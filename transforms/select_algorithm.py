@@ -1,96 +1,101 @@
 """The public PTransform."""
 
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
-import pyarrow as pa
-from apache_beam.pvalue import TaggedOutput
+from apache_beam.pvalue import AsSingleton, TaggedOutput
 from apache_beam.transforms.window import GlobalWindows
 
-from ..formats.block import Block, flatten, whole
+from ..engine.clocks import BatchClock, RunnerClock
+from ..engine.gathering import Gatherer
+from ..formats.block import Block
 from ..formats.checking import check
 from ..formats.conventions import Conventions
-from ..formats.layout import find_layout
+from ..formats.notes import Notes
 from ..formats.options import ReadOptions
-from ..formats.plain import records_to_blocks
+from ..formats.tables import is_table, record_blocks, table_block
+from ..schemas.outputs import KINDS, Output, Rejections
 from ..schemas.settings import MICROSECOND, Settings
-from .gathering import Gatherer
-from .publisher import OUTPUTS, REJECTED, Output, plain_records
-from .reading import ASIDE
-from .selecting import Clock, SelectFn
+from .selecting import SelectFn
+from .tags import CHUNKS, NOT_AUCTIONS
 
 _RECORDS_AT_ONCE = 20_000
 _ON_TIME = timedelta(0)
 
 
 class _ChunkFn(beam.DoFn):
-    """Gives Outputs: chunks under the tag None, and rejected rows."""
+    """Gives keyed chunks, Rejections and Notes."""
 
     def __init__(self, settings: Settings) -> None:
-        self._options = ReadOptions(
-            timezone=settings.timezone, algorithms=settings.algorithms, split=settings.split
-        )
+        self._options = ReadOptions.of(settings)
 
     def start_bundle(self) -> None:
         self._source, self._count = f"bundle {uuid.uuid4().hex}", 0
-        self._records: list[tuple[int, Any, Any]] = []
+        self._records: list[object] = []
         self._gatherer, self._stamp = Gatherer(), None
 
     def process(self, element: Any, stamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:  # type: ignore[override]
         self._stamp = stamp if self._stamp is None else min(stamp, self._stamp)
-        if isinstance(element, pa.Table | pa.RecordBatch):
-            table = flatten(pa.table(element))
-            layout = find_layout(tuple(table.column_names), self._options)
-            columns = {name: whole(table[name]) for name in layout.columns}
-            positions = self._count + 1 + np.arange(len(table))
-            self._count += len(table)
-            yield from self._take(Block(self._source, layout, columns, positions))
-            return
-        if not isinstance(element, Mapping) and hasattr(element, "_asdict"):
-            element = element._asdict()
-        self._count += 1
-        self._records.append((self._count, element, element))
-        if len(self._records) >= _RECORDS_AT_ONCE:
+        if is_table(element):
             yield from self._take_records()
+            yield from self._take(
+                [table_block(self._source, element, self._count + 1, self._options)]
+            )
+        else:
+            self._records.append(element)
+            if len(self._records) >= _RECORDS_AT_ONCE:
+                yield from self._take_records()
 
     def finish_bundle(self) -> Iterator[Any]:  # type: ignore[override]
         rest = list(self._take_records())
-        rest += [(None, (name, chunk.to_bytes())) for name, chunk in self._gatherer.drain()]
+        rest += [(name, chunk.to_bytes()) for name, chunk in self._gatherer.drain()]
         for output in rest:
             yield GlobalWindows.windowed_value(output, self._stamp)  # type: ignore
 
-    def _take_records(self) -> Iterator[Any]:
+    def _take_records(self) -> Iterator[object]:
         records, self._records = self._records, []
-        for block in records_to_blocks(self._source, records, self._options, must_fit=False):
-            yield from self._take(block)
+        return self._take(record_blocks(self._source, records, self._count + 1, self._options))
 
-    def _take(self, block: Block) -> Iterator[Any]:
-        checked = check(block, self._options, Conventions(self._options))
-        if checked.rejected:
-            yield REJECTED, checked.rejected
-        if checked.auctions:
-            for name, chunk in self._gatherer.add(checked.auctions):
-                yield None, (name, chunk.to_bytes())
-
-
-def _route(output: tuple[str | None, Any]) -> Any:
-    return TaggedOutput(ASIDE, output) if output[0] else output[1]
+    def _take(self, blocks: Iterable[Block]) -> Iterator[object]:
+        for block in blocks:
+            checked = check(block, self._options, Conventions(self._options))
+            self._count += checked.notes.rows_read
+            for auctions in checked.by_currency():
+                for name, chunk in self._gatherer.add(auctions):
+                    yield name, chunk.to_bytes()
+            yield checked.notes
+            if checked.rejected:
+                yield Rejections(checked.rejected)
 
 
-def _tagged_records(output: Output) -> Iterator[Any]:
-    for record in plain_records(output):
-        yield TaggedOutput(output[0], record)
+def _route(element: Any) -> Any:
+    return element if isinstance(element, tuple) else TaggedOutput(NOT_AUCTIONS, element)
+
+
+def _tagged_records(output: Any, _checked: Any = None) -> Iterator[Any]:
+    if isinstance(output, Output):
+        for record in output.records:
+            yield TaggedOutput(output.kind, record)
+
+
+class _CheckWhole(beam.PTransform):
+    def expand(self, input_or_inputs: Any) -> Any:
+        return (
+            input_or_inputs
+            | "Notes" >> beam.Filter(lambda element: isinstance(element, Notes))
+            | "Add up" >> beam.CombineGlobally(Notes.total)
+            | "Refuse" >> beam.Map(lambda notes: notes.refuse_if_unusable())
+        )
 
 
 class SelectAlgorithm(beam.PTransform):
     """Choose an algorithm for every auction, by publisher.
 
     The input holds auctions with the columns of a log: dicts, named tuples or `beam.Row`s, or for
-    speed Arrow tables and record batches. The result maps "decisions", "lift", "selection" and
+    speed Arrow tables or data frames. The result maps "decisions", "lift", "selection" and
     "rejected" to PCollections of dicts.
 
     An unbounded input's watermark must follow the auctions' timestamps. An auction is learned once
@@ -101,19 +106,23 @@ class SelectAlgorithm(beam.PTransform):
         super().__init__()
         self._settings, self._lateness = settings or Settings(), lateness // MICROSECOND
 
-    def expand(self, input_or_inputs: Any) -> dict[str, beam.PCollection]:
-        clock = Clock.WATERMARK if not input_or_inputs.is_bounded else Clock.END_OF_INPUT
-        chunks, aside = (
+    def expand(self, input_or_inputs: Any) -> Any:
+        """Users' savepoints know Select by its label and its place: change nothing up to it."""
+        bounded = input_or_inputs.is_bounded
+        clock = BatchClock() if bounded else RunnerClock(self._lateness)
+        chunks, rest = (
             input_or_inputs
             | "One window" >> beam.WindowInto(GlobalWindows())
             | "Chunk" >> beam.ParDo(_ChunkFn(self._settings))
-            | "Route" >> beam.Map(_route).with_outputs(ASIDE, main="chunks")
+            | "Route" >> beam.Map(_route).with_outputs(NOT_AUCTIONS, main=CHUNKS)
         )
         chunks.element_type = beam.typehints.KV[str, bytes]
-        selected = chunks | "Select" >> beam.ParDo(SelectFn(self._settings, clock, self._lateness))
+        selected = chunks | "Select" >> beam.ParDo(SelectFn(self._settings, clock))
+        # As a side input, the check holds every record back until the whole batch has passed it.
+        after = [AsSingleton(rest | "Check" >> _CheckWhole())] if bounded else []
         records = (
-            (selected, aside)
+            (selected, rest)
             | "Join" >> beam.Flatten()
-            | "Records" >> beam.FlatMap(_tagged_records).with_outputs(*OUTPUTS)
+            | "Records" >> beam.FlatMap(_tagged_records, *after).with_outputs(*KINDS)
         )
-        return {tag: records[tag] for tag in OUTPUTS}
+        return {kind: records[kind] for kind in KINDS}

@@ -16,6 +16,7 @@ function draw(id, height, option) {
 }
 
 function fitForPrint(node) {
+  if (!node.clientWidth) return;
   node.querySelector("svg").setAttribute("viewBox", `0 0 ${node.clientWidth} ${node.clientHeight}`);
 }
 
@@ -50,7 +51,7 @@ function drawBoxes(baseline, publishers) {
   };
   draw(`box-${baseline}`, 50 + 30 * Math.max(boxes.length, 1), {
     grid: { left: 4, right: 24, top: 8, bottom: 28 },
-    xAxis: { axisLabel: { hideOverlap: true, formatter: (v) => signed(v, `${+Math.abs(100 * v).toPrecision(6)}%`) } },
+    xAxis: { axisLabel: { hideOverlap: true, formatter: roundPercent } },
     yAxis: {
       type: "category",
       inverse: true,
@@ -82,7 +83,13 @@ function whySwitched({ switches, last }) {
   const own = settings.delay_seconds || settings.policy === "auto" ? "FTBI's own choices" : "what was served";
   const over = counted(last.evidence, "auction");
   let why = `Over the ${over} from ${moment(last.began)}, ${name} had earned ${money(last.weight)} more than ${own}.`;
-  if (last.rule) {
+  if (settings.policy === "forecast" && last.rule < data.forecastRules) {
+    why = last.weight
+      ? `${name} was forecast to earn ${money(last.weight)} more an auction, mostly from ${data.rules[last.rule]}.`
+      : `Nothing yet told ${name} from the next best.`;
+  } else if (!["ftbi", "auto"].includes(settings.policy)) {
+    why = `${capital(data.policy)} was serving ${data.rules[last.rule]}.`;
+  } else if (last.rule) {
     const lead = `${money(Math.abs(last.weight))} ${last.weight < 0 ? "less" : "more"}`;
     why = `The auto policy was serving ${data.rules[last.rule]}, a rule that had earned ${lead} than FTBI over ${over}.`;
   } else if (!last.weight) {
@@ -92,10 +99,10 @@ function whySwitched({ switches, last }) {
   return tip(`Switched to ${name} at ${moment(last.time)}`, why, ...others);
 }
 
-/** The incumbent, and the challengers that were served most. */
-function algorithmsToDraw(stretches) {
-  const served = algorithms.map((_, k) => stretches.reduce((sum, s) => sum + s.served[k], 0));
-  const challengers = [...served.keys()].slice(1).sort((a, b) => served[b] - served[a]);
+/** The incumbent and those with most traffic, as many as there are colours. */
+function mostDrawn(traffics) {
+  const totals = algorithms.map((_, k) => sum(traffics.map((traffic) => traffic?.[k] || 0)));
+  const challengers = [...totals.keys()].slice(1).sort((a, b) => totals[b] - totals[a]);
   return [0, ...challengers.slice(0, COLOURS.length - 1).sort((a, b) => a - b)];
 }
 
@@ -112,7 +119,7 @@ function timeTicks(start, end) {
 }
 
 function drawCurve(stretches) {
-  const drawn = algorithmsToDraw(stretches);
+  const drawn = mostDrawn(stretches.map((stretch) => stretch.served));
   const start = stretches[0].start;
   const end = Math.max(stretches.at(-1).end, start + 1000);
   const spans = servedSpans(stretches).filter((span) => drawn.includes(span[2]));

@@ -13,6 +13,8 @@ const data = JSON.parse(document.getElementById("data").textContent, (_, value) 
 });
 const settings = data.run.settings;
 const algorithms = settings.algorithms;
+const incumbent = algorithms[0];
+const LEFT_OUT = "To keep this page small it was left out. `ftbi report DIR --publisher NAME` puts it in.";
 
 /** Strings among the children become text nodes, so no name is ever read as markup. */
 function element(tag, properties, ...children) {
@@ -26,12 +28,26 @@ const count = (value) => COUNT.format(value);
 const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 const signed = (value, text) => (value < 0 ? "−" : value > 0 ? "+" : "") + text;
 const percent = (value) => signed(value, `${Math.abs(100 * value).toFixed(2)}%`);
-const range = (value, margin) => `${percent(value - margin)} to ${percent(value + margin)}`;
-const dayName = (row) => new Date(data.days.day[row] * 864e5).toISOString().slice(0, 10);
+const roundPercent = (value) => signed(value, `${+Math.abs(100 * value).toPrecision(6)}%`);
+const part = (value) => (Number.isFinite(value) ? `${(100 * value).toFixed(1)}%` : "–");
+const capital = (text) => text[0].toUpperCase() + text.slice(1);
+const dateName = (day) => new Date(day * 864e5).toISOString().slice(0, 10);
+const dayName = (row) => dateName(data.days.day[row]);
+const sum = (values) => values.reduce((a, b) => a + b, 0);
+const byId = (id) => document.getElementById(id);
 
 function money(value) {
+  if (Number.isNaN(value)) return "–";
   const digits = { minimumFractionDigits: 2, maximumFractionDigits: Math.abs(value) < 0.1 ? 6 : 2 };
   return value.toLocaleString("en-US", digits).replace("-", "−");
+}
+
+const change = (value) => signed(value, money(Math.abs(value)));
+const verdictWord = (lift, row) => data.verdicts[lift.verdict[row]];
+
+/** The anytime interval, on which the verdict rests; or nothing. */
+function intervalOf(lift, row) {
+  return Number.isFinite(lift.low?.[row]) ? `${percent(lift.low[row])} to ${percent(lift.high[row])}` : "";
 }
 
 function clockIn(timeZone) {
@@ -52,18 +68,44 @@ function daysOf(publisher) {
   return Array.from({ length }, (_, i) => start + i);
 }
 
-/** A lift record's curve; docs/outputs.md gives the encoding. */
-function stretchesOf(row) {
-  const { curves, curveEnds, first } = data.days;
-  let at = curveEnds[row];
+/** Reads the Avro longs of a day's field. Nothing is left if the page had no room for them. */
+function longsOf(field, row) {
+  const [bytes, ends] = [data.days[field], data.days[`${field}Ends`]];
+  let at = ends[row];
   function long() {
-    const negative = curves[at] & 1;
-    let size = (curves[at] & 127) >> 1;
-    for (let scale = 64; curves[at++] > 127; scale *= 128) size += (curves[at] & 127) * scale;
+    const negative = bytes[at] & 1;
+    let size = (bytes[at] & 127) >> 1;
+    for (let scale = 64; bytes[at++] > 127; scale *= 128) size += (bytes[at] & 127) * scale;
     return negative ? -size - 1 : size;
   }
+  return { long, left: () => at < ends[row + 1] };
+}
+
+const hourOf = ([minute, revenue, baseline, ...traffic]) => ({
+  start: minute * 6e4,
+  revenue: revenue / 1e6,
+  baseline: baseline / 1e6,
+  traffic,
+});
+
+/** A lift record's hours; schemas/lift.avsc gives the encoding. */
+function hoursOf(row) {
+  const { long, left } = longsOf("hours", row);
+  const hours = [];
+  while (left()) hours.push(hourOf([data.days.day[row] * 1440 + long(), long(), long(), ...algorithms.map(long)]));
+  return hours;
+}
+
+function hoursOverall() {
+  const width = 3 + algorithms.length;
+  return Array.from({ length: data.hours.length / width }, (_, i) => hourOf(data.hours.subarray(i * width, (i + 1) * width)));
+}
+
+/** A lift record's curve; docs/outputs.md gives the encoding. */
+function stretchesOf(row) {
+  const { long, left } = longsOf("curve", row);
   const stretches = [];
-  for (let start = first[row]; at < curveEnds[row + 1]; start = stretches.at(-1).end) {
+  for (let start = data.days.first[row]; left(); start = stretches.at(-1).end) {
     const end = start + long();
     const stretch = { start, end, switches: long() };
     if (stretch.switches) {

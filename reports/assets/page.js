@@ -1,80 +1,53 @@
-// The page's text, tables and controls.
+// The page's text and controls.
 "use strict";
 
 const PAGE_ROWS = 12;
-const MARKS = { better: "▲\u00a0", worse: "▼\u00a0" };
-const BASELINES = {
-  incumbent: [`always ${algorithms[0]}`, `Always ${algorithms[0]}, the incumbent`],
-  even: ["even split", "An even A/B split"],
-  best: ["best in hindsight", "The best algorithm in hindsight"],
-  ftl: ["FTL", "Follow-The-Leader (FTL)"],
-  anh: ["ANH", "AdaNormalHedge (ANH)"],
+const ACTIONS = ["keep switching", "serve one and stop", "wait", "mend the log"];
+const FAULTS = ["", "sample-ratio mismatch", "draws repeat", "draws may repeat"];
+const SURE = {
+  better: "A clear gain",
+  worse: "A clear loss",
+  unclear: "Could be chance",
+  same: "No difference",
+  "too little data": "Too little data",
+  withheld: "Cannot be judged",
 };
-const REVENUE = settings.split ? "Estimated revenue" : "Revenue";
-const byId = (id) => document.getElementById(id);
-const view = { sort: 1, descending: true, page: 0, publisher: -1, day: -1 };
-const mismatched = new Set(data.mismatched);
-
-function verdictOf(lift, row) {
-  const word = data.verdicts[lift.verdict[row]];
-  return element("span", { className: MARKS[word] ? word : "" }, (MARKS[word] ?? "") + word);
-}
-
-function intervalOf(lift, row, kind) {
-  if (Number.isFinite(lift[kind][row])) return range(lift.value[row], lift[kind][row]);
-  if (Number.isNaN(lift.value[row])) return "baseline earned nothing";
-  return data.verdicts[lift.verdict[row]] === "same" ? "never differed" : "too little data";
-}
-
-function liftOf(lift, row) {
-  const word = data.verdicts[lift.verdict[row]];
-  const text = Number.isNaN(lift.value[row]) ? "n/a" : percent(lift.value[row]);
-  const title = `Verdict: ${word}. Anytime interval: ${intervalOf(lift, row, "anytime")}`;
-  return element("span", { className: MARKS[word] ? word : "", title }, (MARKS[word] ?? "") + text);
-}
-
-/** A column has a title, a row's cell, and perhaps a row's key to sort by. */
-function sharedColumns(sums) {
-  const rank = ["worse", "too little data", "same", "unclear", "better"];
-  return [
-    { title: "Auctions", key: (row) => sums.auctions[row], cell: (row) => count(sums.auctions[row]) },
-    { title: "Selected", text: true, key: (row) => sums.selected[row], cell: (row) => algorithms[sums.selected[row]] },
-    { title: REVENUE, key: (row) => sums.revenue[row], cell: (row) => money(sums.revenue[row]) },
-    {
-      title: `Verdict vs ${algorithms[0]}`,
-      text: true,
-      key: (row) => rank.indexOf(data.verdicts[sums.incumbent.verdict[row]]),
-      cell: (row) => verdictOf(sums.incumbent, row),
-    },
-    ...Object.entries(BASELINES).map(([name, [short]]) => ({
-      title: `Lift vs ${short}`,
-      key: (row) => sums[name].value[row],
-      cell: (row) => [liftOf(sums[name], row), element("small", {}, intervalOf(sums[name], row, "margin"))],
-    })),
-  ];
-}
-
-function fillTable(id, columns, rows, chosen) {
-  const side = (column) => ({ className: column.text ? "text" : "" });
-  const heads = columns.map((column) => element("th", { ...side(column), scope: "col" }, column.title));
-  const lines = rows.map((row) => {
-    const cells = columns.map((column) => element("td", side(column), ...[column.cell(row)].flat()));
-    return element("tr", { className: row === chosen ? "chosen" : "" }, ...cells);
-  });
-  byId(id).replaceChildren(element("thead", {}, element("tr", {}, ...heads)), element("tbody", {}, ...lines));
-  return heads;
-}
+const NO_HOURS = "An earlier release summed these days, and kept no hours.";
+const view = { sort: 1, descending: true, page: 0, publisher: -1, day: -1, rows: [] };
+const isWithheld = (results, row) => verdictWord(results.lead, row) === "withheld";
 
 function showTop() {
+  const { lead, gain, revenue } = data.overall;
+  const withheld = isWithheld(data.overall, 0);
   byId("answer").textContent = data.answer;
+  byId("money-title").textContent = withheld ? "Money gained or lost" : gain[0] < 0 ? "Money lost" : "Money gained";
+  byId("money").append(withheld ? "Unknown" : marked(lead, 0, change(gain[0]), false));
+  const against = Number.isNaN(lead.value[0]) ? "Against" : `${percent(lead.value[0])} against`;
+  const outOf = withheld ? "" : `, out of ${money(revenue[0])} ${settings.split && !data.earned ? "estimated" : "earned"}`;
+  const unit = "In the log's own unit. If that is CPM, as in Prebid's logs, divide by 1,000.";
+  byId("money-note").append(`${against} always serving ${incumbent}${outOf}. `, element("small", {}, unit));
+  byId("sure").append(marked(lead, 0, SURE[verdictWord(lead, 0)]));
+  byId("sure-note").textContent = data.certainty;
+  const advice = capital(adviceWord(data.overall, 0));
+  const reason = adviceSentence(data.overall, 0).slice(advice.length + 2);
+  byId("advice").textContent = advice;
+  byId("advice-note").append(`${capital(reason)} `, element("small", {}, data.singly));
+  byId("cards").classList.toggle("mend", ACTIONS[data.overall.advice.action[0]] === "mend the log");
+
+  const { read, rejected } = data.run.rows;
+  const lost = rejected ? [`${count(rejected)} of ${counted(read, "row")} could not be used; the reasons are at the foot of the page`] : [];
+  byId("warnings").append(...[...data.run.warnings, ...lost].map((text) => element("li", {}, `Warning: ${text}.`)));
+  if (data.tip) byId("warnings").append(element("li", { className: "tip-line" }, `${data.tip}.`));
+  byId("asides").textContent = data.asides.join(" ");
   byId("assumptions").textContent = data.assumptions.join(" ");
-  byId("warnings").append(...data.run.warnings.map((text) => element("li", {}, `Warning: ${text}.`)));
-  if (data.advice) byId("warnings").append(element("li", { className: "advice" }, `${data.advice}.`));
+}
+
+function showRun() {
   const { read, used, duplicate, rejected } = data.run.rows;
   const facts = {
-    Policy: settings.policy === "auto" ? "auto" : "FTBI",
+    Policy: settings.policy === "ftbi" ? "FTBI" : settings.policy,
     Algorithms: algorithms.join(", "),
-    "Learning restarts": settings.reset === "day" ? "each day" : "never",
+    "Learning restarts": settings.reset === "day" && settings.policy !== "forecast" ? "each day" : "never",
     "Time zone": settings.timezone,
     Delay: `${count(settings.delay_seconds)} s`,
     ...(data.run.status === "stream" && { "Stream, so far": `lateness ${count(settings.lateness_seconds)} s` }),
@@ -86,59 +59,89 @@ function showTop() {
   for (const [name, value] of Object.entries(facts)) {
     byId("facts").append(element("div", {}, element("dt", {}, name), element("dd", {}, value)));
   }
-  const all = data.overall;
-  const columns = [
-    { title: `${data.policy} earned ${money(all.revenue[0])}. Compared with:`, text: true, cell: (name) => BASELINES[name][1] },
-    { title: "Lift", cell: (name) => liftOf(all[name], 0) },
-    { title: "Gain", cell: (name) => signed(data.gains[name], money(Math.abs(data.gains[name]))) },
-    { title: "95% interval", cell: (name) => intervalOf(all[name], 0, "margin") },
-    { title: "Anytime interval", cell: (name) => intervalOf(all[name], 0, "anytime") },
-    { title: "Verdict", text: true, cell: (name) => verdictOf(all[name], 0) },
-  ];
-  fillTable("overall", columns, Object.keys(BASELINES));
+  byId("not-auctions").textContent = data.notAuctions;
   byId("rejected").hidden = !data.rejections.length;
   const reasons = [
-    { title: "Reason", text: true, cell: (row) => row[0] },
+    { title: "Why rows were rejected", text: true, cell: (row) => row[0] },
     { title: "Rows", cell: (row) => count(row[1]) },
     { title: "First at", text: true, cell: (row) => `${row[2].split("/").slice(-2).join("/")}:${row[3]}` },
   ];
   fillTable("reasons", reasons, data.rejections);
 }
 
-const PUBLISHER_COLUMNS = [
-  {
-    title: "Publisher",
-    text: true,
-    key: (row) => row, // They come sorted by name.
-    cell(row) {
-      const onclick = () => {
-        choosePublisher(row);
-        byId("detail").scrollIntoView();
-      };
-      const name = element("button", { onclick, title: data.names[row], dir: "auto" }, data.names[row]);
-      return mismatched.has(row) ? [name, element("small", { className: "worse" }, "sample-ratio mismatch")] : name;
-    },
+function showOverall() {
+  const all = data.overall;
+  const leftOut = data.run.publishers_left_out;
+  const without = leftOut ? ` This table and the charts below leave out ${counted(leftOut, "publisher")} with a faulty log.` : "";
+  fillAlgorithms("algorithms", all.algorithms, 0);
+  const how = settings.split
+    ? "Each auction is weighted by 1 ÷ its share, so that shares which move favour no algorithm."
+    : "The log gives each algorithm's revenue in every auction, whichever was served.";
+  byId("algorithms-note").textContent = how + without;
+  const dates = [...data.dates.day.keys()].filter((row) => data.dates.auctions[row]);
+  showTime("time", byDay(data.dates, dates), hoursOverall(), isWithheld(all, 0), NO_HOURS);
+
+  byId("policies-title").textContent = `${capital(data.policy)} against other ways to choose${settings.split ? ", estimated" : ""}`;
+  byId("policies-note").textContent = settings.split ? `What ${data.policy} would have earned had it served all the traffic. This is not money that was earned.` : "";
+  const columns = [
+    { title: "Compared with", text: true, cell: (name) => BASELINES[name][1] },
+    { title: "Lift", cell: (name) => liftColumn("", policyLift(all, name), false).cell(0) },
+    { title: "Verdict", text: true, cell: (name) => verdictOf(policyLift(all, name), 0) },
+  ];
+  fillTable("overall", columns, Object.keys(BASELINES));
+}
+
+function showPools() {
+  const pools = data.run.pools;
+  const publishers = [...data.names.keys()].filter((row) => verdictWord(data.publishers.lead, row) === "too little data").length;
+  const size = (row) => [pools[row].pool, element("small", {}, counted(pools[row].publishers, "publisher"))];
+  byId("small").hidden = !pools.length;
+  byId("pools-note").textContent =
+    `${count(publishers)} of ${count(data.names.length)} publishers have too little data for a verdict of their own. ` +
+    "A pool has all the publishers of its size. Its verdict is about its total, and need not hold for each publisher in it.";
+  fillTable("pools", [{ title: "Publishers with", text: true, cell: size }, ...mainColumns(data.pools)], [...pools.keys()]);
+}
+
+const NAME_COLUMN = {
+  title: "Publisher",
+  text: true,
+  key: (row) => row, // They come sorted by name.
+  cell(row) {
+    const onclick = () => {
+      choosePublisher(row);
+      byId("detail").scrollIntoView();
+    };
+    const name = element("button", { onclick, title: data.names[row], dir: "auto" }, data.names[row]);
+    const fault = FAULTS[data.publishers.fault[row]];
+    return fault ? [name, element("small", { className: "worse" }, fault)] : name;
   },
-  ...sharedColumns(data.publishers),
-];
+};
+const FEW_COLUMNS = [NAME_COLUMN, ...mainColumns(data.publishers)];
+const ALL_COLUMNS = [...FEW_COLUMNS, ...moreColumns(data.publishers)];
 
 function listedPublishers() {
   const part = byId("filter").value.trim().toLowerCase();
-  const verdict = byId("verdict").value;
-  const { key } = PUBLISHER_COLUMNS[view.sort];
+  const [verdict, action] = [byId("verdict").value, byId("action").value];
+  const { key } = ALL_COLUMNS[view.sort];
   const sign = view.descending ? -1 : 1;
   return [...data.names.keys()]
     .filter((row) => data.names[row].toLowerCase().includes(part))
-    .filter((row) => !verdict || data.verdicts[data.publishers.incumbent.verdict[row]] === verdict)
+    .filter((row) => !verdict || verdictWord(data.publishers.lead, row) === verdict)
+    .filter((row) => !action || ACTIONS[data.publishers.advice.action[row]] === action)
     .sort((a, b) => Number.isNaN(key(a)) - Number.isNaN(key(b)) || sign * (key(a) - key(b)) || a - b);
 }
 
+function showBoxes() {
+  if (byId("spread").open) for (const baseline of ["anh", "ftl"]) drawBoxes(baseline, view.rows);
+}
+
 function showPublishers(page) {
-  view.page = page;
   const listed = listedPublishers();
   const first = page * PAGE_ROWS;
-  const rows = listed.slice(first, first + PAGE_ROWS);
-  fillTable("publishers", PUBLISHER_COLUMNS, rows, view.publisher).forEach((head, index) => {
+  const more = byId("all-columns").checked;
+  Object.assign(view, { page, rows: listed.slice(first, first + PAGE_ROWS) });
+  byId("publishers").classList.toggle("more", more);
+  fillTable("publishers", more ? ALL_COLUMNS : FEW_COLUMNS, view.rows, view.publisher).forEach((head, index) => {
     const onclick = () => {
       view.descending = view.sort === index ? !view.descending : index > 0;
       view.sort = index;
@@ -148,16 +151,14 @@ function showPublishers(page) {
     head.replaceChildren(element("button", { onclick }, head.textContent));
     if (index === view.sort) head.ariaSort = view.descending ? "descending" : "ascending";
   });
-  byId("shown").textContent = rows.length
-    ? `${count(first + 1)} to ${count(first + rows.length)} of ${counted(listed.length, "publisher")}`
+  byId("shown").textContent = view.rows.length
+    ? `${count(first + 1)} to ${count(first + view.rows.length)} of ${counted(listed.length, "publisher")}`
     : "No publisher matches.";
   byId("previous").disabled = !page;
   byId("next").disabled = first + PAGE_ROWS >= listed.length;
   byId("previous").hidden = byId("next").hidden = listed.length <= PAGE_ROWS;
-  for (const baseline of ["anh", "ftl"]) drawBoxes(baseline, rows);
+  showBoxes();
 }
-
-const LEFT_OUT = "To keep this page small it was left out. `ftbi report DIR --publisher NAME` puts it in.";
 
 function chooseDay(row) {
   const days = daysOf(view.publisher);
@@ -177,40 +178,70 @@ function chooseDay(row) {
   let who = algorithms.length === 2 ? algorithms[1] : "each algorithm";
   if (drawn < algorithms.length) who = `each of the ${drawn - 1} most served challengers`;
   byId("curve-caption").textContent =
-    `How much more ${who} had earned than ${algorithms[0]} on ${dayName(row)} ` +
+    `How much more ${who} ${settings.split ? "is estimated to have" : "had"} earned than ${incumbent} on ${dayName(row)} ` +
     `(${CLOCK.resolvedOptions().timeZone}): where a line rises, it is winning. Shading and the lanes show ` +
-    `what was served, paler where that was mixed. The day had ${count(data.days.switches[row])} ` +
-    `${data.days.switches[row] === 1 ? "switch" : "switches"}; point at a ◇ for the reason.`;
+    `what ${data.policy} chose, paler where that was mixed. The day had ${count(data.days.switches[row])} ` +
+    `${data.days.switches[row] === 1 ? "switch" : "switches"}${data.days.switches[row] ? "; point at a ◇ for the reason" : ""}.`;
+}
+
+function summaryOf(publisher) {
+  const { lead, revenue, auctions, selected, pool } = data.publishers;
+  const interval = intervalOf(lead, publisher);
+  const lift = isWithheld(data.publishers, publisher) ? [] : [liftOf(lead, publisher, false), interval ? ` (${interval}), ` : ", "];
+  const pooled = pool[publisher] < 0 || verdictWord(lead, publisher) !== "too little data" ? [] : [
+    ` Pooled with others that have ${data.run.pools[pool[publisher]].pool}, the verdict is `,
+    verdictOf(data.pools.lead, pool[publisher]),
+    `, and the advice is to ${adviceWord(data.pools, pool[publisher])}.`,
+  ];
+  return [
+    `${REVENUE}: ${money(revenue[publisher])} in ${counted(auctions[publisher], "auction")}. Lift over always serving ${incumbent}: `,
+    ...lift,
+    verdictOf(lead, publisher),
+    `. After the latest auction, ${data.policy} selected ${algorithms[selected[publisher]]}. `,
+    element("b", {}, adviceSentence(data.publishers, publisher)),
+    ...pooled,
+  ];
 }
 
 function choosePublisher(publisher) {
   view.publisher = publisher;
   showPublishers(view.page);
   const days = daysOf(publisher);
-  const { selected, incumbent } = data.publishers;
+  const place = data.publishers.place[publisher];
   byId("detail").hidden = false;
-  byId("detail-name").replaceChildren(element("bdi", {}, data.names[publisher]), ", day by day");
-  byId("detail-summary").replaceChildren(
-    `Serve ${algorithms[selected[publisher]]} now. Lift over always serving ${algorithms[0]}: `,
-    liftOf(incumbent, publisher),
-    ` (${intervalOf(incumbent, publisher, "margin")}).`,
-    days.length ? "" : ` Its days are in lift.csv. ${LEFT_OUT}`,
-  );
+  byId("detail-name").replaceChildren(element("bdi", {}, data.names[publisher]));
+  byId("detail-summary").replaceChildren(...summaryOf(publisher), days.length ? "" : ` Its days are in lift.csv. ${LEFT_OUT}`);
+  byId("detail-algorithms").hidden = place < 0;
+  if (place >= 0) fillAlgorithms("detail-algorithms", data.publishers.algorithms, place);
+  showNextDay(publisher);
   byId("detail-days").hidden = !days.length;
   if (!days.length) return;
+  const earliestFirst = days.toReversed();
+  const whyNoHours = days[0] + 1 < data.days.hoursEnds.length ? NO_HOURS : `There is no chart by hour here. ${LEFT_OUT}`;
+  showTime("detail-time", byDay(data.days, earliestFirst), earliestFirst.flatMap(hoursOf), isWithheld(data.publishers, publisher), whyNoHours);
   byId("day").replaceChildren(...days.map((row) => element("option", { value: row }, dayName(row))));
   const day = { title: "Day", text: true, cell: (row) => element("button", { onclick: () => chooseDay(row) }, dayName(row)) };
-  fillTable("days", [day, ...sharedColumns(data.days)], days);
+  byId("days").className = "more";
+  fillTable("days", [day, ...mainColumns(data.days), ...moreColumns(data.days)], days);
   chooseDay(days[0]);
 }
 
 showTop();
+showRun();
 byId("verdict").append(...data.verdicts.map((word) => element("option", {}, word)));
-byId("filter").oninput = byId("verdict").onchange = () => showPublishers(0);
+byId("action").append(...ACTIONS.map((word) => element("option", {}, word)));
+byId("filter").oninput = byId("verdict").onchange = byId("action").onchange = () => showPublishers(0);
+byId("all-columns").onchange = () => showPublishers(view.page);
 byId("previous").onclick = () => showPublishers(view.page - 1);
 byId("next").onclick = () => showPublishers(view.page + 1);
 byId("day").onchange = () => chooseDay(Number(byId("day").value));
 byId("earlier").onclick = () => chooseDay(view.day + 1);
 byId("later").onclick = () => chooseDay(view.day - 1);
-if (data.names.length) choosePublisher(listedPublishers()[0]);
-else showPublishers(0);
+byId("spread").ontoggle = showBoxes;
+if (data.names.length) {
+  showOverall();
+  showPools();
+  choosePublisher(listedPublishers()[0]);
+} else {
+  for (const node of document.querySelectorAll(".with-auctions")) node.hidden = true;
+}

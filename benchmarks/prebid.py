@@ -1,0 +1,175 @@
+"""The figures of docs/performance.md for reading Prebid's logs and for serving floors.
+
+python benchmarks/prebid.py read [LOG PUBLISHED]    beside a bare orjson loop
+python benchmarks/prebid.py serve [POLICY]          beside a server of fixed bytes; needs wrk
+"""
+
+import gzip
+import json
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+import orjson
+import pyarrow as pa
+import pyarrow.parquet as pq
+from aiohttp import web
+from measure import FTBI
+
+from ftbi.connectors.published import PublishedFloors
+from ftbi.connectors.storage import Storage
+from ftbi.formats.log_files import read_file
+from ftbi.formats.options import ReadOptions
+from ftbi.prebid.server import Door, serve
+
+ROUNDS, LOG_BYTES, PUBLISHERS = 5, 200 << 20, 10_000
+_EACH_PUBLISHER_IN_TURN = f"""
+local requests, at = {{}}, 0
+function init()
+  for n = 1, {PUBLISHERS} do requests[n] = wrk.format("GET", "/floors/p" .. n .. ".json") end
+end
+function request() at = at % {PUBLISHERS} + 1; return requests[at] end
+"""
+
+
+def _cpu_seconds(action: Callable[[], object]) -> float:
+    began = time.process_time()
+    action()
+    return time.process_time() - began
+
+
+def compare_readers(sample: Path, published: str, folder: Path) -> None:
+    """The sample is repeated. Ours goes all the way to checked auctions with their shares."""
+    text = sample.read_bytes()
+    text = gzip.decompress(text) if sample.suffix == ".gz" else text
+    (log := folder / "log").write_bytes(text * (copies := LOG_BYTES // len(text) + 1))
+
+    def bare() -> None:
+        with log.open("rb", buffering=1 << 20) as lines:
+            for line in lines:
+                orjson.loads(line[line.index(b"{") :])
+
+    def ours() -> None:
+        options = ReadOptions(published=PublishedFloors.of(published), prebid=True)
+        assert sum(checked.usable.sum() for checked in read_file(str(log), Storage().open, options))
+
+    ours()
+    times = [(_cpu_seconds(ours), _cpu_seconds(bare)) for _ in range(ROUNDS)]
+    lines = copies * text.count(b"\n")
+    rates = [lines / statistics.median(side) for side in zip(*times, strict=True)]
+    print(
+        f"{sample.name}, {len(text) * copies // lines:,} bytes a line: ftbi {rates[0]:,.0f} lines "
+        f"a CPU second, orjson {rates[1]:,.0f}; ratio {rates[0] / rates[1]:.2f}"
+    )
+
+
+def _samples(folder: Path) -> Iterator[tuple[Path, str]]:
+    """The real logs, where FTBI_DATA has them; and the tests' own, which have little to skip."""
+    real = Path(os.environ.get("FTBI_DATA", "absent"), "prebid")
+    yield from ((log, str(log.parent)) for log in sorted(real.glob("*/*.gz")))
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    made = __import__("prebid_logs")
+    for event in (made.server_event, made.browser_event):
+        sample = folder / f"short {event.__name__}s"
+        sample.write_bytes(b"".join(map(made.line, made.traffic(5000, event)[0])))
+        yield sample, str(made.publish(folder / "published"))
+
+
+def _results(folder: Path, policy: str) -> Path:
+    """A stream's, in which every publisher has a selection."""
+    rng, count = np.random.default_rng(0), 30 * PUBLISHERS
+    now = int(datetime.now(UTC).timestamp())
+    columns = {
+        "publisher": [f"p{n % PUBLISHERS + 1}" for n in range(count)],
+        "timestamp": now - 3600 + np.arange(count) * 3000 // count,
+        "algorithm": rng.choice(["low", "high"], count),
+        "share": np.full(count, 0.5),
+        "revenue": rng.lognormal(size=count).round(4),
+    }
+    (folder / "logs").mkdir()
+    pq.write_table(pa.table(columns), folder / "logs/log.parquet")
+    command = "stream", "--from", folder / "logs", "--to", folder / "live", "--policy", policy
+    command += "--algorithms", "low,high", "--stop-after-idle", "1s"
+    subprocess.run([*FTBI, *command], check=True, capture_output=True)
+    return folder / "live"
+
+
+@contextmanager
+def _server(*command: object) -> Iterator[tuple[int, str]]:
+    with subprocess.Popen([*map(str, command)], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert process.stdout
+            yield process.pid, re.findall(r"http://[\d.:]+", process.stdout.readline())[0]
+        finally:
+            process.terminate()
+
+
+def _load(pid: int, address: str, script: Path, seconds: int) -> tuple[float, float]:
+    """Requests a second, and a second of the server's CPU."""
+
+    def used() -> float:
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    before, command = used(), ["wrk", "-t1", "-c32", f"-d{seconds}", "-s", script, address]
+    said = subprocess.check_output(command, text=True)
+    assert "Non-2xx" not in said, said
+    requests = int(re.findall(r"(\d+) requests in", said)[0])
+    return requests / seconds, requests / (used() - before)
+
+
+def compare_servers(policy: str, folder: Path) -> None:
+    rules = {f"banner|{width}x250": 0.3 for width in range(100, 130)}
+    groups = [
+        {"modelVersion": name, "schema": {"fields": ["mediaType", "size"]}, "values": rules}
+        for name in ("low", "high")
+    ]
+    (models := folder / "models.json").write_text(json.dumps({"modelGroups": groups}))
+    (script := folder / "each.lua").write_text(_EACH_PUBLISHER_IN_TURN)
+    command = "serve", _results(folder, policy), "--models", models, "--listen=:0", "--admin=:0"
+    with (
+        _server(*FTBI, *command) as ours,
+        _server(sys.executable, __file__, "fixed", models) as bare,
+    ):
+        began = time.monotonic()
+        while _load(*ours, script, 5)[0] * 5 < 2 * PUBLISHERS:
+            pass
+        print(f"Every publisher's first file was kept within {time.monotonic() - began:.0f} s.")
+        rounds = [[_load(*server, script, 12) for server in (ours, bare)] for _ in range(ROUNDS)]
+        memory = re.findall(r"VmRSS:\s*(\d+)", Path(f"/proc/{ours[0]}/status").read_text())[0]
+    for what, (a, b) in zip(("a second", "a CPU second"), np.mean(rounds, axis=0).T, strict=True):
+        print(f"{policy}: ftbi {a:,.0f} requests {what}, fixed bytes {b:,.0f}; ratio {a / b:.2f}")
+    print(f"It held {int(memory) >> 10} MiB.")
+
+
+def serve_fixed_bytes(path: Path) -> None:
+    async def answer(_: web.BaseRequest) -> web.Response:
+        return web.Response(body=body, content_type="application/json")
+
+    body = orjson.dumps(orjson.loads(path.read_bytes()))
+    serve([Door("fixed", ("127.0.0.1", 0), answer)], lambda address: print(address, flush=True))
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as temporary:
+        match sys.argv[1:]:
+            case ["read", log, published]:
+                compare_readers(Path(log), published, Path(temporary))
+            case ["read"]:
+                for log, published in _samples(Path(temporary)):
+                    compare_readers(log, published, Path(temporary))
+            case ["serve", *policy]:
+                compare_servers(policy[0] if policy else "forecast", Path(temporary))
+            case ["fixed", path]:
+                serve_fixed_bytes(Path(path))
+            case _:
+                raise SystemExit(__doc__)

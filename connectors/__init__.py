@@ -1,0 +1,1 @@
+"""Where bytes live: folders, buckets and Kafka; feeds, sinks and the output folder."""

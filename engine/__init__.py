@@ -1,0 +1,1 @@
+"""The test itself: order, learn, delay, sum up, save."""

@@ -1,0 +1,1 @@
+"""Cells, however they are written: times, money and names."""

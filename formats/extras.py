@@ -1,0 +1,13 @@
+"""Libraries that are installed only by those who need them."""
+
+from importlib import import_module
+from typing import Any
+
+from ..schemas.errors import InputError
+
+
+def from_extra(module: str, extra: str, why: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f"{why}; to read it, pip install 'ftbi[{extra}]'") from None

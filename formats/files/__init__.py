@@ -1,0 +1,1 @@
+"""File formats, a module for each, and what the readers of text share."""

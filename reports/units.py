@@ -1,0 +1,92 @@
+"""The noise of a split that was drawn for each unit, from the spread between the units' buckets."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..schemas.chunks import UNIT_BUCKETS
+from ..schemas.compiled import Long, kernel
+from ..schemas.records import UNIT_ALGORITHM_SUMS, UNIT_SUMS
+
+_AUCTIONS, _POLICY, _GAIN_OVER_EVEN = range(_EACH := len(UNIT_SUMS))
+_REVENUE, _WEIGHTS, _GAIN = range(_PER_ALGORITHM := len(UNIT_ALGORITHM_SUMS))
+
+
+class Spreads(NamedTuple):
+    """Variances over the auctions that named a unit. A column for each algorithm, then for even."""
+
+    auctions: np.ndarray
+    squared_sizes: np.ndarray
+    """Estimates the sum, over the units, of their numbers of auctions squared."""
+    earned: np.ndarray
+    policy: np.ndarray
+    """These two are of the gain over each baseline."""
+    leads: np.ndarray
+    """Of the logarithm of an algorithm's revenue per auction over the incumbent's."""
+    revenue: np.ndarray
+
+
+@kernel()
+def _add_spreads(out: Spreads, group: Long, buckets: np.ndarray, totals: np.ndarray) -> None:
+    """A bucket is compared with its part of the total, so a true gain is not taken as noise."""
+    algorithms = out.earned.shape[1] - 1
+    out.auctions[group] = totals[_AUCTIONS]
+    for b in range(UNIT_BUCKETS):
+        part = buckets[b, _AUCTIONS] / totals[_AUCTIONS]
+        out.squared_sizes[group] += (buckets[b, _AUCTIONS] - totals[_AUCTIONS] / UNIT_BUCKETS) ** 2
+        policy, even, incumbent = buckets[b, _POLICY] - part * totals[_POLICY], 0.0, 0.0
+        for k in range(algorithms):
+            at = _EACH + _PER_ALGORITHM * k
+            revenue, total = buckets[b, at + _REVENUE], totals[at + _REVENUE]
+            error = (
+                revenue / total - buckets[b, at + _WEIGHTS] / totals[at + _WEIGHTS]
+                if total
+                else 0.0
+            )
+            incumbent = incumbent if k else error
+            even += (revenue - part * total) / algorithms
+            out.earned[group, k] += (buckets[b, at + _GAIN] - part * totals[at + _GAIN]) ** 2
+            out.policy[group, k] += (policy - revenue + part * total) ** 2
+            out.leads[group, k] += (error - incumbent) ** 2
+            out.revenue[group, k] += (revenue - total / UNIT_BUCKETS) ** 2
+        over_even = buckets[b, _GAIN_OVER_EVEN] - part * totals[_GAIN_OVER_EVEN]
+        out.earned[group, algorithms] += over_even**2
+        out.policy[group, algorithms] += (policy - even) ** 2
+
+
+@kernel()
+def _spreads(out: Spreads, rows: np.ndarray, groups: np.ndarray, order: np.ndarray) -> None:
+    width = rows.shape[1] - 1
+    buckets, totals = np.zeros((UNIT_BUCKETS, width)), np.zeros(width)
+    for i in range(len(order)):
+        row, group = order[i], np.int64(groups[order[i]])
+        bucket = np.int64(rows[row, 0]) % UNIT_BUCKETS
+        for column in range(width):
+            buckets[bucket, column] += rows[row, 1 + column]
+            totals[column] += rows[row, 1 + column]
+        if i + 1 == len(order) or groups[order[i + 1]] != group:
+            if group >= 0:
+                _add_spreads(out, group, buckets, totals)
+            buckets.fill(0)
+            totals.fill(0)
+
+
+class Units(NamedTuple):
+    """Lift records' `unit_sums`. A unit keeps its bucket, so one that returns is still one unit."""
+
+    rows: np.ndarray
+    groups: np.ndarray
+    """Which row of some sums each belongs to, or -1."""
+
+    @staticmethod
+    def width(algorithms: int) -> int:
+        return 1 + _EACH + _PER_ALGORITHM * algorithms
+
+    def grouped(self, groups: np.ndarray) -> "Units":
+        return Units(self.rows, np.append(groups, -1)[self.groups])
+
+    def spreads(self, count: int, algorithms: int) -> Spreads:
+        out = Spreads(*np.zeros((2, count)), *np.zeros((4, count, algorithms + 1)))
+        if len(self.rows):
+            _spreads(out, self.rows, self.groups, self.groups.argsort(kind="stable"))
+        return Spreads(out.auctions, *(v * UNIT_BUCKETS / (UNIT_BUCKETS - 1) for v in out[1:]))

@@ -1,0 +1,206 @@
+"""Fuzz one of the parsers that we wrote ourselves. Needs the `fuzz` extra.
+
+    python scripts/fuzz.py csv|json|avro|cells|archives [--minutes 10] [--folder .cache/fuzz]
+
+An input fails if it raises anything but InputError, loses or doubles a row, makes a long message,
+reads outside an array, or passes the caps on memory and time. It is saved in the folder, and
+an exception is reported on a line that begins with FOUND.
+"""
+
+import argparse
+import gzip
+import inspect
+import io
+import json
+import os
+import sys
+import tarfile
+import traceback
+import zipfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import atheris
+import fastavro
+
+_LINES = (
+    "publisher,timestamp,auction_id,revenue_a1,revenue_a2,ad_unit,cur",
+    'news,2026-01-05T09:00:00Z,a,1.5,"2",top,USD',
+    '"a ""b""\nc",05/01/2026 9:00 PM,\\N,$1,"(2,000.5)","\\"x\\"",NULL',
+    "news,1767603600,12.0,1e-3,0,a\\,b,",
+)
+_ROW = {"publisher": "p", "timestamp": 1767603600, "auction_id": "a", "revenue_a1": 1.5}
+_ROWS = [_ROW | {"revenue_a2": n, "more": {"tags": [n, {"x": None}]}} for n in range(3)]
+_BID = {"publisher": "p", "timestamp": "2026-01-05", "bid_1": 2, "reserve_a": 1, "reserve_b": 2}
+_CELLS = (
+    *("2026-01-05T09:00:00.5+01:00[Europe/Paris]", "Mon Jan 05 09:00:00 UTC 2026", "1.7676036E9"),
+    *("2026-01-05-09:00:00", "5 Jan 2026 9:00 pm EST", "2026-01-05 09:00 America/New_York"),
+    *("20260105090000", "1767603600.25", "($1,234.50)", "1 234,5 €", "-1.5e-3", "\\N", "12.0"),
+    "550E8400-E29B-41D4-A716-446655440000",
+)
+
+
+def _avro_seed() -> bytes:
+    """A schema, a zero byte and a record. The target puts them in a container."""
+    types = {
+        "publisher": {"type": "enum", "name": "P", "symbols": ["p"]},
+        "timestamp": ["null", "string", {"type": "long", "logicalType": "timestamp-millis"}],
+        "auction_id": {"type": "fixed", "name": "F", "size": 16, "logicalType": "uuid"},
+        "revenue_a1": {"type": "bytes", "logicalType": "decimal", "precision": 9, "scale": 2},
+        "revenue_a2": ["double", {"type": "bytes", "logicalType": "big-decimal"}],
+        "more": {"type": "map", "values": {"type": "array", "items": ["null", "Log"]}},
+    }
+    fields = [{"name": name, "type": kind} for name, kind in types.items()]
+    values = "p", 1767603600000, bytes(16), b"\x01", b"\x02\x05\x02", {"a": [None]}
+    schema, record = {"type": "record", "name": "Log", "fields": fields}, io.BytesIO()
+    bare = json.loads(json.dumps(schema).replace("logicalType", "unused"))
+    fastavro.schemaless_writer(record, bare, dict(zip(types, values, strict=True)))
+    return json.dumps(schema).encode() + b"\0" + record.getvalue()
+
+
+def _avro_file(data: bytes) -> bytes:
+    if data.startswith(b"Obj"):
+        return data
+    (schema, _, record), file = data.partition(b"\0"), io.BytesIO(b"Obj\x01")
+    file.seek(4)
+    fastavro.schemaless_writer(file, {"type": "map", "values": "bytes"}, {"avro.schema": schema})
+    file.write(bytes(16) + b"\x02")
+    fastavro.schemaless_writer(file, "bytes", record)
+    return file.getvalue() + bytes(16)
+
+
+def _archive_seeds() -> list[bytes]:
+    log, zipped, tarred = "\n".join(_LINES[:2]).encode(), io.BytesIO(), io.BytesIO()
+    with zipfile.ZipFile(zipped, "w") as archive:
+        archive.writestr("currency=USD/log.csv", log)
+        archive.writestr("manifest.json", '{"entries": []}', zipfile.ZIP_DEFLATED)
+        archive.writestr("log.gz", gzip.compress(log))
+    with tarfile.open(fileobj=tarred, mode="w") as archive:
+        member = tarfile.TarInfo("é/inner.zip")
+        member.size = zipped.tell()
+        archive.addfile(member, io.BytesIO(zipped.getvalue()))
+    return [zipped.getvalue(), tarred.getvalue()[:3584], gzip.compress(tarred.getvalue())]
+
+
+def _seeds(parser: str) -> list[bytes]:
+    lines = [json.dumps(row) for row in _ROWS]
+    texts = {
+        "csv": ["\n".join(_LINES), "\r\n".join(_LINES * 2).replace(",", ";"), "p|20260105|a|1|2"],
+        "json": [
+            *("\n".join(lines), "".join(lines), json.dumps(_ROWS, indent=1)),
+            json.dumps({"currency": "USD", "data": _ROWS}),
+            json.dumps({"columns": [*_BID], "data": [[*_BID.values()]]}),
+            f"{json.dumps(_BID)}\n{json.dumps(_BID | {'bid_2': None})}\n",
+        ],
+        "cells": _CELLS,
+    }
+    if parser in texts:
+        return [text.encode() for text in texts[parser]]
+    return [_avro_seed(), _avro_file(_avro_seed())] if parser == "avro" else _archive_seeds()
+
+
+def _instrument() -> None:
+    """Function by function, since numba cannot compile a kernel that is instrumented."""
+    modules = [m for name, m in sys.modules.items() if name.startswith("ftbi.formats")]
+    for module in (*modules, tarfile, zipfile):
+        own = [v for v in vars(module).values() if getattr(v, "__module__", "") == module.__name__]
+        for value in [*own, *(m for v in own if isinstance(v, type) for m in vars(v).values())]:
+            if not hasattr(value, "py_func") and inspect.isfunction(value := inspect.unwrap(value)):
+                atheris.instrument_func(value)
+
+
+def _target(parser: str) -> Callable[[bytes], None]:
+    from ftbi.formats.checking import Checked, check
+    from ftbi.formats.conventions import Conventions
+    from ftbi.formats.log_files import read_file
+    from ftbi.formats.options import ReadOptions
+    from ftbi.formats.tables import record_blocks
+    from ftbi.schemas.errors import InputError
+    from ftbi.schemas.records import to_json
+
+    def accounted_for(blocks: Iterable[Checked]) -> dict[int, object]:
+        places, used, read = [], {}, 0
+        for checked in blocks:
+            read += checked.notes.rows_read
+            places += [(row["source"], row["position"]) for row in checked.rejected]
+            assert all(len(row["reason"]) < 500 and to_json(row) for row in checked.rejected)
+            if rows := checked.auctions:
+                for row in checked.usable.nonzero()[0]:
+                    places.append((rows.source, position := int(rows.positions[row])))
+                    used[position] = rows.timestamps[row], rows.values[row].tolist()
+                list(rows.chunks())
+        assert read == len(places) == len({*places})
+        return used
+
+    def file(data: bytes) -> None:
+        data = _avro_file(data) if parser == "avro" else data
+        header = tuple(_LINES[0].split(",")[:5]) if len(data) % 3 == 0 else ()
+        try:
+            accounted_for(read_file("log", lambda _: io.BytesIO(data), ReadOptions(header=header)))
+        except InputError as error:
+            assert str(error).startswith("log")
+
+    def cell(data: bytes) -> None:
+        """A cell means the same alone as beside a bad one, which takes another path."""
+        options = ReadOptions(timezone="America/New_York", algorithms=("a1", "a2"))
+        text = data.decode(errors="replace")
+        for names in (["timestamp"], ["revenue_a1", "auction_id"]):
+            good, bad = (_ROWS[0] | dict.fromkeys(names, value) for value in (text, "?"))
+            alone, beside = (
+                accounted_for(check(block, options, Conventions(options)) for block in blocks).get(
+                    1
+                )
+                for blocks in (
+                    record_blocks("", rows, 1, options) for rows in ([good], [good, bad])
+                )
+            )
+            assert alone == beside, (alone, beside)
+
+    return cell if parser == "cells" else file
+
+
+def _saving_finds(target: Callable[[bytes], None], prefix: str) -> Callable[[bytes], None]:
+    """Go on after an exception, and keep the first input for each place that raises."""
+    places = set()
+
+    def tolerant(data: bytes) -> None:
+        try:
+            target(data)
+        except Exception as error:
+            last = traceback.extract_tb(error.__traceback__)[-1]
+            if (place := f"{Path(last.filename).stem}-{last.lineno}") not in places:
+                places.add(place)
+                Path(prefix + place).write_bytes(data)
+                print(f"FOUND {prefix}{place}", traceback.format_exc(), sep="\n", file=sys.stderr)
+
+    return tolerant
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parser", choices=("csv", "json", "avro", "cells", "archives"))
+    parser.add_argument("--minutes", type=float, default=10)
+    parser.add_argument("--folder", type=Path, default=Path(".cache/fuzz"))
+    arguments = parser.parse_args()
+    corpus = arguments.folder / arguments.parser
+    corpus.mkdir(parents=True, exist_ok=True)
+    os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(arguments.folder / "kernels"))
+    target = _target(arguments.parser)
+    for number, seed in enumerate(_seeds(arguments.parser)):
+        (corpus / f"seed-{number}").write_bytes(seed)
+        target(seed)  # Kernels compile before the clock starts.
+    _instrument()
+    target = _saving_finds(target, f"{corpus}-")
+    flags = {
+        "max_total_time": round(60 * arguments.minutes),
+        "max_len": 120 if arguments.parser == "cells" else 4096,
+        "timeout": 30,
+        "rss_limit_mb": 2048,
+        "artifact_prefix": f"{corpus}-",
+    }
+    atheris.Setup([sys.argv[0], str(corpus), *(f"-{k}={v}" for k, v in flags.items())], target)
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()

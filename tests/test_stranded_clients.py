@@ -1,0 +1,73 @@
+"""A Kafka client that never connects again is replaced. Here it is one aimed at a closed port."""
+
+import sys
+
+import pytest
+from bucket_servers import free_port
+from cluster import Topic, assert_topics_equal
+from streaming import in_order
+from support import ftbi, replay
+
+from ftbi.connectors.kafka import stranding
+from ftbi.connectors.kafka.clients import Cluster, Unavailable
+from ftbi.connectors.kafka.sink import KafkaSink
+from ftbi.connectors.kafka.standing import KafkaStanding
+from ftbi.connectors.kafka.topic import Topic as Described
+
+pytestmark = pytest.mark.cluster
+
+
+@pytest.fixture
+def strand(monkeypatch):
+    """The next client of this kind that this module makes reaches nothing."""
+    monkeypatch.setattr(stranding, "_LOOK_EVERY", 0.5)
+    nowhere = Cluster(f"kafka://127.0.0.1:{free_port()}/none", None)
+
+    def strand_one(kind, module):
+        make, waiting = getattr(Cluster, kind), [nowhere]
+
+        def made(cluster, *arguments):
+            its = sys._getframe(1).f_globals["__name__"].endswith(module)
+            return make(waiting.pop() if waiting and its else cluster, *arguments)
+
+        monkeypatch.setattr(Cluster, kind, made)
+        return waiting
+
+    return strand_one
+
+
+@pytest.mark.parametrize(
+    ("kind", "module"),
+    [("producer", "sink"), ("consumer", "sink"), ("consumer", "starting"), ("consumer", "feed")],
+)
+def test_a_stream_gives_the_replays_records(servers, tmp_path, strand, kind, module):
+    topic, rows = Topic(servers, 2), in_order(600)
+    topic.send(rows, [0, 1])
+    waiting = strand(kind, module)
+    assert ftbi(*topic.stream, "--stop-after-idle", "1s") == 0
+    assert not waiting
+    assert_topics_equal(topic, replay(tmp_path, rows))
+
+
+def test_what_only_asks_recovers_at_its_next_try(servers, strand):
+    topic = Topic(servers, 2)
+    topic.send(in_order(60), [0, 1])
+    assert ftbi(*topic.stream, "--stop-after-idle", "1s") == 0
+    strand("consumer", "standing")
+    standing = KafkaStanding(topic.address, None)
+    strand("admin", "topic")
+    described = Described(Cluster(topic.address, None), 2)
+    for ask in (standing.refresh, described.standing):
+        with pytest.raises(Unavailable):
+            ask()
+        ask()
+    assert len(standing.selections) == 3
+
+
+def test_a_segment_that_was_sent_twice_is_read_once(servers):
+    sink = KafkaSink(Topic(servers, 1).address, None)
+    sink.take_over({})
+    first = sink.save_segment("a", b"one")
+    _, again = (sink.save_segment("b", b"two") for _ in range(2))
+    segments = [{"name": "a", "offset": first}, {"name": "b", "offset": again}]
+    assert list(sink.load_segments(segments)) == [b"one", b"two"]

@@ -1,1 +1,0 @@
-"""A stream's sources and sinks."""
