@@ -22,6 +22,8 @@ from support import ftbi, replay, rows_counted, write_csv
 @stored("folder-stream")
 def test_from_a_folders_bookmark(path, tmp_path):
     shutil.copytree(path, folder := tmp_path / "stream")
+    # A stream that starts afresh would give the same table.
+    assert (folder / "out/bookmark.json").is_file()
     for file in folder.glob("out/*.json"):
         file.write_text(file.read_text().replace(WATCHED, str(folder)))
     write_csv(folder / "in/afternoon.csv", ROWS[MORNING:])
