@@ -5,7 +5,7 @@ import sys
 import pytest
 from bucket_servers import free_port
 from cluster import Topic, assert_topics_equal
-from streaming import in_order
+from streaming import in_order, until
 from support import ftbi, replay
 
 from ftbi.connectors.kafka import stranding
@@ -13,6 +13,7 @@ from ftbi.connectors.kafka.clients import Cluster, Unavailable
 from ftbi.connectors.kafka.sink import KafkaSink
 from ftbi.connectors.kafka.standing import KafkaStanding
 from ftbi.connectors.kafka.topic import Topic as Described
+from ftbi.schemas.errors import InputError
 
 pytestmark = pytest.mark.cluster
 
@@ -27,7 +28,8 @@ def strand(monkeypatch):
         make, waiting = getattr(Cluster, kind), [nowhere]
 
         def made(cluster, *arguments):
-            its = sys._getframe(1).f_globals["__name__"].endswith(module)
+            callers = (sys._getframe(depth).f_globals["__name__"] for depth in (1, 2))
+            its = next(name for name in callers if name != stranding.__name__).endswith(module)
             return make(waiting.pop() if waiting and its else cluster, *arguments)
 
         monkeypatch.setattr(Cluster, kind, made)
@@ -62,6 +64,17 @@ def test_what_only_asks_recovers_at_its_next_try(servers, strand):
             ask()
         ask()
     assert len(standing.selections) == 3
+
+
+def test_a_stream_still_learns_that_another_has_taken_over(servers, strand):
+    address = Topic(servers, 1).address
+    waiting = strand("consumer", "sink")
+    first = KafkaSink(address, None)
+    assert not waiting
+    owner = first.take_over({})
+    KafkaSink(address, None).take_over({})
+    with pytest.raises(InputError, match="another stream has started"):
+        until(lambda: first.check_owner(owner))
 
 
 def test_a_segment_that_was_sent_twice_is_read_once(servers):

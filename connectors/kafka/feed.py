@@ -20,7 +20,7 @@ from ..topic_clock import Pacer, Partition, TopicClock
 from . import starting
 from .clients import Cluster, Unavailable
 from .decoder import Decoder, arrivals_of, by_partition, in_order
-from .stranding import Lookout
+from .stranding import WatchedConsumer
 from .topic import Standing, Topic
 from .verdicts import Verdicts, late_in_format_one, rewound_from_format_one
 
@@ -37,9 +37,8 @@ class KafkaFeed(Feed):
         super().__init__(source, position)
         self._reader, self._readers = reader, readers
         self._cluster = cluster = Cluster(source.address, source.kafka_config)
-        self._topic, self._consumer = Topic(cluster, _PATIENCE), cluster.consumer()
+        self._topic, self._consumer = Topic(cluster, _PATIENCE), WatchedConsumer(cluster)
         self._decoder, self._pacer = Decoder(source, cluster), Pacer()
-        self._lookout = Lookout(cluster)
         self._threads = ThreadPoolExecutor(CORES, "decoder")
         self._clock = clock = TopicClock.from_json(self.state)
         clock.own = {p: partition for p, partition in clock.own.items() if p % readers == reader}
@@ -59,7 +58,7 @@ class KafkaFeed(Feed):
 
     def close(self) -> None:
         self._threads.shutdown(cancel_futures=True)
-        self._consumer.close()
+        self._consumer.client.close()
 
     def idle_seconds(self) -> float:
         return self._clock.idle_for if self._ends and not self._clock.interrupted else 0
@@ -128,7 +127,7 @@ class KafkaFeed(Feed):
         ]
         starts = [(p, clock.own.setdefault(p, Partition()).offset) for p in new]
         if starts:
-            self._consumer.incremental_assign(
+            self._consumer.client.incremental_assign(
                 [TopicPartition(self._cluster.name, *s) for s in starts]
             )
         self._ends = standing.ends
@@ -151,7 +150,7 @@ class KafkaFeed(Feed):
         messages = []
         if not self._undecoded:
             self._pace()
-            messages = self._consumer.consume(_MOST_MESSAGES, _POLL_SECONDS)
+            messages = self._consumer.client.consume(_MOST_MESSAGES, _POLL_SECONDS)
             if any(map(is_not, map(Message.error, messages), repeat(None))):
                 self._events += [message for message in messages if message.error() is not None]
                 messages = [message for message in messages if message.error() is None]
@@ -170,15 +169,14 @@ class KafkaFeed(Feed):
         return len(messages)
 
     def _replace_a_stranded_consumer(self) -> None:
-        if self._lookout.finds_stranded(self._consumer):
-            self._consumer.close()
+        if self._consumer.replace_if_stranded():
             # With no ends known, the next question to the brokers assigns every partition anew.
-            self._consumer, self._ends, self._paused = self._cluster.consumer(), {}, set()
+            self._ends, self._paused = {}, set()
             raise Unavailable(self._cluster.cannot_reach("the connection is being made anew"))
 
     def _pace(self) -> None:
         ahead = set() if self.redoing else self._pacer.too_far_ahead(self._clock)
-        consumer = self._consumer
+        consumer = self._consumer.client
         for act, some in (
             (consumer.pause, ahead - self._paused),
             (consumer.resume, self._paused - ahead),

@@ -22,7 +22,7 @@ from ..health import HEALTH, SINK, log
 from ..sink import Segment, taken_over
 from .clients import PATIENCE, Cluster, Unavailable
 from .encoding import MOST_BYTES, messages
-from .stranding import Lookout
+from .stranding import Lookout, WatchedConsumer
 
 BOOKMARK, _SNAPSHOT = "bookmark", "snapshot"
 _CLAIM = b"claim"
@@ -84,7 +84,7 @@ class KafkaSink:
         self._partitioner, self._producer = partitioner, self._cluster.producer(partitioner)
         self._lookout = Lookout(self._cluster)
         self._first_offset: int | None = None
-        self._watcher = self._cluster.consumer()
+        self._watcher = WatchedConsumer(self._cluster)
         self._failure: KafkaError | KafkaException | None = None
         self._selected: dict[str, Json] | None = None
         self._claim: int | None = None
@@ -117,11 +117,9 @@ class KafkaSink:
             return
         try:
             place = TopicPartition(self._topic(BOOKMARK), 0)
-            self._check_until(owner, self._watcher.get_watermark_offsets(place, 1)[1])
+            self._check_until(owner, self._watcher.client.get_watermark_offsets(place, 1)[1])
         except (KafkaException, Unavailable):  # Then nothing can be written either.
-            if self._lookout.finds_stranded(self._watcher):
-                self._watcher.close()
-                self._watcher = self._cluster.consumer()
+            self._watcher.replace_if_stranded()
         self._checked_at = time.monotonic()
 
     def _check_until(self, owner: str, end: int) -> None:
@@ -194,8 +192,9 @@ class KafkaSink:
             self._first_offset = None
             try:
                 for kind, some, partition in outgoing:
+                    topic = self._topic(kind)
                     for key, value in some:
-                        self._send(self._topic(kind), key, value, partition)
+                        self._send(topic, key, value, partition)
                 return self._flush()
             except _Stranded:
                 self._producer.purge()

@@ -11,7 +11,7 @@ from ...schemas.settings import Settings
 from ..standing import NoResultsYet, Standing, checked_selection, settings_in
 from .clients import PATIENCE, Cluster, Unavailable
 from .sink import last_bookmark
-from .stranding import Lookout
+from .stranding import WatchedConsumer
 
 _ASK_FOR = 5.0
 
@@ -20,18 +20,18 @@ class KafkaStanding(Standing):
     def __init__(self, address: str, config: str | None) -> None:
         super().__init__()
         self._address, self._cluster = address, Cluster(address, config)
-        self._topic, self._consumer = f"{self._cluster.name}.{SELECTION}", self._cluster.consumer()
-        self._lookout = Lookout(self._cluster)
+        self._topic = f"{self._cluster.name}.{SELECTION}"
+        self._consumer = WatchedConsumer(self._cluster)
         self._read_to: dict[int, int] = {}
         self._damaged: dict[object, str] = {}
 
     def refresh(self) -> None:
         """After any failure the topic is read anew, as it may have been made anew."""
         cluster, read_to, self._read_to = self._cluster, self._read_to, {}
-        if not read_to and self._lookout.finds_stranded(self._consumer):
-            self._consumer.close()
-            self._consumer = cluster.consumer()
-        if not (partitions := cluster.topics(self._consumer, _ASK_FOR).get(self._topic)):
+        if not read_to:
+            self._consumer.replace_if_stranded()
+        consumer = self._consumer.client
+        if not (partitions := cluster.topics(consumer, _ASK_FOR).get(self._topic)):
             raise NoResultsYet(self._address)
         settings, selections = self.settings, self.selections
         try:
@@ -41,8 +41,8 @@ class KafkaStanding(Standing):
                 settings, selections = settings_in(bookmark, self._address), {}
                 read_to, self._damaged = dict.fromkeys(partitions, 0), {}
                 starts = [TopicPartition(self._topic, p, OFFSET_BEGINNING) for p in partitions]
-                self._consumer.assign(starts)
-            self._catch_up(self._consumer, read_to, settings, selections)
+                consumer.assign(starts)
+            self._catch_up(consumer, read_to, settings, selections)
         except KafkaException as error:
             raise Unavailable(cluster.cannot_reach(error)) from None
         self.selections, self.settings, self._read_to = selections, settings, read_to

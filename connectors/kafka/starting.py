@@ -14,7 +14,7 @@ from ..health import HEALTH, SOURCE
 from ..topic_clock import BEGINNING, OWN
 from .clients import PATIENCE, Cluster, Unavailable
 from .decoder import Decoder, by_partition
-from .stranding import Lookout
+from .stranding import WatchedConsumer
 from .topic import Topic
 
 _SAMPLED, _AT_ONCE = 1000, 100
@@ -39,24 +39,22 @@ def first_position(source: Source, start: Start) -> Json:
 
 def sample(source: Source) -> Generator[list[Checked]]:
     cluster = Cluster(source.address, source.kafka_config)
-    topic, decoder, consumer = (
-        Topic(cluster, PATIENCE),
-        Decoder(source, cluster),
-        cluster.consumer(),
-    )
+    topic, decoder = Topic(cluster, PATIENCE), Decoder(source, cluster)
     partitions = json.loads(source.first_position).get(OWN, {})
     unread = set(topic.standing().ends)
     starts = {p: partitions.get(str(p), {"offset": BEGINNING})["offset"] for p in unread}
-    consumer.assign([TopicPartition(cluster.name, *start) for start in starts.items()])
-    lookout = Lookout(cluster)
+    consumer = WatchedConsumer(cluster)
+
+    def assign() -> None:
+        consumer.client.assign([TopicPartition(cluster.name, *start) for start in starts.items()])
+
     try:
+        assign()
         held: dict[int, list[Message]] = {}
         while True:
-            events = consumer.consume(10 * _SAMPLED, 0.3)
-            if not events and lookout.finds_stranded(consumer):
-                consumer.close()
-                consumer = cluster.consumer()
-                consumer.assign([TopicPartition(cluster.name, *start) for start in starts.items()])
+            events = consumer.client.consume(10 * _SAMPLED, 0.3)
+            if not events and consumer.replace_if_stranded():
+                assign()
             for event in events:
                 if (error := event.error()) and error.code() == KafkaError._PARTITION_EOF:
                     unread.discard(event.partition())  # type: ignore
@@ -82,4 +80,4 @@ def sample(source: Source) -> Generator[list[Checked]]:
             except Unavailable as error:
                 HEALTH.failing(SOURCE, str(error))
     finally:
-        consumer.close()
+        consumer.client.close()

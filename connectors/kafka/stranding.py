@@ -32,3 +32,16 @@ class Lookout:
         stranded = not _is_answered(client) and _is_answered(self._cluster.admin())
         self._looked = time.monotonic()
         return stranded
+
+
+class WatchedConsumer:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster, self._lookout = cluster, Lookout(cluster)
+        self.client = cluster.consumer()
+
+    def replace_if_stranded(self) -> bool:
+        """Whether `client` is now a new one, which has no partitions assigned."""
+        if stranded := self._lookout.finds_stranded(self.client):
+            self.client.close()
+            self.client = self._cluster.consumer()
+        return stranded
