@@ -28,8 +28,10 @@ def strand(monkeypatch):
         make, waiting = getattr(Cluster, kind), [nowhere]
 
         def made(cluster, *arguments):
-            callers = (sys._getframe(depth).f_globals["__name__"] for depth in (1, 2))
-            its = next(name for name in callers if name != stranding.__name__).endswith(module)
+            caller = sys._getframe(1)
+            if caller.f_globals is vars(stranding):
+                caller = caller.f_back
+            its = caller.f_globals["__name__"].endswith(module)
             return make(waiting.pop() if waiting and its else cluster, *arguments)
 
         monkeypatch.setattr(Cluster, kind, made)
