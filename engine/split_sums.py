@@ -10,8 +10,14 @@ from ..schemas.records import (
     HOUR_REVENUE,
     HOUR_TRAFFIC,
     SHARE_SCALE,
-    UNIT_ALGORITHM_SUMS,
-    UNIT_SUMS,
+    UNIT_AUCTIONS,
+    UNIT_EACH,
+    UNIT_GAIN,
+    UNIT_GAIN_OVER_EVEN,
+    UNIT_PER_ALGORITHM,
+    UNIT_POLICY,
+    UNIT_REVENUE,
+    UNIT_WEIGHTS,
 )
 from .serving import Served
 from .unpacking import Unpacked
@@ -23,16 +29,10 @@ RUNNING = np.dtype(
 )
 
 _INCUMBENT, _MINORITY, _POLICY, _FTBI, _NEAR, _FAR, _FARTHEST = range(len(DRAW_TESTS))
-_AUCTIONS, _POLICY_REVENUE, _GAIN_OVER_EVEN = range(_EACH := len(UNIT_SUMS))
-_REVENUE, _WEIGHTS, _GAIN = range(_PER_ALGORITHM := len(UNIT_ALGORITHM_SUMS))
 _MEAN_MEMORY = 512
 DRAW_MEMORIES = (2, 32, 1024, 32_768)
 """In auctions. What was drawn too often within one, against the next, predicts a repeated draw."""
 _AS_GOOD_AS_EVEN = 1e-3  # A third is logged as 0.3333.
-
-
-def unit_width(algorithms: int) -> int:
-    return _EACH + _PER_ALGORITHM * algorithms
 
 
 @kernel(inline="always")
@@ -128,13 +128,13 @@ def add_hour_of_split(
             each[k].lead_squares += lead * lead
             each[k].lead_cubes += lead * lead * lead
             if bucket >= 0:
-                units[bucket, _EACH + _PER_ALGORITHM * k + _GAIN] += gain
+                units[bucket, UNIT_EACH + UNIT_PER_ALGORITHM * k + UNIT_GAIN] += gain
         if bucket >= 0:
-            units[bucket, _AUCTIONS] += 1
-            units[bucket, _POLICY_REVENUE] += estimate * (served.policy[i + d] == drawn)
-            units[bucket, _GAIN_OVER_EVEN] += over_even
-            units[bucket, _EACH + _PER_ALGORITHM * drawn + _REVENUE] += estimate
-            units[bucket, _EACH + _PER_ALGORITHM * drawn + _WEIGHTS] += weight
+            units[bucket, UNIT_AUCTIONS] += 1
+            units[bucket, UNIT_POLICY] += estimate * (served.policy[i + d] == drawn)
+            units[bucket, UNIT_GAIN_OVER_EVEN] += over_even
+            units[bucket, UNIT_EACH + UNIT_PER_ALGORITHM * drawn + UNIT_REVENUE] += estimate
+            units[bucket, UNIT_EACH + UNIT_PER_ALGORITHM * drawn + UNIT_WEIGHTS] += weight
 
         # A log gives one share. With two algorithms this is the other; with more it is a guess.
         rest = 1 - share

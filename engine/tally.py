@@ -8,7 +8,7 @@ from ..learners.compiled_state import States, restore, store
 from ..learners.interface import BEGAN, NOT_BEGUN, RULE, START, WEIGHT
 from ..schemas.chunks import UNIT_BUCKETS
 from ..schemas.compiled import Long, Records, kernel
-from ..schemas.records import BASELINES, DRAW_TESTS, HOUR_TRAFFIC, SHARE_SCALE
+from ..schemas.records import BASELINES, DRAW_TESTS, HOUR_TRAFFIC, SHARE_SCALE, unit_width
 from ..schemas.settings import Settings
 from .curve import (
     LEAD_WORDS,
@@ -22,7 +22,7 @@ from .curve import (
 )
 from .details import ALGORITHM, add_hour_of_pairs, add_pairs, with_hours
 from .serving import Served
-from .split_sums import DRAW_MEMORIES, GAIN, RUNNING, TEST, add_hour_of_split, unit_width
+from .split_sums import DRAW_MEMORIES, GAIN, RUNNING, TEST, add_hour_of_split
 from .unpacking import Unpacked
 
 _COUNTS = (

@@ -6,10 +6,17 @@ import numpy as np
 
 from ..schemas.chunks import UNIT_BUCKETS
 from ..schemas.compiled import Long, kernel
-from ..schemas.records import UNIT_ALGORITHM_SUMS, UNIT_SUMS
-
-_AUCTIONS, _POLICY, _GAIN_OVER_EVEN = range(_EACH := len(UNIT_SUMS))
-_REVENUE, _WEIGHTS, _GAIN = range(_PER_ALGORITHM := len(UNIT_ALGORITHM_SUMS))
+from ..schemas.records import (
+    UNIT_AUCTIONS,
+    UNIT_EACH,
+    UNIT_GAIN,
+    UNIT_GAIN_OVER_EVEN,
+    UNIT_PER_ALGORITHM,
+    UNIT_POLICY,
+    UNIT_REVENUE,
+    UNIT_WEIGHTS,
+    unit_width,
+)
 
 
 class Spreads(NamedTuple):
@@ -30,26 +37,30 @@ class Spreads(NamedTuple):
 def _add_spreads(out: Spreads, group: Long, buckets: np.ndarray, totals: np.ndarray) -> None:
     """A bucket is compared with its part of the total, so a true gain is not taken as noise."""
     algorithms = out.earned.shape[1] - 1
-    out.auctions[group] = totals[_AUCTIONS]
+    out.auctions[group] = totals[UNIT_AUCTIONS]
     for b in range(UNIT_BUCKETS):
-        part = buckets[b, _AUCTIONS] / totals[_AUCTIONS]
-        out.squared_sizes[group] += (buckets[b, _AUCTIONS] - totals[_AUCTIONS] / UNIT_BUCKETS) ** 2
-        policy, even, incumbent = buckets[b, _POLICY] - part * totals[_POLICY], 0.0, 0.0
+        part = buckets[b, UNIT_AUCTIONS] / totals[UNIT_AUCTIONS]
+        out.squared_sizes[group] += (
+            buckets[b, UNIT_AUCTIONS] - totals[UNIT_AUCTIONS] / UNIT_BUCKETS
+        ) ** 2
+        policy, even, incumbent = buckets[b, UNIT_POLICY] - part * totals[UNIT_POLICY], 0.0, 0.0
         for k in range(algorithms):
-            at = _EACH + _PER_ALGORITHM * k
-            revenue, total = buckets[b, at + _REVENUE], totals[at + _REVENUE]
+            at = UNIT_EACH + UNIT_PER_ALGORITHM * k
+            revenue, total = buckets[b, at + UNIT_REVENUE], totals[at + UNIT_REVENUE]
             error = (
-                revenue / total - buckets[b, at + _WEIGHTS] / totals[at + _WEIGHTS]
+                revenue / total - buckets[b, at + UNIT_WEIGHTS] / totals[at + UNIT_WEIGHTS]
                 if total
                 else 0.0
             )
             incumbent = incumbent if k else error
             even += (revenue - part * total) / algorithms
-            out.earned[group, k] += (buckets[b, at + _GAIN] - part * totals[at + _GAIN]) ** 2
+            out.earned[group, k] += (
+                buckets[b, at + UNIT_GAIN] - part * totals[at + UNIT_GAIN]
+            ) ** 2
             out.policy[group, k] += (policy - revenue + part * total) ** 2
             out.leads[group, k] += (error - incumbent) ** 2
             out.revenue[group, k] += (revenue - total / UNIT_BUCKETS) ** 2
-        over_even = buckets[b, _GAIN_OVER_EVEN] - part * totals[_GAIN_OVER_EVEN]
+        over_even = buckets[b, UNIT_GAIN_OVER_EVEN] - part * totals[UNIT_GAIN_OVER_EVEN]
         out.earned[group, algorithms] += over_even**2
         out.policy[group, algorithms] += (policy - even) ** 2
 
@@ -80,7 +91,7 @@ class Units(NamedTuple):
 
     @staticmethod
     def width(algorithms: int) -> int:
-        return 1 + _EACH + _PER_ALGORITHM * algorithms
+        return 1 + unit_width(algorithms)
 
     def grouped(self, groups: np.ndarray) -> "Units":
         return Units(self.rows, np.append(groups, -1)[self.groups])

@@ -27,14 +27,19 @@ HOUR_START, HOUR_REVENUE, HOUR_BASELINE, HOUR_TRAFFIC = range(4)
 ALGORITHM_SUMS = ("sizes", "squares", "filled", "lead_sizes", "lead_squares", "lead_cubes")
 GAIN_SUMS = ("gain", "sizes", "squares", "cubes", "weighted", "pinned", "pinned_revenue")
 DRAW_TESTS = ("incumbent", "minority", "policy", "ftbi", "near", "far", "farthest")
-UNIT_SUMS = ("auctions", "policy", "gain_over_even")
-UNIT_ALGORITHM_SUMS = ("revenue", "weights", "gain")
+# A bucket of `unit_sums` has the first three, and then the next three for each algorithm.
+UNIT_AUCTIONS, UNIT_POLICY, UNIT_GAIN_OVER_EVEN = range(UNIT_EACH := 3)
+UNIT_REVENUE, UNIT_WEIGHTS, UNIT_GAIN = range(UNIT_PER_ALGORITHM := 3)
 
 SIMULATED = "simulated-"
 """How the name of every publisher that we make up begins."""
 
 LATE = "late"
 OVERFLOW = "the experiment's sums would overflow"
+
+
+def unit_width(algorithms: int) -> int:
+    return UNIT_EACH + UNIT_PER_ALGORITHM * algorithms
 
 
 def schema_json(name: str) -> Json:
