@@ -54,9 +54,9 @@ class Storage:
         except FileNotFoundError:
             return None
 
-    def put(self, path: str, data: bytes, durable: bool = False) -> None:
+    def put(self, path: str, data: bytes) -> None:
         """A reader sees all of the old file or all of the new."""
-        with self.create(path) if is_remote(path) else replacing(Path(path), durable) as stream:
+        with self.create(path) if is_remote(path) else replacing(Path(path)) as stream:
             stream.write(data)
 
     def put_new(self, path: str, data: bytes) -> bool:

@@ -19,7 +19,7 @@ from .layout import Layout
 from .opening import Log, logs_of
 from .options import ReadOptions
 
-__all__ = ["Piece", "Unreachable", "peek_layout", "peek_layouts", "pieces_of", "read_file"]
+__all__ = ["Piece", "Unreachable", "peek_layouts", "pieces_of", "read_file"]
 
 Item = TypeVar("Item")
 
@@ -60,11 +60,6 @@ def peek_layouts(path: str, open_file: Opener, options: ReadOptions) -> Iterator
     for log in _logs(path, open_file, options):
         if layout := next((block.layout for block in log.blocks(None) if block.layout), None):
             yield layout
-
-
-def peek_layout(path: str, open_file: Opener, options: ReadOptions) -> Layout | None:
-    """None if the file has no rows."""
-    return next(peek_layouts(path, open_file, options), None)
 
 
 def read_file(

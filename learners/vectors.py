@@ -15,14 +15,14 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 16
-Vector = Any
-"""Only kernels hold one. It takes + - * and / with another, or with a number."""
 
 _DOUBLES, _LONGS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
 _INDEX = ir.IntType(32)
 
 
 class _VectorType(types.Type):
+    """Only kernels hold one. It takes + - * and / with another, or with a number."""
+
     def __init__(self) -> None:
         super().__init__("Vector")
 

@@ -19,7 +19,7 @@ from ftbi.connectors.finding_logs import find_logs, root_of
 from ftbi.connectors.output_folder import Run
 from ftbi.connectors.storage import Storage
 from ftbi.formats.discovery import combined, settled
-from ftbi.formats.log_files import peek_layout, peek_layouts, read_file
+from ftbi.formats.log_files import peek_layouts, read_file
 from ftbi.formats.notes import Notes
 from ftbi.formats.options import ReadOptions
 from ftbi.schemas import Settings
@@ -154,7 +154,8 @@ def read(path, rows=None, **options):
         return open(name, "rb")
 
     options = ReadOptions(**options)
-    _, options = settled(peek_layout(str(path), opener, options), options, Settings())
+    layout = next(peek_layouts(str(path), opener, options), None)
+    _, options = settled(layout, options, Settings())
     return understood(read_file(str(path), opener, options), rows)
 
 
