@@ -17,12 +17,12 @@ from pathlib import Path
 import fastavro
 
 from ..schemas.errors import InputError
-from ..schemas.names import file_stem
 from ..schemas.outputs import DECISIONS, LIFT, SELECTION, Decisions, Lifts, Output, Selections
 from ..schemas.records import Json, Lift, defaults, schema_json, to_json
 from .atomic import replacing
 from .claiming import claimed
 from .health import HEALTH, SINK
+from .history import file_name
 from .output_folder import (
     BOOKMARK,
     PREFIX,
@@ -34,7 +34,7 @@ from .output_folder import (
     read_records,
     write_manifest,
 )
-from .record_files import RecordFile, new_file_name
+from .record_files import new_file_name, write_records
 from .sink import Segment, taken_over
 
 SNAPSHOT = "snapshot"
@@ -98,7 +98,7 @@ class FolderSink:
         return uuid.uuid4().hex
 
     def _selection_path(self, publisher: str) -> Path:
-        return self.folder / SELECTION / f"{file_stem(publisher)}.json"
+        return self.folder / SELECTION / file_name(publisher)
 
     def standing_selection(self, publisher: str) -> Json | None:
         try:
@@ -133,10 +133,7 @@ class FolderSink:
 
     def _write_file(self, kind: str, shelf: str, outputs: Iterable[Output]) -> None:
         with replacing(self.folder / new_file_name(kind, shelf), durable=True) as stream:
-            file = RecordFile(kind, stream)
-            for output in outputs:
-                file.add(output)
-            file.flush()
+            write_records(kind, stream, outputs)
 
     def _merge(self, kind: str, shelf: str) -> None:
         """A crash part-way leaves records twice, which their keys make harmless."""

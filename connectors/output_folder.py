@@ -138,6 +138,19 @@ class Run:
         self.not_auctions = {kind: apart[kind] for kind in NOT_AUCTIONS if kind in apart}
         self.passed_over = {kind: n for kind, n in apart.items() if kind not in NOT_AUCTIONS}
 
+    @contextmanager
+    def files(self, kind: str) -> Iterator[list[Path]]:
+        """The run's files of this kind. A stream merges its small ones, but not meanwhile."""
+        if not (folder := self.folder / kind).is_dir():
+            yield []
+            return
+        with locked(folder, fcntl.LOCK_SH):
+            yield [
+                path
+                for path in our_files(folder)
+                if self.is_stream or f"{kind}/{path.name}" in self.manifest["files"]
+            ]
+
     @overload
     def records(self, kind: Literal["lift"]) -> Iterator[Lift]: ...
     @overload
@@ -147,13 +160,9 @@ class Run:
     @overload
     def records(self, kind: Literal["selection"]) -> Iterator[Selection]: ...
     def records(self, kind: str) -> Iterator[object]:
-        if not (folder := self.folder / kind).is_dir():
-            return
-        # A stream merges its small files, but not while this lock is held.
-        with locked(folder, fcntl.LOCK_SH):
-            for path in our_files(folder):
-                if self.is_stream or f"{kind}/{path.name}" in self.manifest["files"]:
-                    yield from read_records(path)
+        with self.files(kind) as paths:
+            for path in paths:
+                yield from read_records(path)
 
     def selections(self) -> dict[str, Selection]:
         """Each publisher's standing selection, with its forecast if the policy makes one."""

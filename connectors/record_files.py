@@ -2,6 +2,7 @@
 
 import io
 import uuid
+from collections.abc import Iterable
 from types import SimpleNamespace
 from typing import BinaryIO
 
@@ -55,3 +56,10 @@ class RecordFile:
             self._block, self._count = io.BytesIO(), 0
         if self._avro:
             self._avro.flush()
+
+
+def write_records(kind: str, stream: BinaryIO, outputs: Iterable[Output]) -> None:
+    file = RecordFile(kind, stream)
+    for output in outputs:
+        file.add(output)
+    file.flush()

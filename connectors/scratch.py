@@ -4,23 +4,16 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
-from ..schemas.compiled import kernel
 from ..schemas.errors import InputError
-from ..schemas.varints import put_bytes
+from ..schemas.varints import copy_spans
 
 _IN_MEMORY = 600 << 20
 BLOCK, START, SIZE = range(3)
 """The columns of a table of extents."""
-
-
-@kernel()
-def copy_spans(out: np.ndarray, places: Any, data: np.ndarray, starts: Any, sizes: Any) -> None:
-    for i in range(len(places)):
-        put_bytes(out, places[i], data, starts[i], sizes[i])
 
 
 def _read_into(out: memoryview, file: IO[bytes], at: int) -> None:

@@ -11,7 +11,8 @@ import numpy as np
 from ..engine.rows import Rows
 from ..schemas.chunks import Columns, as_array
 from ..schemas.settings import Settings
-from .scratch import SIZE, Scratch, copy_spans
+from ..schemas.varints import copy_spans
+from .scratch import SIZE, Scratch
 
 _BLOCK_BYTES, _PARTS_IN_A_BLOCK = 32 << 20, 1024
 _UNCUT_BYTES, _SLICE_BYTES = 48 << 20, 8 << 20

@@ -10,10 +10,9 @@ from ..schemas.records import (
     HOUR_START,
     HOUR_TRAFFIC,
 )
-from ..schemas.times import HOUR, SECOND
+from ..schemas.times import HOUR, MINUTE
 
 ALGORITHM = np.dtype([(name, np.float64) for name in ALGORITHM_SUMS])
-_MINUTE = 60 * SECOND
 _MINUTES_A_DAY = 24 * 60
 
 
@@ -53,7 +52,7 @@ def with_hours(
     used, i = len(hours), 0
     while i < len(timestamps):
         end = closes_at - (closes_at - 1 - timestamps[i]) // HOUR * HOUR
-        start = (end - HOUR) // _MINUTE - day["number"] * _MINUTES_A_DAY
+        start = (end - HOUR) // MINUTE - day["number"] * _MINUTES_A_DAY
         used += used == 0 or more[used - 1, HOUR_START] != start
         while i < len(timestamps) and timestamps[np.uint64(i)] < end:
             i += 1

@@ -7,18 +7,12 @@ from itertools import count
 import numpy as np
 
 from ..schemas.chunks import Chunk, Columns
-from ..schemas.compiled import Records, kernel
+from ..schemas.compiled import Records
 from ..schemas.times import BEFORE_ALL
-from ..schemas.varints import put_bytes
+from ..schemas.varints import copy_spans
 
 _LARGE_CHUNK = 1 << 20
 _MOST_HELD = 128 << 20
-
-
-@kernel()
-def _move(packed: np.ndarray, spans: Records, out: np.ndarray, places: np.ndarray) -> None:
-    for i in range(len(spans)):
-        put_bytes(out, places[i], packed, spans[i].start, spans[i].end - spans[i].start)
 
 
 class Gatherer:
@@ -58,7 +52,9 @@ class Gatherer:
         out, places = np.empty(ends[-1], np.uint8), ends[order.argsort()]
         while parts:
             packed, some = parts.pop()
-            _move(packed, some, out, places[-len(some) :])
+            copy_spans(
+                out, places[-len(some) :], packed, some["start"], some["end"] - some["start"]
+            )
             places = places[: -len(some)]
         piece = (ends[:-1] - ends[owners.searchsorted(owners)]) // _LARGE_CHUNK
         firsts = np.flatnonzero(np.r_[True, (np.diff(owners) != 0) | (np.diff(piece) != 0)])

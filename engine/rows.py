@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..schemas.chunks import MARK, SOURCE_FACTS, as_array
+from ..schemas.chunks import MARK, SOURCE_FACTS, as_array, drawn_and_bucket
 from ..schemas.compiled import Long, kernel
 from ..schemas.records import SHARE_SCALE, Json, Rejection, format_money
-from ..schemas.settings import MAX_ALGORITHMS, Settings
+from ..schemas.settings import Settings
 from ..schemas.times import to_datetime
 from ..schemas.varints import get_length, get_long, put_bytes, skip_longs
 
@@ -161,7 +161,7 @@ class Rows(NamedTuple):
         if unit:
             row["ad_unit"] = unit.decode()
         if self.settings.split:
-            drawn, share = values[-2] % MAX_ALGORITHMS, values[-1] / SHARE_SCALE
+            drawn, share = drawn_and_bucket(values[-2])[0], values[-1] / SHARE_SCALE
             revenue = format_money(round(values[drawn] * share))
             row |= {"algorithm": names[drawn], "share": share, "revenue": revenue}
         else:

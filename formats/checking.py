@@ -9,10 +9,10 @@ from ..schemas.chunks import Columns
 from ..schemas.names import printable
 from ..schemas.records import Rejection
 from .amounts import values_of
-from .block import Block, text_buffers, to_numpy
+from .block import Block, to_numpy
 from .cells import timestamps
 from .cells.ids import Texts, tidy_ids
-from .cells.names import MAX_NAME_BYTES, as_text, distinct_names
+from .cells.names import MAX_NAME_BYTES, distinct_names
 from .checked import Checked, shortened
 from .conventions import Conventions
 from .findings import Findings
@@ -35,8 +35,7 @@ def _publishers(found: Findings) -> tuple[list[str], np.ndarray]:
 
 
 def _texts(found: Findings, name: str) -> Texts:
-    text = as_text(found.columns[name])
-    ends, data = text_buffers(text.fill_null("") if text.null_count else text)
+    ends, data = Texts.of(found.columns[name])
     if len(data) > MAX_NAME_BYTES:
         found.faults.append((np.diff(ends) > MAX_NAME_BYTES, f"{name} is too long"))
     return Texts(ends, data)

@@ -1,7 +1,6 @@
 """Kafka Connect's JSON, in which a message is {"schema": …, "payload": the record}."""
 
 import base64
-import json
 from collections.abc import Mapping
 from datetime import date, timedelta
 from decimal import Decimal
@@ -9,9 +8,9 @@ from typing import Any
 
 from ..schemas.errors import InputError
 from ..schemas.times import EPOCH
+from .files.json_values import DECODER
 from .python_records import Number
 
-_DECODER = json.JSONDecoder(parse_float=Number, parse_int=Number, parse_constant=Number)
 _CONNECT, _DEBEZIUM = "org.apache.kafka.connect.data.", "io.debezium."
 
 
@@ -44,7 +43,7 @@ def _meant(value: Any, schema: Mapping[str, Any]) -> object:
 def opened(message: bytes) -> object | None:
     """The record inside, or an InputError to reject it with. None if it is no such message."""
     try:
-        envelope = _DECODER.decode(message.decode("utf-8-sig"))
+        envelope = DECODER.decode(message.decode("utf-8-sig"))
     except (ValueError, RecursionError):
         return None
     if not isinstance(envelope, dict) or envelope.keys() != {"schema", "payload"}:

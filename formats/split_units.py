@@ -8,9 +8,8 @@ import pyarrow as pa
 from ..schemas.chunks import UNIT_BUCKETS, as_array
 from ..schemas.compiled import kernel
 from ..schemas.records import Rejection
-from .block import Block, text_buffers
+from .block import Block
 from .cells.ids import Texts, tidy_ids
-from .cells.names import as_text
 from .column_names import role_of
 from .options import ReadOptions
 
@@ -35,8 +34,7 @@ def _hashed(ends: np.ndarray, data: np.ndarray) -> np.ndarray:
 
 def buckets_of(column: pa.Array) -> np.ndarray:
     """-1 for a row with no unit. Stored sums are by bucket, so the hash must never change."""
-    text = as_text(column)
-    units = tidy_ids(Texts(*text_buffers(text.fill_null("") if text.null_count else text)), None)
+    units = tidy_ids(Texts.of(column), None)
     return _hashed(units.ends, as_array(units.data))
 
 

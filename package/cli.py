@@ -11,7 +11,7 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from ftbi.schemas.errors import InputError
+from ftbi.schemas.errors import InputError, said
 from ftbi.schemas.names import printable
 
 from .commands import COMMANDS, DONE, INTERRUPTED, UNUSABLE
@@ -71,9 +71,7 @@ def main(argv: list[str] | None = None) -> int:
     except (InputError, OSError) as error:
         if debugging:
             raise
-        named = isinstance(error, OSError) and error.filename
-        message = f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore
-        print(f"ftbi: {printable(message, 5000)}", file=sys.stderr)
+        print(f"ftbi: {printable(said(error), 5000)}", file=sys.stderr)
         return UNUSABLE
     except KeyboardInterrupt:
         print("ftbi: interrupted", file=sys.stderr)

@@ -13,6 +13,7 @@ from ..schemas.names import printable
 from ..schemas.records import Selection
 from .editions import Edition, History, edition_from
 from .traffic import Traffic
+from .watched import EVERYONE
 
 HISTORY = "history"
 _WRITERS = 8
@@ -78,7 +79,7 @@ class Floors:
         """With a pin file: those that it names, and all that have ever had a floors file."""
         pins = self.traffic.pins
         known = [*self.history.publishers(), *pins.pinned] if pins.path else []
-        return [Change(publisher, holds=True) for publisher in known if publisher != "*"]
+        return [Change(publisher, holds=True) for publisher in known if publisher != EVERYONE]
 
 
 def publish_once(floors: Floors, selections: Mapping[str, Selection], starting: list[str]) -> str:

@@ -6,11 +6,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 from ..connectors.health import HEALTH, log
-from ..schemas.errors import InputError
+from ..schemas.errors import InputError, said
 from ..schemas.records import Selection
 from .floors import Change, Floors
 from .traffic import RECKON_EVERY
-from .watched import said
 
 _LOOK_EVERY, _TIME_BETWEEN = 0.5, 10
 _PART = "floors"

@@ -10,11 +10,10 @@ from ..connectors.health import log
 from ..connectors.history import LATEST, file_name
 from ..connectors.standing import NoResultsYet, Standing
 from ..connectors.storage import Storage
-from ..schemas.errors import InputError
+from ..schemas.errors import InputError, said
 from .editions import Edition, History
 from .models import Model
 from .traffic import Traffic
-from .watched import said
 from .weights import Weights
 
 _LOOK_EVERY, _TIME_BETWEEN = 0.5, 20

@@ -5,16 +5,11 @@ import os
 from collections.abc import Collection, Iterator
 
 from ..connectors.storage import Looks, Storage, is_remote
-from ..schemas.errors import InputError
+from ..schemas.errors import InputError, said
 from ..schemas.names import file_stem, printable, tidy_name
 from .models import MOST_MODEL_BYTES, Model, load_model
 
 EVERYONE = "*"
-
-
-def said(error: Exception) -> str:
-    named = isinstance(error, OSError) and error.filename
-    return f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore
 
 
 class Models:

@@ -1,7 +1,6 @@
 """Lift records, read from their Avro encoding straight into columns."""
 
-import fcntl
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import fastavro
 import numpy as np
 import pyarrow as pa
 
-from ..connectors.output_folder import Run, locked, our_files
+from ..connectors.output_folder import Run
 from ..formats.block import pc
 from ..formats.files.compression import CORRUPT
 from ..schemas.chunks import as_array
@@ -17,7 +16,7 @@ from ..schemas.compiled import Long, kernel
 from ..schemas.errors import InputError
 from ..schemas.outputs import LIFT, Lifts
 from ..schemas.records import HOUR_TRAFFIC, Json, schema_json
-from ..schemas.varints import get_long
+from ..schemas.varints import copy_spans, get_long
 
 _FIELDS = {field["name"]: slot for slot, field in enumerate(schema_json("lift")["fields"])}
 _LONG, _OPTIONAL, _DOUBLE, _BYTES, _ARRAY = range(5)
@@ -88,17 +87,6 @@ def _longs(data: np.ndarray, spans: np.ndarray) -> np.ndarray:
     return values
 
 
-@kernel()
-def _joined(data: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    joined, filled = np.empty((spans[:, _END] - spans[:, _AT]).sum(), np.uint8), 0
-    for row in range(len(spans)):
-        start, size = spans[row, _AT], spans[row, _END] - spans[row, _AT]
-        for i in range(size):
-            joined[np.uint64(filled + i)] = data[np.uint64(start + i)]
-        filled += size
-    return joined
-
-
 def _read(path: Path) -> _File:
     try:
         with path.open("rb") as stream:
@@ -108,14 +96,6 @@ def _read(path: Path) -> _File:
     except (*CORRUPT, ValueError, LookupError, TypeError) as error:
         raise InputError(f"{path} is cut off or corrupt ({error})") from None
     return _File(str(path), fields, sum(n for n, _ in blocks), [data for _, data in blocks])
-
-
-def _files_of(run: Run) -> Iterator[_File]:
-    if (folder := run.folder / LIFT).is_dir():
-        with locked(folder, fcntl.LOCK_SH):  # A stream merges its small files, but not meanwhile.
-            for path in our_files(folder):
-                if run.is_stream or f"{LIFT}/{path.name}" in run.manifest["files"]:
-                    yield _read(path)
 
 
 class LiftColumns:
@@ -147,7 +127,9 @@ class LiftColumns:
 
     @classmethod
     def of_run(cls, run: Run) -> "LiftColumns":
-        return cls([*_files_of(run)])
+        with run.files(LIFT) as paths:
+            files = [*map(_read, paths)]
+        return cls(files)
 
     @classmethod
     def of(cls, outputs: Iterable[Lifts]) -> "LiftColumns":
@@ -170,7 +152,11 @@ class LiftColumns:
 
     def encoded(self, name: str, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The bytes of these records' values, end to end."""
-        return _joined(self._data, self._field(name, rows))
+        spans = self._field(name, rows)
+        sizes = spans[:, _END] - spans[:, _AT]
+        joined = np.empty(sizes.sum(), np.uint8)
+        copy_spans(joined, sizes.cumsum() - sizes, self._data, spans[:, _AT], sizes)
+        return joined
 
     def longs(self, name: str) -> np.ndarray:
         """All the records' values, end to end."""

@@ -69,6 +69,14 @@ def put_bytes(out: np.ndarray, at: Long, data: np.ndarray, start: Long, length: 
     return at + length
 
 
+@kernel()
+def copy_spans(
+    out: np.ndarray, places: np.ndarray, data: np.ndarray, starts: np.ndarray, sizes: np.ndarray
+) -> None:
+    for i in range(len(places)):
+        put_bytes(out, places[i], data, starts[i], sizes[i])
+
+
 @kernel(_nrt=False)
 def skip_longs(data: np.ndarray, at: Long, count: Long) -> Long:
     if 0 < count <= 8 and at + 32 <= len(data):

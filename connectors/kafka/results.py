@@ -22,7 +22,7 @@ from ...schemas.outputs import (
 from ...schemas.records import defaults
 from ..folder_sink import FolderSink
 from ..output_folder import STREAM, STREAM_FACTS, latest_lifts, write_manifest
-from ..record_files import RecordFile, new_file_name
+from ..record_files import new_file_name, write_records
 from .clients import Cluster
 from .sink import last_bookmark
 
@@ -91,7 +91,4 @@ def copy_results(
     for kind in kinds:
         (folder / kind).mkdir()
         with (folder / new_file_name(kind)).open("wb") as stream:
-            file = RecordFile(kind, stream)
-            for output in _outputs(cluster, kind, publisher):
-                file.add(output)
-            file.flush()
+            write_records(kind, stream, _outputs(cluster, kind, publisher))

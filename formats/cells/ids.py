@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from ...schemas.chunks import MARK, as_array
 from ...schemas.compiled import Long, kernel
+from ..block import text_buffers
+from .names import as_text
 from .nothing import SPELLINGS
 
 _NOTHING = as_array(b"".join(bytes([len(s.encode())]) + s.encode() for s in SPELLINGS))
@@ -17,6 +20,11 @@ class Texts(NamedTuple):
     ends: np.ndarray
     """Where each begins, and where the last one ends."""
     data: bytes
+
+    @classmethod
+    def of(cls, column: pa.Array) -> "Texts":
+        text = as_text(column)
+        return cls(*text_buffers(text.fill_null("") if text.null_count else text))
 
 
 @kernel()

@@ -9,9 +9,8 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 
 from ...schemas.settings import MICROSECOND
-from ...schemas.times import SECOND
+from ...schemas.times import MINUTE
 
-_MINUTE = 60 * SECOND
 _UTC = ("z", "ut", "utc", "gmt", "zulu", "coordinated universal time")
 _OFFSET = r"(?:utc|gmt|ut)? ?([-+−])(\d\d?)(?::?([0-5]\d)(?::00)?)?"
 _PARTS = re.compile(rf"(?:{_OFFSET}(?![\d:])|(z|utc|gmt)\b)? *(?:\[!?(.+)\]|\((.+)\)|(.+))?")
@@ -39,7 +38,7 @@ def zone_of(text: str) -> Zone | None:
     sign, hours, minutes, utc, *labels = match.groups()
     label, offset = next(filter(None, labels), None), 0 if utc else None
     if sign:
-        offset = (int(hours) * 60 + int(minutes or 0)) * _MINUTE * (1 if sign == "+" else -1)
+        offset = (int(hours) * 60 + int(minutes or 0)) * MINUTE * (1 if sign == "+" else -1)
         if int(hours) >= 24:
             return None
     if label is None:
@@ -57,7 +56,7 @@ def zone_of(text: str) -> Zone | None:
 
 def _both_passes(wall: np.ndarray, name: str) -> tuple[list[tuple[datetime, ...]], np.ndarray]:
     """Each distinct minute, as it is before and after any change of the clocks."""
-    minutes, index = np.unique(wall // _MINUTE, return_inverse=True)
+    minutes, index = np.unique(wall // MINUTE, return_inverse=True)
     epoch = datetime(1970, 1, 1, tzinfo=ZoneInfo(name))
     moments = (epoch + timedelta(minutes=minute) for minute in minutes.tolist())
     return [(moment, moment.replace(fold=1)) for moment in moments], index

@@ -43,10 +43,14 @@ def _history(metadata: Json) -> Iterator[tuple[int, str]]:
         number = snapshot.get("parent-snapshot-id")
 
 
+def _current(metadata: Json) -> int:
+    """The latest snapshot that is not a compaction, or 0."""
+    return next((number for number, operation in _history(metadata) if operation != "replace"), 0)
+
+
 def _mark(table: str, names: list[str], open_file: Opener) -> int:
     with library_errors("Iceberg"):
-        history = _history(_metadata(table, names, open_file))
-        return next((number for number, operation in history if operation != "replace"), 0)
+        return _current(_metadata(table, names, open_file))
 
 
 def _opened(table: str, metadata: Json, open_file: Opener) -> Any:
@@ -93,7 +97,7 @@ def _read(table: str, open_file: Opener, options: ReadOptions, piece: Piece) -> 
         iceberg = _opened(table, metadata, open_file)
         from pyiceberg.io.pyarrow import ArrowScan
 
-        current = next((n for n, operation in _history(metadata) if operation != "replace"), 0)
+        current = _current(metadata)
         since, until = piece or (0, current)
         if not until:
             return
