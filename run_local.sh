@@ -31,8 +31,7 @@ install() {
   fi
   "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "$root$1"
   # Where PYTHONDONTWRITEBYTECODE is set, every start would compile our sources again.
-  (cd "$root" && for marker in */__init__.py; do echo "${marker%/*}"; done |
-    "$venv/bin/python" -m compileall -q -i -)
+  "$venv/bin/python" -m compileall -q "$root"/{src,pipelines,schemas,transforms}
   echo "$wanted" >"$stamp"
 }
 

@@ -53,7 +53,7 @@ class MessyTraffic(Thread):
 
     @contextmanager
     def held_back(self) -> Iterator[None]:
-        """An outage can strand a producer, so a new one sends what was due meanwhile."""
+        """A producer may never reconnect after an outage, so a new one sends the backlog."""
         with self._sending:
             self._producer.flush()
             yield

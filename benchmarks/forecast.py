@@ -25,8 +25,8 @@ from ftbi.experiments.split_markets import (
     Auctions,
     Chooser,
     Market,
-    close_the_loop,
-    through_a_selector,
+    run_closed_loop,
+    selector_chooser,
 )
 from ftbi.schemas.times import DAY, MINUTE
 
@@ -59,15 +59,15 @@ PUBLIC = {
 
 
 def _earned(markets: list[Auctions], fetch: int, make: Callable[[], Chooser]) -> list[float]:
-    """Every chooser meets the same auctions and the same lots."""
+    """Every chooser gets the same auctions and the same random numbers."""
     return [
-        100 * close_the_loop(np.random.default_rng(number), auctions, make(), fetch)
+        100 * run_closed_loop(np.random.default_rng(number), auctions, make(), fetch)
         for number, auctions in enumerate(markets)
     ]
 
 
 def _best_setting(rival: Rival, markets: list[Auctions], fetch: int) -> tuple:
-    """In hindsight: one argument at a time, until none can be bettered."""
+    """Coordinate ascent, in hindsight."""
     tried_on = markets[: max(int(min(rival.tuned_on / len(markets[0].timestamps), 1e6)), 1)]
     score = cache(lambda setting: sum(_earned(tried_on, fetch, partial(rival.make, *setting))))
     best, before = tuple(values[0] for values in rival.choices), None
@@ -79,18 +79,21 @@ def _best_setting(rival: Rival, markets: list[Auctions], fetch: int) -> tuple:
 
 
 def split(options: argparse.Namespace) -> None:
-    ours = partial(through_a_selector, Settings(policy="forecast", split=True))
+    ours = partial(selector_chooser, Settings(policy="forecast", split=True))
     print("| the better floor | auctions a day | fetch | forecast |", *(f"{n} |" for n in RIVALS))
     for row, (name, market, minutes, count) in enumerate(SPLITS):
         rng, fetch = np.random.default_rng([options.seed, row]), minutes * MINUTE
         markets = [market.simulate(rng, DAYS) for _ in range(count)]
         earned = _earned(markets, fetch, ours)
         error = statistics.stdev(earned) / count**0.5
-        cells, settings = [f"{statistics.mean(earned):.0f}% ± {error:.1f}"], []
+        figures, settings = [f"{statistics.mean(earned):.0f}% ± {error:.1f}"], []
         for rival in RIVALS.values() if options.rivals else ():
             settings.append(best := _best_setting(rival, markets, fetch))
-            cells.append(f"{np.mean(_earned(markets, fetch, partial(rival.make, *best))):.0f}%")
-        print(f"| {name} | {market.auctions_a_day:,} | {minutes} min |", *(f"{c} |" for c in cells))
+            figures.append(f"{np.mean(_earned(markets, fetch, partial(rival.make, *best))):.0f}%")
+        print(
+            f"| {name} | {market.auctions_per_day:,} | {minutes} min |",
+            *(f"{c} |" for c in figures),
+        )
         print("  at", *settings, flush=True)
 
 
@@ -106,14 +109,14 @@ def _lifts(log: Path, work: Path, *options: str) -> str:
     )
     ftbi, auto, forecast = (100 * (revenue / ftl - 1) for revenue in earned)
     lead = forecast - max(0, ftbi, auto)
-    return " ".join(f"{cell:+.2f} |" for cell in (ftbi, auto, forecast, lead))
+    return " ".join(f"{figure:+.2f} |" for figure in (ftbi, auto, forecast, lead))
 
 
 def _pair_logs(rng: np.random.Generator) -> Iterator[tuple[str, list, tuple[str, ...]]]:
-    for a_day, days, regimes, delays in PAIRS:
-        count = min(3_000_000 // (a_day * days), 200)
-        runs = [simulate_publisher(rng, a_day * days, days, regimes) for _ in range(count)]
-        yield f"{regimes} | {a_day:,} | {days}", runs, delays
+    for per_day, days, regimes, delays in PAIRS:
+        count = min(3_000_000 // (per_day * days), 200)
+        runs = [simulate_publisher(rng, per_day * days, days, regimes) for _ in range(count)]
+        yield f"{regimes} | {per_day:,} | {days}", runs, delays
     times = [FIRST_DAY + np.sort(rng.integers(0, DAYS * DAY, 100_000)) for _ in range(30)]
     noise = [(t, rng.exponential(1e6, (len(t), 2)).round()) for t in times]
     yield f"pure noise | {100_000 // DAYS:,} | {DAYS}", noise, ("0", "1h")

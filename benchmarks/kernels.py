@@ -47,7 +47,7 @@ def plain_anh(revenue: np.ndarray) -> float:
     return total
 
 
-def nanoseconds_a_round(run: Callable[[], object]) -> float:
+def nanoseconds_per_round(run: Callable[[], object]) -> float:
     best = math.inf
     for _ in range(30):
         began = time.process_time()
@@ -66,11 +66,11 @@ def main() -> None:
         "FTBI": lambda: FTBI.advance(FTBI.start(2), revenue, times),
         "auto": lambda: AUTO.advance(AUTO.start(2), revenue, times),
         "auto, its own part": lambda: auto.follow(auto.start_own(2), revenue, ftbi, ftl),
-        "ANH": lambda: anh.advance_where_it_matters(ANH.start(2), revenue, times),
+        "ANH": lambda: anh.advance_skipping_ties(ANH.start(2), revenue, times),
         "ANH, every round": lambda: ANH.advance(ANH.start(2), revenue, times),
         "ANH, plain loop": lambda: plain_anh(revenue),
     }
-    cost = {name: nanoseconds_a_round(run) for name, run in runs.items()}
+    cost = {name: nanoseconds_per_round(run) for name, run in runs.items()}
     print(f"{ROUNDS:,} simulated auctions, {np.mean(np.ptp(revenue, axis=1) > 0):.0%} contested")
     for name, nanoseconds in cost.items():
         print(f"{name:18} {nanoseconds:8.1f} ns a round")

@@ -2,7 +2,7 @@
 
 Needs `ftbi[peers]`. Every peer sees every algorithm's revenue, as FTBI does, and is tuned in
 hindsight on the auctions that it is scored on. Its input is prepared outside the timed loop.
-Times are processor time, which a busy machine does not stretch as it does the clock's.
+Times are processor time, which a busy machine inflates less than wall time.
 """
 
 # pyright: reportMissingImports=false
@@ -94,8 +94,8 @@ def mabwiser(window: int | None, revenue: np.ndarray) -> Served:
     fit, span = (model.fit, window) if window else (model.partial_fit, 1)
     choices, began = [0], time.process_time()
     for t in range(1, len(revenue)):
-        seen = slice(max(t - span, 0) * algorithms, t * algorithms)
-        fit(arms[seen], rewards[seen])
+        recent = slice(max(t - span, 0) * algorithms, t * algorithms)
+        fit(arms[recent], rewards[recent])
         choices.append(model.predict())
     return np.array(choices), time.process_time() - began
 
@@ -127,19 +127,19 @@ def measure(case: Case, serve: Callable[[np.ndarray], Served]) -> tuple[float, f
     """Lift over FTL in percent, and nanoseconds a decision."""
     earned = baseline = seconds = rounds = 0.0
     for times, revenue in (e for publisher in case.publishers for e in publisher):
-        served, took = serve(revenue)
+        served, elapsed = serve(revenue)
         rows = np.arange(len(revenue))
         earned += (served * revenue if served.ndim == 2 else revenue[rows, served]).sum()
         baseline += earnings("ftl", (times, revenue))
-        seconds, rounds = seconds + took, rounds + len(revenue)
+        seconds, rounds = seconds + elapsed, rounds + len(revenue)
     return 100 * (earned / baseline - 1), 1e9 * seconds / rounds
 
 
-def print_table(corner: str, cases: list[Case], columns: dict[str, np.ndarray], form: str) -> None:
+def print_table(corner: str, cases: list[Case], columns: dict[str, np.ndarray], spec: str) -> None:
     print(f"\n| {corner} |", *(f"{name} |" for name in columns))
     print("| --- |" + " ---: |" * len(columns))
     for row, case in enumerate(cases):
-        print(f"| {case.name} |", *(f"{cells[row]:{form}} |" for cells in columns.values()))
+        print(f"| {case.name} |", *(f"{values[row]:{spec}} |" for values in columns.values()))
 
 
 def main() -> None:

@@ -33,9 +33,9 @@ def _days(times: np.ndarray, revenue: np.ndarray) -> list[Experiment]:
     return list(zip(np.split(times, cuts), np.split(revenue, cuts), strict=True))
 
 
-def _reserves(rng: np.random.Generator, reserves: np.ndarray, stretch: int) -> Experiment:
-    """One day under fixed reserves, in a market that turns every `stretch` auctions on average."""
-    first, second = simulate_bids(rng, np.cumsum(rng.random(AUCTIONS) < 1 / stretch) % 2 == 1)
+def _reserves(rng: np.random.Generator, reserves: np.ndarray, regime_length: int) -> Experiment:
+    """One day under fixed reserves, with regimes of `regime_length` auctions on average."""
+    first, second = simulate_bids(rng, np.cumsum(rng.random(AUCTIONS) < 1 / regime_length) % 2 == 1)
     floors = np.rint(reserves * 1e6).astype(np.int64)
     revenue = np.where(first[:, None] >= floors, np.maximum(second[:, None], floors), 0)
     return np.sort(rng.integers(0, DAY, AUCTIONS)), revenue
@@ -52,10 +52,10 @@ def simulated(publishers: int, seed: int) -> Iterator[Case]:
         name += f", {days} days" * (days > 1) + f", delay {delay} s" * (delay > 0)
         runs = [simulate_publisher(rng, AUCTIONS, days, regimes) for _ in range(publishers)]
         yield Case(name, [_days(*run) for run in runs], delay * SECOND)
-    for algorithms, stretch in ((3, 3000), (5, 600), (16, 1500)):
+    for algorithms, regime_length in ((3, 3000), (5, 600), (16, 1500)):
         reserves = np.linspace(0.2, 1.1, algorithms)
-        runs = [[_reserves(rng, reserves, stretch)] for _ in range(publishers)]
-        yield Case(f"{algorithms} algorithms, random regimes of {stretch:,} auctions", runs)
+        runs = [[_reserves(rng, reserves, regime_length)] for _ in range(publishers)]
+        yield Case(f"{algorithms} algorithms, random regimes of {regime_length:,} auctions", runs)
 
 
 def _largest_publishers(path: Path, count: int) -> list[list[Experiment]]:
@@ -94,8 +94,8 @@ def print_row(case: Case) -> tuple[float, np.ndarray]:
     }
     lift = {policy: 100 * (earned[policy].sum() / earned["ftl"].sum() - 1) for policy in earned}
     leads = 100 * (earned["auto"] - np.maximum(earned["ftl"], earned["ftbi"])) / earned["ftl"]
-    cells = [lift["ftbi"], lift["anh"], lift["auto"], lift["auto"] - max(lift["ftbi"], 0)]
-    print(f"| {case.name} |", *(f"{cell:+.2f} |" for cell in (*cells, leads.min())))
+    values = [lift["ftbi"], lift["anh"], lift["auto"], lift["auto"] - max(lift["ftbi"], 0)]
+    print(f"| {case.name} |", *(f"{value:+.2f} |" for value in (*values, leads.min())))
     return lift["auto"] - lift["ftbi"], leads
 
 

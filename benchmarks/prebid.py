@@ -1,7 +1,7 @@
 """The figures of docs/performance.md for reading Prebid's logs and for serving floors.
 
-python benchmarks/prebid.py read [LOG PUBLISHED]    beside a bare orjson loop
-python benchmarks/prebid.py serve [POLICY]          beside a server of fixed bytes; needs wrk
+python benchmarks/prebid.py read [LOG PUBLISHED]    against a bare orjson loop
+python benchmarks/prebid.py serve [POLICY]          against a server of fixed bytes; needs wrk
 """
 
 import gzip
@@ -25,14 +25,14 @@ import pyarrow.parquet as pq
 from aiohttp import web
 from measure import FTBI
 
-from ftbi.connectors.published import PublishedFloors
-from ftbi.connectors.storage import Storage
+from ftbi.connectors import storage
+from ftbi.connectors.published_floors import PublishedFloors
 from ftbi.formats.log_files import read_file
 from ftbi.formats.options import ReadOptions
-from ftbi.prebid.server import Door, serve
+from ftbi.monitoring.http import Listener, serve
 
 ROUNDS, LOG_BYTES, PUBLISHERS = 5, 200 << 20, 10_000
-_EACH_PUBLISHER_IN_TURN = f"""
+_ROUND_ROBIN_SCRIPT = f"""
 local requests, at = {{}}, 0
 function init()
   for n = 1, {PUBLISHERS} do requests[n] = wrk.format("GET", "/floors/p" .. n .. ".json") end
@@ -48,7 +48,7 @@ def _cpu_seconds(action: Callable[[], object]) -> float:
 
 
 def compare_readers(sample: Path, published: str, folder: Path) -> None:
-    """The sample is repeated. Ours goes all the way to checked auctions with their shares."""
+    """Repeats the sample. ftbi's side goes all the way to validated auctions with their shares."""
     text = sample.read_bytes()
     text = gzip.decompress(text) if sample.suffix == ".gz" else text
     (log := folder / "log").write_bytes(text * (copies := LOG_BYTES // len(text) + 1))
@@ -60,7 +60,7 @@ def compare_readers(sample: Path, published: str, folder: Path) -> None:
 
     def ours() -> None:
         options = ReadOptions(published=PublishedFloors.of(published), prebid=True)
-        assert sum(checked.usable.sum() for checked in read_file(str(log), Storage().open, options))
+        assert sum(checked.usable.sum() for checked in read_file(str(log), storage.open, options))
 
     ours()
     times = [(_cpu_seconds(ours), _cpu_seconds(bare)) for _ in range(ROUNDS)]
@@ -73,19 +73,20 @@ def compare_readers(sample: Path, published: str, folder: Path) -> None:
 
 
 def _samples(folder: Path) -> Iterator[tuple[Path, str]]:
-    """The real logs, where FTBI_DATA has them; and the tests' own, which have little to skip."""
+    """Yields the real logs in FTBI_DATA, if any, and the tests' logs, which have little to skip."""
     real = Path(os.environ.get("FTBI_DATA", "absent"), "prebid")
     yield from ((log, str(log.parent)) for log in sorted(real.glob("*/*.gz")))
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    made = __import__("prebid_logs")
-    for event in (made.server_event, made.browser_event):
+    sys.path.append(str(Path(__file__).parents[1]))
+    from tests.support import prebid_logs
+
+    for event in (prebid_logs.server_event, prebid_logs.browser_event):
         sample = folder / f"short {event.__name__}s"
-        sample.write_bytes(b"".join(map(made.line, made.traffic(5000, event)[0])))
-        yield sample, str(made.publish(folder / "published"))
+        sample.write_bytes(b"".join(map(prebid_logs.line, prebid_logs.traffic(5000, event)[0])))
+        yield sample, str(prebid_logs.publish(folder / "published"))
 
 
 def _results(folder: Path, policy: str) -> Path:
-    """A stream's, in which every publisher has a selection."""
+    """Returns a stream's results folder, in which every publisher has a selection."""
     rng, count = np.random.default_rng(0), 30 * PUBLISHERS
     now = int(datetime.now(UTC).timestamp())
     columns = {
@@ -113,18 +114,18 @@ def _server(*command: object) -> Iterator[tuple[int, str]]:
             process.terminate()
 
 
-def _load(pid: int, address: str, script: Path, seconds: int) -> tuple[float, float]:
-    """Requests a second, and a second of the server's CPU."""
+def _run_wrk(pid: int, address: str, script: Path, seconds: int) -> tuple[float, float]:
+    """Returns requests per second, and per second of the server's CPU time."""
 
-    def used() -> float:
+    def cpu_seconds() -> float:
         fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
-    before, command = used(), ["wrk", "-t1", "-c32", f"-d{seconds}", "-s", script, address]
-    said = subprocess.check_output(command, text=True)
-    assert "Non-2xx" not in said, said
-    requests = int(re.findall(r"(\d+) requests in", said)[0])
-    return requests / seconds, requests / (used() - before)
+    before, command = cpu_seconds(), ["wrk", "-t1", "-c32", f"-d{seconds}", "-s", script, address]
+    output = subprocess.check_output(command, text=True)
+    assert "Non-2xx" not in output, output
+    requests = int(re.findall(r"(\d+) requests in", output)[0])
+    return requests / seconds, requests / (cpu_seconds() - before)
 
 
 def compare_servers(policy: str, folder: Path) -> None:
@@ -134,29 +135,29 @@ def compare_servers(policy: str, folder: Path) -> None:
         for name in ("low", "high")
     ]
     (models := folder / "models.json").write_text(json.dumps({"modelGroups": groups}))
-    (script := folder / "each.lua").write_text(_EACH_PUBLISHER_IN_TURN)
+    (script := folder / "each.lua").write_text(_ROUND_ROBIN_SCRIPT)
     command = "serve", _results(folder, policy), "--models", models, "--listen=:0", "--admin=:0"
     with (
         _server(*FTBI, *command) as ours,
         _server(sys.executable, __file__, "fixed", models) as bare,
     ):
         began = time.monotonic()
-        while _load(*ours, script, 5)[0] * 5 < 2 * PUBLISHERS:
+        while _run_wrk(*ours, script, 5)[0] * 5 < 2 * PUBLISHERS:
             pass
-        print(f"Every publisher's first file was kept within {time.monotonic() - began:.0f} s.")
-        rounds = [[_load(*server, script, 12) for server in (ours, bare)] for _ in range(ROUNDS)]
+        print(f"Every publisher's first file was recorded within {time.monotonic() - began:.0f} s.")
+        rounds = [[_run_wrk(*server, script, 12) for server in (ours, bare)] for _ in range(ROUNDS)]
         memory = re.findall(r"VmRSS:\s*(\d+)", Path(f"/proc/{ours[0]}/status").read_text())[0]
     for what, (a, b) in zip(("a second", "a CPU second"), np.mean(rounds, axis=0).T, strict=True):
         print(f"{policy}: ftbi {a:,.0f} requests {what}, fixed bytes {b:,.0f}; ratio {a / b:.2f}")
-    print(f"It held {int(memory) >> 10} MiB.")
+    print(f"It used {int(memory) >> 10} MiB.")
 
 
 def serve_fixed_bytes(path: Path) -> None:
-    async def answer(_: web.BaseRequest) -> web.Response:
+    async def handle(_: web.BaseRequest) -> web.Response:
         return web.Response(body=body, content_type="application/json")
 
     body = orjson.dumps(orjson.loads(path.read_bytes()))
-    serve([Door("fixed", ("127.0.0.1", 0), answer)], lambda address: print(address, flush=True))
+    serve([Listener("fixed", ("127.0.0.1", 0), handle)], lambda address: print(address, flush=True))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftbi.experiments.split_markets import Chooser, Logged
+from ftbi.experiments.split_markets import Chooser, LoggedAuctions
 from ftbi.learners import LEARNERS
 from ftbi.schemas.times import DAY, HOUR
 
@@ -19,7 +19,7 @@ def following(policy: str, daily: bool, explore: float) -> Chooser:
     learner = LEARNERS[policy]
     state, choice, today = learner.start(2), 0, -1
 
-    def choose(log: Logged, at: int, _until: int) -> list[float]:
+    def choose(log: LoggedAuctions, at: int, _until: int) -> list[float]:
         nonlocal state, choice, today
         if daily and at // DAY != today:
             state, choice, today = learner.start(2), 0, at // DAY
@@ -34,13 +34,13 @@ def following(policy: str, daily: bool, explore: float) -> Chooser:
     return choose
 
 
-def thompson(memory_hours: float, boldness: float, least: float) -> Chooser:
-    """Normal posteriors from discounted sums. A share is the chance of drawing the better mean."""
-    sums, then = np.zeros((3, 2)), 0
+def thompson(memory_hours: float, sharpening: float, min_share: float) -> Chooser:
+    """Normal posteriors from discounted sums. A share is the probability of being the better."""
+    sums, updated_at = np.zeros((3, 2)), 0
 
-    def choose(log: Logged, at: int, _until: int) -> list[float]:
-        nonlocal sums, then
-        sums, then = sums * math.exp((then - at) / HOUR / memory_hours), at
+    def choose(log: LoggedAuctions, at: int, _until: int) -> list[float]:
+        nonlocal sums, updated_at
+        sums, updated_at = sums * math.exp((updated_at - at) / HOUR / memory_hours), at
         weights = np.exp((log.timestamps - at) / HOUR / memory_hours)
         for power in range(3):
             sums[power] += np.bincount(log.drawn, weights * log.revenue**power, 2)
@@ -49,8 +49,8 @@ def thompson(memory_hours: float, boldness: float, least: float) -> Chooser:
             return [0.5, 0.5]
         variance = squares.sum() / counts.sum() - (totals.sum() / counts.sum()) ** 2
         lead = totals[1] / counts[1] - totals[0] / counts[0]
-        z = boldness * lead / math.sqrt(max(variance, 1e-12) * (1 / counts).sum())
-        second = min(max(math.erfc(-z / math.sqrt(2)) / 2, least), 1 - least)
+        z = sharpening * lead / math.sqrt(max(variance, 1e-12) * (1 / counts).sum())
+        second = min(max(math.erfc(-z / math.sqrt(2)) / 2, min_share), 1 - min_share)
         return [1 - second, second]
 
     return choose
@@ -63,7 +63,7 @@ def contextual_bandit(learning: str, explore: float) -> Chooser:
     model: Any = vowpalwabbit.Workspace(f"--cb_explore 2 --epsilon {explore} {learning} --quiet")
     total = count = 0.0
 
-    def choose(log: Logged, at: int, until: int) -> list[float]:
+    def choose(log: LoggedAuctions, at: int, until: int) -> list[float]:
         nonlocal total, count
         total, count = total + log.revenue.sum(), count + len(log.revenue)
         costs, hours = total / max(count, 1) - log.revenue, log.timestamps % DAY // HOUR

@@ -103,6 +103,15 @@ def streaming(topic: str, flink: bool, *options: object) -> Iterator[subprocess.
                 rest(Request(f"{AT['FLINK_REST']}/jobs/{job['id']}", method="PATCH"))
 
 
+def bare_rate(topic: str, auctions: int) -> float:
+    consumer, began, count = consumer_of(topic), time.perf_counter(), 0
+    while count < auctions:
+        count += len([json.loads(m.value() or b"") for m in consumer.consume(10_000, 0.1)])
+    seconds = time.perf_counter() - began
+    consumer.close()
+    return count / seconds
+
+
 def rate(flink: bool, publishers: int, auctions: int = 6_000_000) -> None:
     """A million auctions a minute of event time: the default lateness keeps as many waiting."""
     traffic, minutes = Traffic(publishers), auctions // 1_000_000
@@ -110,11 +119,7 @@ def rate(flink: bool, publishers: int, auctions: int = 6_000_000) -> None:
         traffic.send(LONG_AGO + 3 * step, 3, 50_000)
     for step in range(8):  # These take the watermark past the rest.
         traffic.send(LONG_AGO + 60 * minutes + 120 + step, 1, 4 * publishers)
-    bare, began, count = consumer_of(traffic.topic), time.perf_counter(), 0
-    while count < auctions:
-        count += len([json.loads(m.value() or b"") for m in bare.consume(10_000, 0.1)])
-    print(f"bare consumer, json.loads: {count / (time.perf_counter() - began):,.0f} a second")
-    bare.close()
+    before = bare_rate(traffic.topic, auctions)
     with streaming(traffic.topic, flink, f"--job_name={traffic.topic}"):
         began, lifts, used, first = (
             time.perf_counter(),
@@ -132,6 +137,9 @@ def rate(flink: bool, publishers: int, auctions: int = 6_000_000) -> None:
         f"start-up included ({ended - began:.0f} s, "
         f"the first result after {(first or ended) - began:.0f} s)"
     )
+    after = bare_rate(traffic.topic, auctions)
+    ratio = auctions / (ended - began) / statistics.mean((before, after))
+    print(f"bare consumer: {before:,.0f} a second before, {after:,.0f} after; ratio {ratio:.2f}")
 
 
 def latency(flink: bool, publishers: int, per_second: int = 10_000, lateness: int = 5) -> None:
@@ -148,14 +156,14 @@ def latency(flink: bool, publishers: int, per_second: int = 10_000, lateness: in
     with streaming(
         traffic.topic, flink, "--lateness", f"{lateness}s", f"--job_name={traffic.topic}"
     ):
-        decisions, delays, settled = consumer_of(f"{traffic.topic}.decisions"), [], np.inf
-        while time.time() < settled + 60:
+        decisions, delays, warm_at = consumer_of(f"{traffic.topic}.decisions"), [], np.inf
+        while time.time() < warm_at + 60:
             for message in decisions.consume(1000, 0.02):
-                settled = min(settled, time.time() + 30)
+                warm_at = min(warm_at, time.time() + 30)
                 at = datetime.fromisoformat(
                     json.loads(message.value() or b"")["timestamp"]
                 ).timestamp()
-                if time.time() > settled:
+                if time.time() > warm_at:
                     delays.append(time.time() - sent_at[int((at + lateness) * 20)])
     done.set()
     median, worst = statistics.median(delays), np.quantile(delays, 0.99)

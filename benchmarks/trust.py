@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftbi.reports.advice import KEEP_SWITCHING, MEND, SERVE, WAIT
+from ftbi.reports.advice import FIX_LOG, KEEP_SWITCHING, SERVE, WAIT
 from ftbi.reports.intervals import BETTER, WORSE
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-import trials as t
+sys.path.append(str(Path(__file__).parents[1]))
+from tests.support import trials as t
 
 SEED = 2
 """The constants were chosen on seeds 1 and 99, and the tests use 0."""
@@ -24,21 +24,23 @@ Rows = Iterator[list[str]]
 Market = Callable[..., Any]
 
 
-class Steered(NamedTuple):
+class ClosedLoop(NamedTuple):
     """A market whose shares `forecast` sets."""
 
     market: Market
 
 
-def _logs(market: Market | Steered, runs: int, count: int, days: int = 1, part: int = 0) -> list:
-    if isinstance(market, Steered):
+def _logs(market: Market | ClosedLoop, runs: int, count: int, days: int = 1, part: int = 0) -> list:
+    if isinstance(market, ClosedLoop):
         rng = np.random.default_rng([SEED, part, 1])
-        return t.steered(_logs(market.market, runs, count, days, part), rng, days, 24 // days + 4)
+        return t.closed_loop(
+            _logs(market.market, runs, count, days, part), rng, days, 24 // days + 4
+        )
     return t.logs_of(market, runs, count, [SEED, part])
 
 
-def _policy(market: Market | Steered, otherwise: str = "ftbi") -> str:
-    return "forecast" if isinstance(market, Steered) else otherwise
+def _policy(market: Market | ClosedLoop, otherwise: str = "ftbi") -> str:
+    return "forecast" if isinstance(market, ClosedLoop) else otherwise
 
 
 def _span(shares: np.ndarray) -> str:
@@ -65,8 +67,8 @@ def alarms() -> Rows:
         "Split 10/90, the 10 fills 10%": t.split(t.rarely_filled(0.1), 0.1),
         "Split 10/90, the 10 fills 2%": t.split(t.rarely_filled(0.02), 0.1),
         "Split 2/98, then 60/40": t.split(steady, [0.02, 0.6]),
-        "Shares set by `forecast`, both log-normal": Steered(t.lognormal),
-        "Shares set by `forecast`, one fills 5%": Steered(t.rarely_filled(0.05)),
+        "Shares set by `forecast`, both log-normal": ClosedLoop(t.lognormal),
+        "Shares set by `forecast`, one fills 5%": ClosedLoop(t.rarely_filled(0.05)),
         "Drawn for each user, 50/50, with `split_unit`": t.per_user(steady),
         "The same, 10/90": t.per_user(steady, 0.1),
         "The same, 50/50, users return all day": t.per_user(steady, at_once=None),
@@ -86,10 +88,10 @@ def unnamed() -> Rows:
         market = t.per_user(t.scaled(0.4, 1), at_once=at_once, named=False)
         for publishers, runs in ((50, 50), (1, 200)):
             logs, called, mismatch = _logs(market, runs, 15_000), False, False
-            for seen in t.watch(logs, t.looks_until(15_000, 0.05)[3:], together=publishers > 1):
-                called |= np.isin(t.verdicts(seen), (BETTER, WORSE)).any(axis=1)
-                mismatch |= seen.faults.mismatched.any(axis=1)
-            figures = called, mismatch, seen.faults.spoil_all  # type: ignore
+            for estimator in t.peek(logs, t.looks_until(15_000, 0.05)[3:], pooled=publishers > 1):
+                called |= np.isin(t.verdicts(estimator), (BETTER, WORSE)).any(axis=1)
+                mismatch |= estimator.faults.mismatched.any(axis=1)
+            figures = called, mismatch, estimator.faults.invalidates_all  # type: ignore
             yield [str(at_once or "all"), str(publishers), *(_percent(f, 0) for f in figures)]
 
 
@@ -113,13 +115,13 @@ def earned() -> Rows:
     for name, market in {
         "Split 50/50": t.split(better, 0.5),
         "Split 90/10 and 10/90 in turn": t.split(better, [0.9, 0.1] * 3),
-        "Shares set by `forecast`": Steered(better),
+        "Shares set by `forecast`": ClosedLoop(better),
         "Split 50/50, σ = 1.5": t.split(t.scaled(1.5, 1.1), 0.5),
         "Drawn for each user, 30/70, with `split_unit`": t.per_user(better, 0.3),
     }.items():
         logs = _logs(market, 2000, 4000)
-        lift = (seen := t.at_the_end(logs)).earned("incumbent")
-        incumbent, even = (t.earned_covered(logs, seen, over) for over in t.EARNED_LIFTS)
+        lift = (estimator := t.at_the_end(logs)).earned("incumbent")
+        incumbent, even = (t.earned_covered(logs, estimator, over) for over in t.EARNED_LIFTS)
         margin = _percent(np.nanmedian(lift.high - lift.low) / 2, 2)
         against_even = _percent(even) if "50/50" not in name else ""
         yield [name, margin, _percent(incumbent), against_even, _percent(np.isnan(incumbent))]
@@ -133,14 +135,14 @@ def power() -> Rows:
         "Revenue pairs, 15%, independent noise of σ = 0.4": t.scaled(0.4, 1 / 1.15, 1.15),
         "Revenue pairs, first price": swap,
         "Split 50/50, first price": t.split(swap, 0.5),
-        "Shares set by `forecast`, first price": Steered(swap),
+        "Shares set by `forecast`, first price": ClosedLoop(swap),
     }.items():
         found = []
         for count in sizes:
-            seen = t.at_the_end(
+            estimator = t.at_the_end(
                 _logs(market, min(400, 10**7 // count), count), policy=_policy(market)
             )
-            lift = seen.earned if isinstance(market, Steered) else seen.policy
+            lift = estimator.earned if isinstance(market, ClosedLoop) else estimator.policy
             found.append(_percent(lift("incumbent").verdict == BETTER, 0))
         yield [name, *found]
 
@@ -149,19 +151,19 @@ def faults() -> Rows:
     yield ["at the day's end", "auctions", "found, %"]
     steady = t.scaled(0.4, 1)
 
-    def doubling(seen: Any) -> np.ndarray:
-        return seen.earned("incumbent").verdict == BETTER
+    def doubling(estimator: Any) -> np.ndarray:
+        return estimator.earned("incumbent").verdict == BETTER
 
-    def mismatch(seen: Any) -> np.ndarray:
-        return seen.faults.mismatched.any(axis=1)
+    def mismatch(estimator: Any) -> np.ndarray:
+        return estimator.faults.mismatched.any(axis=1)
 
-    def repeats(seen: Any) -> np.ndarray:
-        return seen.faults.repeating
+    def repeats(estimator: Any) -> np.ndarray:
+        return estimator.faults.repeating
 
     doubled = t.scaled(0.4, 2)
     for name, market, count, found in (
-        ("a2 earns double, 300 like users", t.per_user(doubled, sigma=0), 4500, doubling),
-        ("The same, users' worth has σ = 0.4", t.per_user(doubled, sigma=0.4), 4500, doubling),
+        ("a2 earns double, 300 identical users", t.per_user(doubled, sigma=0), 4500, doubling),
+        ("The same, users' value has σ = 0.4", t.per_user(doubled, sigma=0.4), 4500, doubling),
         ("The same, σ = 0.8", t.per_user(doubled), 4500, doubling),
         ("Logged 50/50, drawn 55/45", t.split(steady, 0.55, 0.5), 4000, mismatch),
         ("Logged 10/90, drawn 11/89", t.split(steady, 0.11, 0.1), 40_000, mismatch),
@@ -184,7 +186,7 @@ def faults() -> Rows:
 
 def advice() -> Rows:
     yield [
-        *("% of runs", "right advice", "ever wrong", "keep", "serve", "wait", "mend"),
+        *("% of runs", "right advice", "ever wrong", "keep", "serve", "wait", "fix"),
         "wait within 3×",
     ]
     days, runs = 10, 100
@@ -199,25 +201,25 @@ def advice() -> Rows:
         ("Split 50/50, swap of 15%", t.split(daily, 0.5), "keep"),
         ("Split 50/50, a2 10% better", t.split(better, 0.5), "serve a2"),
         ("Split 50/50, equal", t.split(equal, 0.5), "serve either"),
-        ("`forecast`, swap of 15%", Steered(daily), "keep"),
-        ("`forecast`, a2 10% better", Steered(better), "serve a2"),
-        ("`forecast`, equal", Steered(equal), "serve either"),
+        ("`forecast`, swap of 15%", ClosedLoop(daily), "keep"),
+        ("`forecast`, a2 10% better", ClosedLoop(better), "serve a2"),
+        ("`forecast`, equal", ClosedLoop(equal), "serve either"),
         ("By user with `split_unit`, a2 30% better", t.per_user(t.scaled(0.4, 1.3)), "serve a2"),
-        ("By user, no `split_unit`", t.per_user(equal, named=False), "mend"),
-        ("Logged 50/50, drawn 55/45", t.split(better, 0.55, 0.5), "mend"),
+        ("By user, no `split_unit`", t.per_user(equal, named=False), "fix"),
+        ("Logged 50/50, drawn 55/45", t.split(better, 0.55, 0.5), "fix"),
     ):
         logs = _logs(market, runs, days * 5000, days)
         action, algorithm, wait, _ = t.advice_over_time(logs, days, policy=_policy(market))
-        wanted = {"keep": KEEP_SWITCHING, "serve": SERVE, "mend": MEND}[right.split()[0]]
+        wanted = {"keep": KEEP_SWITCHING, "serve": SERVE, "fix": FIX_LOG}[right.split()[0]]
         wrong = (action != WAIT) & ((action != wanted) | ((right == "serve a2") & (algorithm != 1)))
         # The wait that was given after one day, against the wait that followed.
         decided = np.isin(action[3:], (KEEP_SWITCHING, SERVE))
-        waited, told = np.maximum(decided.argmax(axis=0) / 4, 1), wait[3]
-        known = (told > 0) & (decided.any(axis=0) | (3 * told < days))
-        near = decided.any(axis=0) & (told <= 3 * waited) & (waited <= 3 * told)
+        waited, advised = np.maximum(decided.argmax(axis=0) / 4, 1), wait[3]
+        known = (advised > 0) & (decided.any(axis=0) | (3 * advised < days))
+        near = decided.any(axis=0) & (advised <= 3 * waited) & (waited <= 3 * advised)
         yield [
             *(name, right, _percent(wrong.any(axis=0))),
-            *(_percent(action[-1] == each, 0) for each in (KEEP_SWITCHING, SERVE, WAIT, MEND)),
+            *(_percent(action[-1] == each, 0) for each in (KEEP_SWITCHING, SERVE, WAIT, FIX_LOG)),
             _percent(near[known], 0) if known.sum() > runs / 4 else "",
         ]
 
@@ -235,12 +237,12 @@ def split() -> Rows:
         for trial in t.trials(source, runs, AUCTIONS, seed=SEED):
             means = trial.day.means
             truth = means[np.arange(AUCTIONS), trial.choices].sum()
-            # Traffic for equal precision goes as the variance of the estimated a2 - a1.
+            # Traffic for equal precision is proportional to the variance of the estimated a2 - a1.
             variance = np.var(np.diff(trial.revenue - means))
-            flagged = bool(shares) and trial.seen.faults.mismatched.any()
+            flagged = bool(shares) and trial.estimator.faults.mismatched.any()
             covered = [trial.covered(over) for over in t.LIFTS]
             rows.append(
-                [trial.seen.sums.policy_revenue[0] / truth - 1, variance, flagged, *covered]
+                [trial.estimator.sums.policy_revenue[0] / truth - 1, variance, flagged, *covered]
             )
         error, variance, flagged, *covered = np.array(rows).T
         pairs_variance = pairs_variance or variance.mean()
@@ -254,8 +256,8 @@ def split() -> Rows:
 
 
 def main() -> None:
-    makers = alarms, unnamed, coverage, earned, power, faults, advice, split
-    tables = {table.__name__: table for table in makers}
+    builders = alarms, unnamed, coverage, earned, power, faults, advice, split
+    tables = {table.__name__: table for table in builders}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     rows = tables[parser.parse_args().table]()

@@ -12,25 +12,25 @@ from typing import TYPE_CHECKING
 
 from tqdm import tqdm
 
-from ..connectors.claiming import publish, staged
-from ..connectors.finding_logs import find_logs
-from ..connectors.output_folder import MANIFEST, REPORTS
-from ..connectors.receipt import Receipt
-from ..connectors.receipt_writer import ReceiptWriter
-from ..connectors.spool import Spool
-from ..connectors.spooled_learning import SpooledLearning
-from ..connectors.spooling import Logs, Spooling, quick_turns
+from ..connectors import storage
+from ..connectors.files.discovery import find_logs
+from ..connectors.files.parallel_read import Logs, ParallelRead
+from ..connectors.results.folder import MANIFEST, REPORTS
+from ..connectors.results.locking import publish, staged
+from ..connectors.results.writer import ResultWriter, WriteResult
 from ..connectors.storage import is_remote
-from ..formats.discovery import combined, settled
+from ..engine.warm_up import load_kernels
+from ..formats.describe_input import describe_input
+from ..formats.discovery import merge_layouts, resolve_settings
 from ..formats.layout import Layout
-from ..formats.log_files import peek_layouts, pieces_of
+from ..formats.log_files import list_pieces, peek_layouts
 from ..formats.options import ReadOptions
-from ..formats.understanding import understood
-from ..schemas import progress
+from ..kernels.cores import fast_thread_switching
+from ..monitoring import progress
+from ..runtime.external_sort import ExternalSorter
 from ..schemas.errors import InputError
 from ..schemas.records import OVERFLOW, Json
 from ..schemas.settings import Settings
-from .buckets import STORAGE
 
 if TYPE_CHECKING:
     from apache_beam.options.pipeline_options import PipelineOptions
@@ -63,51 +63,52 @@ class _Job:
     settings: Settings
     reading: ReadOptions
     workers: "PipelineOptions | None"
-    """The options of a runner whose workers read for themselves."""
+    """None for one worker in this process."""
     layout: Layout | None
-    passed_over: list[str]
+    skipped: list[str]
     warnings: list[str]
 
-    def run(self, folder: str) -> Receipt:
-        pieces = [(path, piece) for path in self.logs for piece in pieces_of(path, STORAGE.open)]
-        logs = Logs(STORAGE, pieces, self.reading)
+    def run(self, folder: str) -> WriteResult:
+        pieces = [(path, piece) for path in self.logs for piece in list_pieces(path, storage.open)]
+        logs = Logs(pieces, self.reading)
         with _progress_bar():
             if self.workers is None:
-                return self._run_here(logs, folder)
-            from .replay_graphs import run_on_workers
+                return self._run_in_process(logs, folder)
+            from .replay_graph import run_on_workers
 
             return run_on_workers(logs, self.settings, self.workers, folder)
 
-    def _run_here(self, logs: Logs, folder: str) -> Receipt:
-        with quick_turns(), closing(Spool(self.settings)) as spool:
+    def _run_in_process(self, logs: Logs, folder: str) -> WriteResult:
+        with closing(ExternalSorter(self.settings)) as sorter:
             with (
-                closing(ReceiptWriter(STORAGE, folder)) as read,
-                closing(Spooling(logs, spool, read)) as spooling,
+                fast_thread_switching(),
+                closing(ResultWriter(folder)) as writer,
+                closing(ParallelRead(logs, sorter, writer)) as reading,
             ):
-                from .replay_graphs import SpooledGraph
+                from .replay_graph import run_sorted
 
-                graph = SpooledGraph(self.settings, STORAGE, folder)
-                spooling.wait()
-            read.receipt.notes.refuse_if_unusable()
-            with closing(SpooledLearning(self.settings, spool)) as learning:
-                return Receipt.total([read.receipt, graph.run(learning)])
+                load_kernels(self.settings)
+                reading.wait()
+            writer.result.stats.raise_if_unusable()
+            selected = run_sorted(sorter, self.settings, folder)
+        return WriteResult.total([writer.result, selected])
 
-    def facts(self, receipt: Receipt) -> Json:
-        """What the manifest says of a run whose results may stand."""
-        receipt.notes.refuse_if_unusable()
-        if receipt.overflowed:
+    def manifest_fields(self, result: WriteResult) -> Json:
+        """For the manifest. Raises InputError if the results must not be published."""
+        result.stats.raise_if_unusable()
+        if result.overflowed:
             raise InputError(
                 f"{OVERFLOW}, past 2.3 million million units; log revenue in a larger unit"
             )
         return {
             "settings": self.settings.to_json(),
             "inputs": self.logs,
-            "rows_read": receipt.notes.rows_read,
-            "not_auctions": dict(receipt.notes.not_auctions),
-            "understood": understood(receipt.notes, self.layout, self.reading, self.passed_over),
+            "rows_read": result.stats.rows_read,
+            "not_auctions": dict(result.stats.not_auctions),
+            "understood": describe_input(result.stats, self.layout, self.reading, self.skipped),
             "warnings": [
                 *self.warnings,
-                *receipt.notes.cautions(receipt.notes.formats.total(), self.settings.timezone),
+                *result.stats.all_warnings(result.stats.formats.total(), self.settings.timezone),
             ],
         }
 
@@ -135,33 +136,33 @@ def replay(
     beam_flags: Sequence[str] = (),
 ) -> "Report":
     workers = _workers(beam_flags)
-    logs, passed_over = find_logs(STORAGE, inputs, out, reading)
-    layouts = (layout for path in logs for layout in peek_layouts(path, STORAGE.open, reading))
-    layout, warnings = combined([*islice(layouts, 1 if reading.algorithms else None)])
-    job = _Job(logs, *settled(layout, reading, chosen), workers, layout, passed_over, warnings)
+    logs, skipped = find_logs(inputs, out, reading)
+    layouts = (layout for path in logs for layout in peek_layouts(path, storage.open, reading))
+    layout, warnings = merge_layouts([*islice(layouts, 1 if reading.algorithms else None)])
+    job = _Job(logs, *resolve_settings(layout, reading, chosen), workers, layout, skipped, warnings)
     if is_remote(out):
         return _replay_to_bucket(job, out.rstrip("/"))
     with staged(Path(out)) as staging:
-        receipt = job.run(str(staging.absolute()))
-        publish(staging, Path(out), receipt.files, **job.facts(receipt))
+        result = job.run(str(staging.absolute()))
+        publish(staging, Path(out), result.files, **job.manifest_fields(result))
         return _reports(Path(out))
 
 
 def _replay_to_bucket(job: _Job, out: str) -> "Report":
     """A bucket has no lock and no rename, so the folder must be new and its manifest goes last."""
-    if STORAGE.children(out):
+    if storage.list_dir(out):
         raise InputError(f"{out} is not empty; in a bucket, each replay needs a new folder")
-    receipt = job.run(out)
+    result = job.run(out)
     with tempfile.TemporaryDirectory() as temporary, staged(copy := Path(temporary)) as staging:
-        for name in receipt.files:
+        for name in result.files:
             with (
-                STORAGE.open(f"{out}/{name}") as remote,
-                STORAGE.create(f"{staging}/{name}") as local,
+                storage.open(f"{out}/{name}") as remote,
+                storage.create(f"{staging}/{name}") as local,
             ):
                 shutil.copyfileobj(remote, local)
-        publish(staging, copy, receipt.files, **job.facts(receipt))
+        publish(staging, copy, result.files, **job.manifest_fields(result))
         report = _reports(copy)
         for name in (*REPORTS, MANIFEST):
-            with STORAGE.create(f"{out}/{name}") as remote:
+            with storage.create(f"{out}/{name}") as remote:
                 remote.write((copy / name).read_bytes())
     return report

@@ -1,22 +1,23 @@
-"""Beam's options, and what goes wrong inside a runner."""
+"""The choice of runner, and running a pipeline on it."""
 
 import argparse
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NoReturn
 
 import apache_beam as beam
 from apache_beam.metrics.monitoring_infos import consolidate, is_user_monitoring_info, to_key
 from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions, StandardOptions
 from apache_beam.runners.portability.fn_api_runner import fn_runner, worker_handlers
-from apache_beam.runners.worker import statesampler
+from apache_beam.runners.worker import sdk_worker, statesampler
 
 from ..schemas.errors import InputError
 
-# DirectRunner itself would first try to download another engine.
+# DirectRunner itself would first try to download another runner.
 _IN_PROCESS = "FnApiRunner"
 _LOCAL_NAMES = ("direct", "switchingdirect", "fnapi")
+_A_CENTURY = 100 * 365 * 86400
 
 
 class _BeamParser(argparse.ArgumentParser):
@@ -60,27 +61,56 @@ def _user_metrics_so_far(metrics: Iterable[Any]) -> list[Any]:
     return list({to_key(metric): metric for metric in reversed(added)}.values())
 
 
-def _mend_in_process_engine() -> None:
-    """Three habits of Beam 2.78's that no option turns off."""
-    # It weighs whatever enters its state cache, at 0.7 ms a time, though the state is in memory.
-    worker_handlers.STATE_CACHE_SIZE_MB = 0
-    # It holds on to every bundle's metrics, 40 kB each, until the run ends.
-    fn_runner.consolidate_monitoring_infos = _user_metrics_so_far
-    # Each bundle ends by waiting for a profiling thread, which sleeps for up to 200 ms.
-    statesampler.StateSampler.__init__.__defaults__ = (10,)
+@contextmanager
+def _patched(target: object, name: str, value: object) -> Iterator[None]:
+    original = getattr(target, name)
+    setattr(target, name, value)
+    try:
+        yield
+    finally:
+        setattr(target, name, original)
+
+
+@contextmanager
+def _patched_fn_api_runner() -> Iterator[None]:
+    """Four behaviours of Beam 2.78's FnApiRunner that no option turns off."""
+    with (
+        # It measures whatever enters its state cache, at 0.7 ms a time, though state is in memory.
+        _patched(worker_handlers, "STATE_CACHE_SIZE_MB", 0),
+        # It keeps every bundle's metrics, 40 kB each, until the run ends.
+        _patched(fn_runner, "consolidate_monitoring_infos", _user_metrics_so_far),
+        # Each bundle ends by waiting for a profiling thread, which sleeps for up to 200 ms.
+        _patched(statesampler.StateSampler.__init__, "__defaults__", (10,)),
+        # It tears down a DoFn that is idle for a minute, as one is while another step waits out an
+        # outage. That would close the stream's reader, or drop the epoch that its sink is holding.
+        _patched(sdk_worker, "DEFAULT_BUNDLE_PROCESSOR_CACHE_SHUTDOWN_THRESHOLD_S", _A_CENTURY),
+    ):
+        yield
 
 
 def new_pipeline(options: PipelineOptions) -> beam.Pipeline:
-    _mend_in_process_engine()
     try:
         return beam.Pipeline(options=options)
     except (ValueError, ImportError) as error:
         raise InputError(str(error).partition("Valid values")[0]) from None
 
 
+def run(pipeline: beam.Pipeline) -> Any:
+    (result := pipeline.run()).wait_until_finish()
+    return result
+
+
 @contextmanager
-def plain_failures(options: PipelineOptions) -> Iterator[None]:
-    """A runner wraps a worker's InputError in its own words, or sends only its text."""
+def runner_context(options: PipelineOptions) -> Iterator[None]:
+    """Run pipelines inside it. Beam is as it was afterwards."""
+    patches = _patched_fn_api_runner() if is_in_process(options) else nullcontext()
+    with patches, _unwrapped_errors(options):
+        yield
+
+
+@contextmanager
+def _unwrapped_errors(options: PipelineOptions) -> Iterator[None]:
+    """A runner wraps a worker's InputError in an exception of its own, or sends only its text."""
     try:
         yield
     except Exception as error:

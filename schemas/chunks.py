@@ -4,7 +4,7 @@ A chunk is a head (earliest timestamp, latest timestamp, the sender's watermark)
 Packed rows are Avro longs and raw bytes, in entries of two kinds:
 
     source:   -1 - length, name [, MARK, the currency's number, a bit for each absent algorithm]
-    auction:  length, id [, MARK, ad unit], timestamp, position, then `Settings.width` values
+    auction:  length, id [, MARK, ad unit], timestamp, position, then `LogKind.width` values
 
 The values are each algorithm's revenue. A split's are followed by its draw (see `packed_draws`)
 and its share.
@@ -20,11 +20,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiled import Long, Records, kernel
-from .instructions import leading_zeros
+from ..kernels.intrinsics import leading_zeros
+from ..kernels.jit import Long, Records, kernel
+from ..kernels.varints import put_bytes, put_long
 from .settings import MAX_ALGORITHMS
 from .times import AFTER_ALL, BEFORE_ALL
-from .varints import put_bytes, put_long
 
 MARK = 0xFF
 """A byte that UTF-8 never has."""

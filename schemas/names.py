@@ -7,7 +7,7 @@ import unicodedata
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)")
 
 
-def tidy_name(name: str) -> str:
+def normalize_name(name: str) -> str:
     """Differences that nobody can see must not split one publisher in two."""
     if not name.isascii():
         name = unicodedata.normalize("NFC", re.sub("[\u00a0\u202f]", " ", name))

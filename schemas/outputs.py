@@ -1,4 +1,4 @@
-"""Records on their way to a sink, many to an element: Beam charges by the element."""
+"""Records on their way to a sink, many to an element: Beam has a fixed cost for each element."""
 
 import io
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import ClassVar, Generic, Self, TypeVar, cast
 
 import fastavro
 
-from .records import Decision, Lift, Rejection, Selection, schema
+from .records import LATE, Decision, Lift, Rejection, Selection, schema
 
 DECISIONS, LIFT, SELECTION, REJECTED = KINDS = ("decisions", "lift", "selection", "rejected")
 """Each names a folder, a Kafka topic and an output of the PTransform."""
@@ -22,6 +22,8 @@ class Encoded(Generic[Record]):
     schema_name: ClassVar[str]
     size: int
     encoded: bytes
+    publisher: str = ""
+    """The engine sets this: all of its records are one publisher's."""
 
     @classmethod
     def of(cls, records: Sequence[Record]) -> Self:
@@ -61,6 +63,10 @@ class Selections:
 class Rejections:
     kind: ClassVar = REJECTED
     records: list[Rejection]
+
+    @property
+    def late(self) -> int:
+        return sum(row["reason"] == LATE for row in self.records)
 
 
 Output = Decisions | Lifts | Selections | Rejections

@@ -53,7 +53,7 @@ def schema(name: str) -> Schema:
 
 @cache
 def defaults(name: str) -> Json:
-    """What stands for the fields that a record from an earlier release lacks."""
+    """The values of the fields that a record from an earlier release lacks."""
     return {f["name"]: f["default"] for f in schema_json(name)["fields"] if "default" in f}
 
 

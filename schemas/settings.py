@@ -69,9 +69,9 @@ class Settings:
             object.__setattr__(self, "currency", self.currency.upper())
 
     @property
-    def width(self) -> int:
-        """Integers an auction: the revenues, then for a split log what was drawn and its share."""
-        return len(self.algorithms) + 2 * self.split
+    def kind(self) -> str:
+        """The kind of log: its key in engine/kinds and in reports/estimators."""
+        return "split" if self.split else "pairs"
 
     @property
     def delay_micros(self) -> int:

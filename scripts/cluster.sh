@@ -39,7 +39,7 @@ fi
 KAFKA_PORT=$PORT SECURE_PORT=$((PORT + 1)) CONTROLLER_PORT=$((PORT + 2))
 REST_PORT=$((PORT + 3)) RPC_PORT=$((PORT + 4)) JOB_PORT=$((PORT + 5))
 ARTIFACT_PORT=$((PORT + 6)) EXPANSION_PORT=$((PORT + 7)) POOL_PORT=$((PORT + 8))
-PATIENCE=180
+START_TIMEOUT=180
 
 JAVA=(java -Djava.net.preferIPv4Stack=true "-Djava.io.tmpdir=$RUN/tmp"
   -Dorg.slf4j.simpleLogger.showDateTime=true
@@ -111,14 +111,14 @@ spawn() {
 }
 
 await() {
-  local name=$1 log=$RUN/logs/$1.log deadline=$((SECONDS + PATIENCE)) problem
+  local name=$1 log=$RUN/logs/$1.log deadline=$((SECONDS + START_TIMEOUT)) problem
   shift
   until "$@"; do
     sleep 0.3
     if ! running "$name"; then
       problem="exited"
     elif ((SECONDS > deadline)); then
-      problem="is not ready after $PATIENCE s"
+      problem="is not ready after $START_TIMEOUT s"
     else
       continue
     fi

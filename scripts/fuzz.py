@@ -1,10 +1,10 @@
-"""Fuzz one of the parsers that we wrote ourselves. Needs the `fuzz` extra.
+"""Fuzzes one of ftbi's own parsers. Needs the `fuzz` extra.
 
-    python scripts/fuzz.py csv|json|avro|cells|archives [--minutes 10] [--folder .cache/fuzz]
+    python scripts/fuzz.py csv|json|avro|values|archives [--minutes 10] [--folder .cache/fuzz]
 
-An input fails if it raises anything but InputError, loses or doubles a row, makes a long message,
-reads outside an array, or passes the caps on memory and time. It is saved in the folder, and
-an exception is reported on a line that begins with FOUND.
+An input fails if it raises anything but InputError, loses or duplicates a row, causes a very long
+message, reads outside an array, or exceeds the limits on memory and time. It is saved in the
+folder, and an exception is reported on a line that begins with FOUND.
 """
 
 import argparse
@@ -32,7 +32,7 @@ _LINES = (
 _ROW = {"publisher": "p", "timestamp": 1767603600, "auction_id": "a", "revenue_a1": 1.5}
 _ROWS = [_ROW | {"revenue_a2": n, "more": {"tags": [n, {"x": None}]}} for n in range(3)]
 _BID = {"publisher": "p", "timestamp": "2026-01-05", "bid_1": 2, "reserve_a": 1, "reserve_b": 2}
-_CELLS = (
+_VALUES = (
     *("2026-01-05T09:00:00.5+01:00[Europe/Paris]", "Mon Jan 05 09:00:00 UTC 2026", "1.7676036E9"),
     *("2026-01-05-09:00:00", "5 Jan 2026 9:00 pm EST", "2026-01-05 09:00 America/New_York"),
     *("20260105090000", "1767603600.25", "($1,234.50)", "1 234,5 €", "-1.5e-3", "\\N", "12.0"),
@@ -41,7 +41,7 @@ _CELLS = (
 
 
 def _avro_seed() -> bytes:
-    """A schema, a zero byte and a record. The target puts them in a container."""
+    """A schema, a zero byte and a record. The fuzz target wraps them in a container."""
     types = {
         "publisher": {"type": "enum", "name": "P", "symbols": ["p"]},
         "timestamp": ["null", "string", {"type": "long", "logicalType": "timestamp-millis"}],
@@ -92,7 +92,7 @@ def _seeds(parser: str) -> list[bytes]:
             json.dumps({"columns": [*_BID], "data": [[*_BID.values()]]}),
             f"{json.dumps(_BID)}\n{json.dumps(_BID | {'bid_2': None})}\n",
         ],
-        "cells": _CELLS,
+        "values": _VALUES,
     }
     if parser in texts:
         return [text.encode() for text in texts[parser]]
@@ -100,7 +100,7 @@ def _seeds(parser: str) -> list[bytes]:
 
 
 def _instrument() -> None:
-    """Function by function, since numba cannot compile a kernel that is instrumented."""
+    """Instruments each function separately, since numba cannot compile an instrumented kernel."""
     modules = [m for name, m in sys.modules.items() if name.startswith("ftbi.formats")]
     for module in (*modules, tarfile, zipfile):
         own = [v for v in vars(module).values() if getattr(v, "__module__", "") == module.__name__]
@@ -110,75 +110,79 @@ def _instrument() -> None:
 
 
 def _target(parser: str) -> Callable[[bytes], None]:
-    from ftbi.formats.checking import Checked, check
-    from ftbi.formats.conventions import Conventions
     from ftbi.formats.log_files import read_file
     from ftbi.formats.options import ReadOptions
     from ftbi.formats.tables import record_blocks
+    from ftbi.formats.validation.checks import CheckedBlock, check_block
+    from ftbi.formats.validation.locale_detector import LocaleDetector
     from ftbi.schemas.errors import InputError
     from ftbi.schemas.records import to_json
 
-    def accounted_for(blocks: Iterable[Checked]) -> dict[int, object]:
-        places, used, read = [], {}, 0
+    def account_for_rows(blocks: Iterable[CheckedBlock]) -> dict[int, object]:
+        locations, used, read = [], {}, 0
         for checked in blocks:
-            read += checked.notes.rows_read
-            places += [(row["source"], row["position"]) for row in checked.rejected]
+            read += checked.stats.rows_read
+            locations += [(row["source"], row["position"]) for row in checked.rejected]
             assert all(len(row["reason"]) < 500 and to_json(row) for row in checked.rejected)
             if rows := checked.auctions:
                 for row in checked.usable.nonzero()[0]:
-                    places.append((rows.source, position := int(rows.positions[row])))
+                    locations.append((rows.source, position := int(rows.positions[row])))
                     used[position] = rows.timestamps[row], rows.values[row].tolist()
                 list(rows.chunks())
-        assert read == len(places) == len({*places})
+        assert read == len(locations) == len({*locations})
         return used
 
-    def file(data: bytes) -> None:
+    def fuzz_file(data: bytes) -> None:
         data = _avro_file(data) if parser == "avro" else data
         header = tuple(_LINES[0].split(",")[:5]) if len(data) % 3 == 0 else ()
         try:
-            accounted_for(read_file("log", lambda _: io.BytesIO(data), ReadOptions(header=header)))
+            account_for_rows(
+                read_file("log", lambda _: io.BytesIO(data), ReadOptions(header=header))
+            )
         except InputError as error:
             assert str(error).startswith("log")
 
-    def cell(data: bytes) -> None:
-        """A cell means the same alone as beside a bad one, which takes another path."""
+    def fuzz_value(data: bytes) -> None:
+        """A value must parse the same alone as next to a bad one, which takes another code path."""
         options = ReadOptions(timezone="America/New_York", algorithms=("a1", "a2"))
         text = data.decode(errors="replace")
         for names in (["timestamp"], ["revenue_a1", "auction_id"]):
             good, bad = (_ROWS[0] | dict.fromkeys(names, value) for value in (text, "?"))
             alone, beside = (
-                accounted_for(check(block, options, Conventions(options)) for block in blocks).get(
-                    1
-                )
+                account_for_rows(
+                    check_block(block, options, LocaleDetector(options)) for block in blocks
+                ).get(1)
                 for blocks in (
                     record_blocks("", rows, 1, options) for rows in ([good], [good, bad])
                 )
             )
             assert alone == beside, (alone, beside)
 
-    return cell if parser == "cells" else file
+    return fuzz_value if parser == "values" else fuzz_file
 
 
-def _saving_finds(target: Callable[[bytes], None], prefix: str) -> Callable[[bytes], None]:
-    """Go on after an exception, and keep the first input for each place that raises."""
-    places = set()
+def _save_failures(target: Callable[[bytes], None], prefix: str) -> Callable[[bytes], None]:
+    """Continues after an exception, and saves the first input for each line that raises."""
+    locations = set()
 
     def tolerant(data: bytes) -> None:
         try:
             target(data)
         except Exception as error:
             last = traceback.extract_tb(error.__traceback__)[-1]
-            if (place := f"{Path(last.filename).stem}-{last.lineno}") not in places:
-                places.add(place)
-                Path(prefix + place).write_bytes(data)
-                print(f"FOUND {prefix}{place}", traceback.format_exc(), sep="\n", file=sys.stderr)
+            if (location := f"{Path(last.filename).stem}-{last.lineno}") not in locations:
+                locations.add(location)
+                Path(prefix + location).write_bytes(data)
+                print(
+                    f"FOUND {prefix}{location}", traceback.format_exc(), sep="\n", file=sys.stderr
+                )
 
     return tolerant
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parser", choices=("csv", "json", "avro", "cells", "archives"))
+    parser.add_argument("parser", choices=("csv", "json", "avro", "values", "archives"))
     parser.add_argument("--minutes", type=float, default=10)
     parser.add_argument("--folder", type=Path, default=Path(".cache/fuzz"))
     arguments = parser.parse_args()
@@ -190,10 +194,10 @@ def main() -> None:
         (corpus / f"seed-{number}").write_bytes(seed)
         target(seed)  # Kernels compile before the clock starts.
     _instrument()
-    target = _saving_finds(target, f"{corpus}-")
+    target = _save_failures(target, f"{corpus}-")
     flags = {
         "max_total_time": round(60 * arguments.minutes),
-        "max_len": 120 if arguments.parser == "cells" else 4096,
+        "max_len": 120 if arguments.parser == "values" else 4096,
         "timeout": 30,
         "rss_limit_mb": 2048,
         "artifact_prefix": f"{corpus}-",

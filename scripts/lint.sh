@@ -4,16 +4,16 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 tools=$PWD/.venv/bin
 
-# Neither pyright nor import-linter follows the mapping of folders in pyproject.toml.
-tree=.cache/lint/ftbi
-rm -rf "$tree"
-mkdir -p "$tree"
-ln -s "$PWD"/package/* "$tree"
-for marker in */__init__.py; do
-  [[ $marker == package/* ]] || ln -s "$PWD/${marker%/*}" "$tree"
-done
-
 "$tools/ruff" check .
 "$tools/ruff" format --check .
-"$tools/python" -m pyright --warnings --pythonpath "$tools/python"
-PYTHONPATH=${tree%/*} "$tools/lint-imports" --no-cache
+
+# Neither pyright nor import-linter follows package-dir in pyproject.toml, so they get a copy of
+# the package as it is installed.
+tree=build/lint
+rm -rf "$tree"
+mkdir -p "$tree/ftbi"
+tar --exclude=__pycache__ -cf - pipelines schemas transforms -C src/ftbi . | tar -xf - -C "$tree/ftbi"
+
+"$tools/python" -m pyright --warnings --pythonpath "$tools/python" |
+  sed -E "s#$tree/ftbi/(pipelines|schemas|transforms)#\1#; s#$tree#src#"
+PYTHONPATH=$tree "$tools/lint-imports" --no-cache

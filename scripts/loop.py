@@ -23,8 +23,8 @@ from ftbi.experiments.first_price import FLOORS, expected_revenue, first_price_r
 
 ALGORITHMS = ("low", "high")
 IS_THIN = {"simulated-news": False, "simulated-recipes": True, "simulated-games": True}
-AUCTIONS_A_SECOND, SHOW_EVERY = 400, 5
-"""For each publisher."""
+AUCTIONS_PER_SECOND, PRINT_INTERVAL = 400, 5
+"""Auctions for each publisher, and seconds between printed rows."""
 MODELS = {
     "currency": "USD",
     "modelGroups": [
@@ -35,11 +35,11 @@ MODELS = {
 
 
 @contextmanager
-def ftbi(*arguments: object, said: Path) -> Iterator[subprocess.Popen]:
+def ftbi(*arguments: object, output_path: Path) -> Iterator[subprocess.Popen]:
     command = [sys.executable, "-m", "ftbi", *map(str, arguments)]
     print("$ ftbi", *arguments, flush=True)
-    with said.open("w") as output:
-        # In a session of its own, so that Ctrl-C reaches it once, and in its turn.
+    with output_path.open("w") as output:
+        # In a session of its own, so that Ctrl-C does not reach it before we stop it.
         process = subprocess.Popen(command, stdout=output, stderr=output, start_new_session=True)
     try:
         yield process
@@ -48,10 +48,10 @@ def ftbi(*arguments: object, said: Path) -> Iterator[subprocess.Popen]:
         process.wait()
 
 
-def wait_for(pattern: str, process: subprocess.Popen, said: Path) -> re.Match:
-    while not (found := re.search(pattern, said.read_text())):
+def wait_for(pattern: str, process: subprocess.Popen, output_path: Path) -> re.Match:
+    while not (found := re.search(pattern, output_path.read_text())):
         if process.poll() is not None:
-            raise SystemExit(said.read_text())
+            raise SystemExit(output_path.read_text())
         time.sleep(0.1)
     return found
 
@@ -61,7 +61,7 @@ class SimulatedServer:
         self._address, self._log, self._random = address, log, np.random.default_rng(0)
         self._open, self._count = build_opener(ProxyHandler({})).open, 0
         self.weights: dict[str, list[int]] = {}
-        self.earned = self.on_an_even_split = 0
+        self.earned = self.even_split_revenue = 0
 
     def run_auctions(self, publisher: str) -> None:
         with self._open(self._address.replace("<publisher>", publisher)) as response:
@@ -70,9 +70,9 @@ class SimulatedServer:
         odds = np.array([group["modelWeight"] for group in groups])
         self.weights[publisher] = odds.tolist()
         odds[odds.argmin()] += 1  # As Prebid Server draws.
-        drawn = self._random.choice(len(groups), AUCTIONS_A_SECOND, p=odds / odds.sum())
+        drawn = self._random.choice(len(groups), AUCTIONS_PER_SECOND, p=odds / odds.sum())
         bids = first_price_revenue(self._random, np.full(len(drawn), IS_THIN[publisher]))
-        self.on_an_even_split += bids.sum() / 2
+        self.even_split_revenue += bids.sum() / 2
         for k, offers in zip(drawn, bids.tolist(), strict=True):
             self.earned += (bid := offers[ALGORITHMS.index(groups[k]["modelVersion"])])
             self._write(publisher, file["modelTimestamp"], groups[k], bid / 1e6)
@@ -108,7 +108,7 @@ def run_market(server: SimulatedServer, seconds: float, stream: subprocess.Popen
             return
         for publisher in IS_THIN:
             server.run_auctions(publisher)
-        if second % SHOW_EVERY == 0:
+        if second % PRINT_INTERVAL == 0:
             weights = ("/".join(map(str, server.weights[name])) for name in IS_THIN)
             print(f"{f'after {second} s':18}", *(f"{text:>18}" for text in weights), flush=True)
 
@@ -117,22 +117,17 @@ def main(folder: Path, seconds: float) -> None:
     models, live, published = folder / "models.json", folder / "live", folder / "published"
     models.write_text(json.dumps(MODELS, indent=2))
     (logs := folder / "logs").mkdir()
-    serve = (
-        "serve",
-        live,
-        "--models",
-        models,
-        "--published",
-        published,
-        "--pin",
-        folder / "pin.json",
-    )
+    serve = "serve", live, "--models", models, "--published", published
+    serve += "--pin", folder / "pin.json"
     stream = "stream", "--from", logs, "--to", live, "--published", published
     stream += "--policy", "forecast", "--lateness", "1s", "--delay", "2s"
-    served, streamed = folder / "serve.txt", folder / "stream.txt"
-    with ftbi(*serve, "--listen", ":0", "--admin", ":0", said=served) as serving:
-        floors, report = wait_for(r"Floors: (.*)\nReport: (.*)\n", serving, served).groups()
-        with ftbi(*stream, said=streamed) as streaming, (logs / "auctions.log").open("a") as log:
+    serve_output, stream_output = folder / "serve.txt", folder / "stream.txt"
+    with ftbi(*serve, "--listen", ":0", "--admin", ":0", output_path=serve_output) as serving:
+        floors, report = wait_for(r"Floors: (.*)\nReport: (.*)\n", serving, serve_output).groups()
+        with (
+            ftbi(*stream, output_path=stream_output) as streaming,
+            (logs / "auctions.log").open("a") as log,
+        ):
             print(f"\nThe live report: {report}\nThe floors: {floors}")
             print(f"The market is simulated, and runs for {seconds:g} s. Ctrl-C stops sooner.")
             print("The first run compiles for a while before the weights move.\n")
@@ -140,11 +135,11 @@ def main(folder: Path, seconds: float) -> None:
             with suppress(KeyboardInterrupt):
                 run_market(server, seconds, streaming)
     if streaming.returncode > 0:
-        raise SystemExit(streamed.read_text())
-    lift = server.earned / max(server.on_an_even_split, 1) - 1
+        raise SystemExit(stream_output.read_text())
+    lift = server.earned / max(server.even_split_revenue, 1) - 1
     print(f"\nThe loop earned {lift:+.1%} against an even split of the same auctions.")
     if (live / "report.html").exists():
-        print(f"The report stays in {live / 'report.html'}")
+        print(f"The report is in {live / 'report.html'}")
 
 
 if __name__ == "__main__":

@@ -3,9 +3,12 @@ import shutil
 from pathlib import Path
 
 import pytest
-from cluster import Servers
 from hypothesis import settings
-from support import require
+
+from ftbi.connectors.storage import object_store
+from tests.support.bucket_servers import running_store
+from tests.support.cluster import Servers
+from tests.support.logs import require
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -49,3 +52,16 @@ def servers(tmp_path_factory):
 def flink(servers):
     servers.run("start", "flink")
     return servers
+
+
+@pytest.fixture(scope="module", params=["s3", "gs"])
+def store(request):
+    with running_store(request.param) as store:
+        yield store
+
+
+@pytest.fixture
+def bucket(store, monkeypatch):
+    monkeypatch.setattr(object_store, "BACKOFF_SECONDS", [0.01] * 5)
+    store.fail_with()
+    return store.new_bucket()

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from bucket_servers import free_port
 
 from ftbi.learners import FTBI, FTL
+from tests.support.bucket_servers import free_port
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text("utf-8"), re.DOTALL)
@@ -72,3 +72,12 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_developers_guide_names_only_files_that_exist():
+    paths = re.findall(
+        r"`([\w/]+/(?:\w+\.(?:py|sh))?)`", (ROOT / "docs/development.md").read_text()
+    )
+    roots = ROOT, *(ROOT / "src/ftbi" / folder for folder in ("", "connectors", "formats"))
+    missing = {path for path in paths if not any((root / path).exists() for root in roots)}
+    assert len(paths) > 40 and missing == {"run/", "src/ftbi/learners/latest.py"}

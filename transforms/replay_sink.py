@@ -6,22 +6,27 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
-from ..connectors.receipt_writer import ReceiptWriter
-from ..connectors.storage import Storage
+from ..connectors.results.writer import ResultWriter
+from ..learners.policy import policy_named
+from ..schemas.outputs import Selections
+from ..schemas.settings import Settings
 
 
 class WriteFn(beam.DoFn):
-    """From Outputs and Notes to a Receipt for each bundle."""
+    """From Outputs and ReadStats to a WriteResult for each bundle."""
 
-    def __init__(self, storage: Storage, folder: str) -> None:
-        self._storage, self._folder = storage, folder
+    def __init__(self, folder: str, settings: Settings) -> None:
+        self._folder = folder
+        self._keeps_selections = policy_named(settings.policy).records_selection
 
     def start_bundle(self) -> None:
-        self._writer = ReceiptWriter(self._storage, self._folder)
+        self._writer = ResultWriter(self._folder)
 
     def process(self, element: Any) -> None:  # type: ignore[override]
-        self._writer.add(element)
+        # Under most policies a selection says nothing that the last lift record does not.
+        if self._keeps_selections or not isinstance(element, Selections):
+            self._writer.add(element)
 
     def finish_bundle(self) -> Iterator[Any]:  # type: ignore[override]
         self._writer.close()
-        yield GlobalWindows.windowed_value(self._writer.receipt)
+        yield GlobalWindows.windowed_value(self._writer.result)

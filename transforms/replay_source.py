@@ -8,39 +8,40 @@ from apache_beam.metrics.metric import Metrics
 from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.window import GlobalWindows
 
-from ..connectors.storage import Storage
-from ..engine.gathering import Gatherer
-from ..formats.log_files import Piece, read_file
+from ..connectors import storage
+from ..formats.files.format import Piece
+from ..formats.log_files import read_file
 from ..formats.options import ReadOptions
-from ..schemas import progress
+from ..monitoring import progress
+from ..runtime.batching import Batcher
 from ..schemas.outputs import Rejections
 from .tags import NOT_AUCTIONS
 
 
 class ReadFn(beam.DoFn):
-    """Its other output has Rejections and Notes."""
+    """From a piece of a file to keyed chunks. Its other output has Rejections and ReadStats."""
 
-    def __init__(self, storage: Storage, options: ReadOptions) -> None:
-        self._storage, self._options = storage, options
+    def __init__(self, options: ReadOptions) -> None:
+        self._options = options
         self._read = Metrics.counter("ftbi", "rows_read")
         self._rejected = Metrics.counter("ftbi", "rows_rejected")
 
     def start_bundle(self) -> None:
-        self._gatherer = Gatherer()
+        self._batcher = Batcher()
 
     def process(self, element: tuple[str, Piece]) -> Iterator[Any]:  # type: ignore[override]
         path, piece = element
-        for checked in read_file(path, self._storage.open, self._options, piece):
-            self._read.inc(checked.notes.rows_read)
+        for checked in read_file(path, storage.open, self._options, piece):
+            self._read.inc(checked.stats.rows_read)
             self._rejected.inc(len(checked.rejected))
-            progress.tell("read", checked.notes.rows_read)
-            yield TaggedOutput(NOT_AUCTIONS, checked.notes)
+            progress.report("read", checked.stats.rows_read)
+            yield TaggedOutput(NOT_AUCTIONS, checked.stats)
             if checked.rejected:
                 yield TaggedOutput(NOT_AUCTIONS, Rejections(checked.rejected))
             if checked.auctions:
-                for publisher, chunk in self._gatherer.add(checked.auctions):
+                for publisher, chunk in self._batcher.add(checked.auctions):
                     yield publisher, chunk.to_bytes()
 
     def finish_bundle(self) -> Iterator[Any]:  # type: ignore[override]
-        for publisher, chunk in self._gatherer.drain():
+        for publisher, chunk in self._batcher.drain():
             yield GlobalWindows.windowed_value((publisher, chunk.to_bytes()))

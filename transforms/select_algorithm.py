@@ -1,7 +1,7 @@
 """The public PTransform."""
 
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
 
@@ -9,25 +9,24 @@ import apache_beam as beam
 from apache_beam.pvalue import AsSingleton, TaggedOutput
 from apache_beam.transforms.window import GlobalWindows
 
-from ..engine.clocks import BatchClock, RunnerClock
-from ..engine.gathering import Gatherer
-from ..formats.block import Block
-from ..formats.checking import check
-from ..formats.conventions import Conventions
-from ..formats.notes import Notes
 from ..formats.options import ReadOptions
-from ..formats.tables import is_table, record_blocks, table_block
+from ..formats.read_stats import ReadStats
+from ..formats.tables import check_table, is_table, record_blocks
+from ..formats.validation.checks import CheckedBlock, check_block
+from ..formats.validation.locale_detector import LocaleDetector
+from ..runtime.batching import Batcher
+from ..runtime.triggers import BatchTrigger, WatermarkTrigger
 from ..schemas.outputs import KINDS, Output, Rejections
 from ..schemas.settings import MICROSECOND, Settings
-from .selecting import SelectFn
+from .select_fn import SelectFn
 from .tags import CHUNKS, NOT_AUCTIONS
 
-_RECORDS_AT_ONCE = 20_000
+_MAX_BUFFERED_RECORDS = 20_000
 _ON_TIME = timedelta(0)
 
 
 class _ChunkFn(beam.DoFn):
-    """Gives keyed chunks, Rejections and Notes."""
+    """Validates the user's elements. Emits keyed chunks, Rejections and ReadStats."""
 
     def __init__(self, settings: Settings) -> None:
         self._options = ReadOptions.of(settings)
@@ -35,43 +34,43 @@ class _ChunkFn(beam.DoFn):
     def start_bundle(self) -> None:
         self._source, self._count = f"bundle {uuid.uuid4().hex}", 0
         self._records: list[object] = []
-        self._gatherer, self._stamp = Gatherer(), None
+        self._batcher, self._timestamp = Batcher(), None
 
-    def process(self, element: Any, stamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:  # type: ignore[override]
-        self._stamp = stamp if self._stamp is None else min(stamp, self._stamp)
+    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:  # type: ignore[override]
+        self._timestamp = timestamp if self._timestamp is None else min(timestamp, self._timestamp)
         if is_table(element):
-            yield from self._take_records()
-            yield from self._take(
-                [table_block(self._source, element, self._count + 1, self._options)]
+            yield from self._flush_records()
+            yield from self._emit(
+                check_table(self._source, element, self._count + 1, self._options)
             )
         else:
             self._records.append(element)
-            if len(self._records) >= _RECORDS_AT_ONCE:
-                yield from self._take_records()
+            if len(self._records) >= _MAX_BUFFERED_RECORDS:
+                yield from self._flush_records()
 
     def finish_bundle(self) -> Iterator[Any]:  # type: ignore[override]
-        rest = list(self._take_records())
-        rest += [(name, chunk.to_bytes()) for name, chunk in self._gatherer.drain()]
+        rest = list(self._flush_records())
+        rest += [(name, chunk.to_bytes()) for name, chunk in self._batcher.drain()]
         for output in rest:
-            yield GlobalWindows.windowed_value(output, self._stamp)  # type: ignore
+            yield GlobalWindows.windowed_value(output, self._timestamp)  # type: ignore
 
-    def _take_records(self) -> Iterator[object]:
+    def _flush_records(self) -> Iterator[object]:
         records, self._records = self._records, []
-        return self._take(record_blocks(self._source, records, self._count + 1, self._options))
+        for block in record_blocks(self._source, records, self._count + 1, self._options):
+            yield from self._emit(check_block(block, self._options, LocaleDetector(self._options)))
 
-    def _take(self, blocks: Iterable[Block]) -> Iterator[object]:
-        for block in blocks:
-            checked = check(block, self._options, Conventions(self._options))
-            self._count += checked.notes.rows_read
-            for auctions in checked.by_currency():
-                for name, chunk in self._gatherer.add(auctions):
-                    yield name, chunk.to_bytes()
-            yield checked.notes
-            if checked.rejected:
-                yield Rejections(checked.rejected)
+    def _emit(self, checked: CheckedBlock) -> Iterator[object]:
+        self._count += checked.stats.rows_read
+        for auctions in checked.by_currency():
+            for name, chunk in self._batcher.add(auctions):
+                yield name, chunk.to_bytes()
+        yield checked.stats
+        if checked.rejected:
+            yield Rejections(checked.rejected)
 
 
 def _route(element: Any) -> Any:
+    """This function's name is part of its step's, which savepoints depend on."""
     return element if isinstance(element, tuple) else TaggedOutput(NOT_AUCTIONS, element)
 
 
@@ -81,13 +80,13 @@ def _tagged_records(output: Any, _checked: Any = None) -> Iterator[Any]:
             yield TaggedOutput(output.kind, record)
 
 
-class _CheckWhole(beam.PTransform):
+class _ValidateInput(beam.PTransform):
     def expand(self, input_or_inputs: Any) -> Any:
         return (
             input_or_inputs
-            | "Notes" >> beam.Filter(lambda element: isinstance(element, Notes))
-            | "Add up" >> beam.CombineGlobally(Notes.total)
-            | "Refuse" >> beam.Map(lambda notes: notes.refuse_if_unusable())
+            | "Notes" >> beam.Filter(lambda element: isinstance(element, ReadStats))
+            | "Add up" >> beam.CombineGlobally(ReadStats.total)
+            | "Refuse" >> beam.Map(lambda stats: stats.raise_if_unusable())
         )
 
 
@@ -107,9 +106,9 @@ class SelectAlgorithm(beam.PTransform):
         self._settings, self._lateness = settings or Settings(), lateness // MICROSECOND
 
     def expand(self, input_or_inputs: Any) -> Any:
-        """Users' savepoints know Select by its label and its place: change nothing up to it."""
+        """Users' savepoints find Select by its label and its place: change nothing up to it."""
         bounded = input_or_inputs.is_bounded
-        clock = BatchClock() if bounded else RunnerClock(self._lateness)
+        trigger = BatchTrigger() if bounded else WatermarkTrigger(self._lateness)
         chunks, rest = (
             input_or_inputs
             | "One window" >> beam.WindowInto(GlobalWindows())
@@ -117,9 +116,9 @@ class SelectAlgorithm(beam.PTransform):
             | "Route" >> beam.Map(_route).with_outputs(NOT_AUCTIONS, main=CHUNKS)
         )
         chunks.element_type = beam.typehints.KV[str, bytes]
-        selected = chunks | "Select" >> beam.ParDo(SelectFn(self._settings, clock))
+        selected = chunks | "Select" >> beam.ParDo(SelectFn(self._settings, trigger))
         # As a side input, the check holds every record back until the whole batch has passed it.
-        after = [AsSingleton(rest | "Check" >> _CheckWhole())] if bounded else []
+        after = [AsSingleton(rest | "Check" >> _ValidateInput())] if bounded else []
         records = (
             (selected, rest)
             | "Join" >> beam.Flatten()

@@ -1,20 +1,28 @@
-"""The DoFn that writes a stream's outputs. It needs no shuffle, which the local engine lacks."""
+"""The DoFns that write a stream's outputs. They need no shuffle, which the local runner lacks."""
 
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
 import apache_beam as beam
 
-from ..connectors.addresses import open_sink
-from ..connectors.health import HEALTH
-from ..connectors.kafka.sink import JAVAS_PARTITIONER
-from ..connectors.readers import LOCAL_RUNS
-from ..prebid.keeping import Keeper
-from ..schemas.outputs import Output, Selections
-from ..schemas.records import Selection
+from ..connectors.addresses import open_selections, open_sink
+from ..connectors.kafka.sink import JAVA_PARTITIONER
+from ..connectors.sink import Sink
+from ..monitoring.health import HEALTH
+from ..prebid.updater import FloorsUpdater
+from ..runtime.changelog import StateChanges
+from ..runtime.checkpoints import Barrier, Checkpointer, WriteAhead
+from ..runtime.position_migration import is_rereading
+from ..schemas.errors import InputError
+from ..schemas.outputs import Output, Rejections, Selections
+from ..schemas.records import Json, Selection
 
-_MOST_HELD = 10_000
+_MAX_BUFFERED = 10_000
+
+OnSelections = Callable[[list[Selection]], None]
 
 
 @dataclass(frozen=True)
@@ -22,60 +30,97 @@ class Destination:
     address: str
     owner: str = ""
     kafka_config: str | None = None
-    partitioner: str = JAVAS_PARTITIONER
-    floors: Keeper | None = None
+    partitioner: str = JAVA_PARTITIONER
+    floors: FloorsUpdater | None = None
+
+    def open(self) -> Sink:
+        return open_sink(self.address, self.kafka_config, self.partitioner)
 
 
-class SinkFn(beam.DoFn):
-    """All of a bundle is in the sink before it ends, and so before a checkpoint passes it."""
+class WriteStreamFn(beam.DoFn):
+    """A bundle's outputs are in the sink before it finishes, and so before a runner's checkpoint.
 
-    def __init__(self, destination: Destination, local_run: str | None) -> None:
-        self._to, self._local_run = destination, local_run
+    With `may_rewind`, the source may replay old rows, so a selection that is older than the
+    stored one is dropped.
+    """
+
+    def __init__(self, destination: Destination, may_rewind: bool = True) -> None:
+        self._to, self._may_rewind = destination, may_rewind
 
     def setup(self) -> None:
-        to, self._local = self._to, LOCAL_RUNS[self._local_run] if self._local_run else None
-        if self._local:
-            self._sink, self._may_go_back = (
-                self._local.snapshots.sink,
-                self._local.snapshots.rereads,
-            )
-        else:
-            self._sink, self._may_go_back = (
-                open_sink(to.address, to.kafka_config, to.partitioner),
-                True,
-            )
+        self._sink = self._to.open()
 
     def start_bundle(self) -> None:
         self._outputs: list[Output] = []
         self._selections: dict[str, Selection] = {}
-        self._elements = 0
 
     def process(self, element: Any) -> None:  # type: ignore[override]
-        self._elements += 1
         if isinstance(element, Selections):
             self._selections |= {record["publisher"]: record for record in element.records}
         else:
             self._outputs.append(element)
-        if len(self._outputs) >= _MOST_HELD:
-            self.finish_bundle()
-
-    def _is_news(self, selection: Selection) -> bool:
-        """A stream that reads its source again must not take the servers back in time with it."""
-        standing = self._may_go_back and self._sink.standing_selection(selection["publisher"])
-        return not standing or any(
-            selection[time] >= datetime.fromisoformat(standing[time])
-            for time in ("timestamp", "settled")
-        )
+        if len(self._outputs) >= _MAX_BUFFERED:
+            self._flush()
 
     def finish_bundle(self) -> None:
-        selections = list(filter(self._is_news, self._selections.values()))
+        self._flush()
+
+    def _flush(self) -> None:
+        selections = list(filter(self._is_current, self._selections.values()))
         if selections or self._outputs:
             self._sink.check_owner(self._to.owner)
             self._sink.write([Selections(selections), *self._outputs])
-            HEALTH.wrote(self._outputs)
-        if self._to.floors and selections:
-            self._to.floors.keep_current(selections)
-        if self._local:
-            self._local.steps.handled(self._elements)
-            self._local.show(selections)
-        self.start_bundle()
+            HEALTH.record_outputs(self._outputs)
+        if selections:
+            self._notify_listeners(selections)
+        self._outputs, self._selections = [], {}
+
+    def _is_current(self, selection: Selection) -> bool:
+        stored = self._may_rewind and self._sink.read_selection(selection["publisher"])
+        return not stored or any(
+            selection[time] >= datetime.fromisoformat(stored[time])
+            for time in ("timestamp", "settled")
+        )
+
+    def _notify_listeners(self, selections: list[Selection]) -> None:
+        if self._to.floors:
+            self._to.floors.update(selections)
+
+
+class WriteAndCheckpointFn(WriteStreamFn):
+    """For the in-process runner. It also commits the state changes, at each barrier."""
+
+    def __init__(self, destination: Destination, bookmark: Json, show: OnSelections) -> None:
+        super().__init__(destination, is_rereading(bookmark))
+        self._bookmark, self._show = bookmark, show
+
+    def setup(self) -> None:
+        super().setup()
+        self._checkpointer = Checkpointer(self._sink, self._bookmark)
+        self._listeners, self._background = [self._show], ExitStack()
+        if self._to.floors:  # In the background, so that a pin takes effect with no auctions.
+            stored = open_selections(self._to.address, self._to.kafka_config)
+            with suppress(InputError):  # A damaged selection will be written again.
+                stored.refresh()
+            updating = self._to.floors.in_background(stored.selections)
+            self._listeners.append(self._background.enter_context(updating))
+
+    def process(self, element: Any) -> None:
+        if isinstance(element, StateChanges):
+            self._checkpointer.apply(element)
+        elif isinstance(element, WriteAhead):
+            self._checkpointer.write_ahead(element)
+            if element.rejected:
+                super().process(Rejections(element.rejected))
+        elif isinstance(element, Barrier):
+            self._flush()
+            self._checkpointer.commit(element)
+        else:
+            super().process(element)
+
+    def teardown(self) -> None:
+        self._background.close()
+
+    def _notify_listeners(self, selections: list[Selection]) -> None:
+        for listener in self._listeners:
+            listener(selections)

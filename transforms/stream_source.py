@@ -1,8 +1,8 @@
-"""The endless source: a splittable DoFn whose restriction is a feed's position."""
+"""The unbounded source: a splittable DoFn whose restriction is a reader's position."""
 
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -14,22 +14,23 @@ from apache_beam.transforms.core import RestrictionProvider, WatermarkEstimatorP
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
-from ..connectors.feed import TOMBSTONES, Source
-from ..connectors.readers import LOCAL_RUNS, ClusterReader, Turn
+from ..connectors.polling import ClusterPoller, LocalPoller, Poll
+from ..connectors.source import TOMBSTONES, Batch, Source
+from ..runtime.checkpoints import CheckpointStore, load_snapshot
 from ..schemas.outputs import Rejections
-from ..schemas.records import LATE
+from ..schemas.records import Json
 from ..schemas.times import BEFORE_ALL
 from .tags import NOT_AUCTIONS
 
-_FIRST_POSITION, _NOTHING_LEFT = "{}", ""
+_FIRST_POSITION, _DONE = "{}", ""
 # A worker gives a bundle to any instance of the DoFn, so they share their connections.
 # The last to use one closes it.
-_OPEN: dict[tuple[str, int], tuple[beam.DoFn, ClusterReader]] = {}
+_OPEN_READERS: dict[tuple[str, int], tuple[beam.DoFn, ClusterPoller]] = {}
 
 
 class _Tracker(RestrictionTracker):
     def __init__(self, position: str) -> None:
-        self._position, self._stopped = position, position == _NOTHING_LEFT
+        self._position, self._stopped = position, position == _DONE
 
     def current_restriction(self) -> str:
         return self._position
@@ -39,7 +40,7 @@ class _Tracker(RestrictionTracker):
 
     def try_claim(self, position: str) -> bool:
         if not self._stopped:
-            self._position, self._stopped = position, position == _NOTHING_LEFT
+            self._position, self._stopped = position, position == _DONE
             return True
         return False
 
@@ -47,7 +48,7 @@ class _Tracker(RestrictionTracker):
         if fraction_of_remainder or self._stopped:
             return None
         self._stopped = True
-        return _NOTHING_LEFT, self._position
+        return _DONE, self._position
 
     def check_done(self) -> bool:
         return True
@@ -78,35 +79,20 @@ class _Watermarks(WatermarkEstimatorProvider):
         return ManualWatermarkEstimator(estimator_state)
 
 
-class FollowFn(beam.DoFn):
-    """From (reader, readers) to keyed chunks. `local_run` is a key of LOCAL_RUNS."""
+class ReadUnboundedFn(beam.DoFn):
+    """From (a reader's index, the number of readers) to keyed chunks, a poll at a time."""
 
-    def __init__(self, source: Source, local_run: str | None) -> None:
-        self._source, self._local_run, self._job = source, local_run, uuid.uuid4().hex
+    def __init__(self, source: Source) -> None:
+        self._source, self._job = source, uuid.uuid4().hex
         self._read = Metrics.counter("ftbi", "rows_read")
         self._late = Metrics.counter("ftbi", "rows_late")
         self._rejected = Metrics.counter("ftbi", "rows_rejected")
         self._tombstones = Metrics.counter("ftbi", TOMBSTONES)
         self._lag = Metrics.gauge("ftbi", "watermark_lag_ms")
 
-    def teardown(self) -> None:
-        for key, (user, reader) in list(_OPEN.items()):
-            if user is self and _OPEN.pop(key, None):
-                reader.feed.close()
-
-    def _turn(self, position: str, number: int, readers: int) -> Turn:
-        """An open feed is used again only if the runner carries on from where it stands."""
-        if self._local_run:
-            return LOCAL_RUNS[self._local_run].turn()
-        position = self._source.first_position if position == _FIRST_POSITION else position
-        _, reader = _OPEN.pop((self._job, number), (None, None))
-        if reader is None or reader.position != position:
-            if reader:
-                reader.feed.close()
-            reader = ClusterReader(self._source, position, number, readers)
-        turn = reader.turn()
-        _OPEN[self._job, number] = self, reader
-        return turn
+    def default_label(self) -> str:
+        """Part of the step's name, by which a savepoint finds the readers' positions."""
+        return "FollowFn"
 
     @beam.DoFn.unbounded_per_element()
     def process(  # type: ignore[override]
@@ -115,21 +101,65 @@ class FollowFn(beam.DoFn):
         tracker: Any = beam.DoFn.RestrictionParam(_Positions()),
         estimator: Any = beam.DoFn.WatermarkEstimatorParam(_Watermarks()),
     ) -> Iterator[Any]:
-        batch, chunks, watermark, position = self._turn(tracker.current_restriction(), *element)
-        if not tracker.try_claim(position or _NOTHING_LEFT):
+        poll = self._poll(tracker.current_restriction(), *element)
+        if not tracker.try_claim(poll.position or _DONE):
             return
+        self._count(poll.batch)
+        stamp = estimator.current_watermark()
+        if poll.rejected:
+            yield TaggedOutput(NOT_AUCTIONS, TimestampedValue(Rejections(poll.rejected), stamp))
+        for keyed in poll.elements:
+            yield TimestampedValue(keyed, stamp)
+        if poll.position is None:
+            return
+        if poll.watermark > BEFORE_ALL:
+            self._lag.set(int(time.time() * 1000) - poll.watermark // 1000)
+            estimator.set_watermark(Timestamp(micros=poll.watermark + 1000))
+        tracker.defer_remainder()
+
+    def _count(self, batch: Batch) -> None:
         self._read.inc(batch.read)
         self._rejected.inc(len(batch.rejected))
-        self._late.inc(sum(row["reason"] == LATE for row in batch.rejected))
-        self._tombstones.inc(batch.passed_over[TOMBSTONES])
-        stamp = estimator.current_watermark()
-        if batch.rejected:
-            yield TaggedOutput(NOT_AUCTIONS, TimestampedValue(Rejections(batch.rejected), stamp))
-        for publisher, chunk in chunks:
-            yield TimestampedValue((publisher, chunk.to_bytes()), stamp)
-        if position is None:
-            return
-        if watermark > BEFORE_ALL:
-            self._lag.set(int(time.time() * 1000) - watermark // 1000)
-            estimator.set_watermark(Timestamp(micros=watermark + 1000))
-        tracker.defer_remainder()
+        self._late.inc(Rejections(batch.rejected).late)
+        self._tombstones.inc(batch.skipped[TOMBSTONES])
+
+    def _poll(self, position: str, index: int, readers: int) -> Poll:
+        """An open reader is reused only if the runner continues from where that reader is."""
+        position = self._source.first_position if position == _FIRST_POSITION else position
+        _, poller = _OPEN_READERS.pop((self._job, index), (None, None))
+        if poller is None or poller.position != position:
+            if poller:
+                poller.reader.close()
+            poller = ClusterPoller(self._source, position, index, readers)
+        poll = poller.poll()
+        _OPEN_READERS[self._job, index] = self, poller
+        return poll
+
+    def teardown(self) -> None:
+        for key, (user, poller) in list(_OPEN_READERS.items()):
+            if user is self and _OPEN_READERS.pop(key, None):
+                poller.reader.close()
+
+
+class RestoreAndReadFn(ReadUnboundedFn):
+    """For the in-process runner. It starts from the bookmark's checkpoint, and sends barriers."""
+
+    def __init__(
+        self, source: Source, bookmark: Json, open_store: Callable[[], CheckpointStore]
+    ) -> None:
+        super().__init__(source)
+        self._bookmark, self._open_store = bookmark, open_store
+        self._poller: LocalPoller | None = None
+
+    def _poll(self, position: str, index: int, readers: int) -> Poll:
+        if position == _FIRST_POSITION:
+            stored = self._bookmark.get("snapshot")
+            snapshot = load_snapshot(self._open_store(), self._bookmark) if stored else []
+            self._poller = LocalPoller(self._source, self._bookmark, snapshot)
+        elif self._poller is None or self._poller.position != position:
+            raise RuntimeError("the runner replaced the stream's reader, or repeated a poll")
+        return self._poller.poll()
+
+    def teardown(self) -> None:
+        if self._poller:
+            self._poller.reader.close()

@@ -1,3 +1,3 @@
-"""The outputs of the steps that read. Their names are a part of the graph that savepoints know."""
+"""The outputs of the steps that read. Savepoints depend on their names."""
 
 CHUNKS, NOT_AUCTIONS = "chunks", "aside"

@@ -1,1 +1,0 @@
-"""Where bytes live: folders, buckets and Kafka; feeds, sinks and the output folder."""

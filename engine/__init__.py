@@ -1,1 +1,0 @@
-"""The test itself: order, learn, delay, sum up, save."""

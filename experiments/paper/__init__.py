@@ -1,5 +1,0 @@
-"""The experiments of arXiv 1802.05315, run again with this package's learners: `ftbi paper`."""
-
-from .run import reproduce
-
-__all__ = ["reproduce"]

@@ -1,1 +1,0 @@
-"""Users' files and messages, as checked columns. Nothing here imports Beam or is public."""

@@ -1,1 +1,0 @@
-"""Cells, however they are written: times, money and names."""

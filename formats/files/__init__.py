@@ -1,1 +1,0 @@
-"""File formats, a module for each, and what the readers of text share."""

@@ -1,0 +1,8 @@
+"""A module for each command. Each imports what it runs only when run, as Beam alone takes seconds.
+
+A module's docstring is its line of help. It has `add_arguments(parser)`, and `run(arguments)`,
+which returns the exit status.
+"""
+
+COMMANDS = ("replay", "stream", "report", "explain", "floors", "serve", "simulate", "paper")
+DONE, TOO_MANY_REJECTED, UNUSABLE, INTERRUPTED = 0, 1, 2, 130

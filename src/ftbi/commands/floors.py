@@ -1,0 +1,99 @@
+"""Write each publisher's Prebid floors file."""
+
+import os
+from argparse import ArgumentParser, Namespace, _ActionsContainer
+from typing import TYPE_CHECKING
+
+from ftbi.schemas.errors import InputError
+from ftbi.schemas.settings import Settings
+
+from . import DONE
+from .results import add_results, results_folder
+from .values import publisher, share
+
+if TYPE_CHECKING:
+    from ftbi.prebid.updater import FloorsUpdater
+
+
+def add_floors_options(parser: _ActionsContainer, required: bool) -> None:
+    parser.add_argument(
+        "--models",
+        required=required,
+        metavar="FLOORS.json",
+        help="Prebid floors data, or a folder with one file a publisher",
+    )
+    parser.add_argument(
+        "--explore",
+        type=share,
+        metavar="10%",
+        help="the traffic left to the algorithms not selected (default: the policy's, or 10%%)",
+    )
+    parser.add_argument(
+        "--pin",
+        metavar="FILE",
+        help='send all traffic to one algorithm, as in {"*": "a1", "news.example": "a2"}',
+    )
+
+
+def floors_updater(arguments: Namespace, source: str, settings: Settings) -> "FloorsUpdater | None":
+    """For `ftbi stream --floors-out`. `source` is the address of the stream's logs."""
+    from ftbi.connectors.storage import absolute, is_remote
+    from ftbi.monitoring.health import log
+    from ftbi.prebid.allocation import TrafficAllocator
+    from ftbi.prebid.folder import FloorsFolder
+    from ftbi.prebid.updater import FloorsUpdater
+
+    if arguments.models is None:
+        return None
+    out, pin = absolute(arguments.floors_out), arguments.pin
+    logs, floors = (p if is_remote(p) else os.path.realpath(p) for p in (source, out))
+    if f"{floors}/".startswith(f"{logs}/"):
+        raise InputError("--floors-out is inside --from, where its files would be taken for logs")
+    models = absolute(arguments.models)
+    allocator = TrafficAllocator(models, pin and absolute(pin), arguments.explore, settings)
+    for warning in allocator.warnings():
+        log.warning("%s", warning)
+    (folder := FloorsFolder(out)).check_separate_from(allocator)
+    return FloorsUpdater(allocator, folder)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_results(parser, required=False)
+    parser.add_argument("--out", required=True, metavar="DIR")
+    add_floors_options(parser, required=True)
+    parser.add_argument(
+        "--publisher",
+        type=publisher,
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="give it an even split, if it has no results yet; may be repeated",
+    )
+
+
+def run(arguments: Namespace) -> int:
+    from ftbi.connectors.results.folder import Run
+    from ftbi.connectors.storage import absolute
+    from ftbi.prebid.allocation import TrafficAllocator
+    from ftbi.prebid.export import export_floors
+    from ftbi.prebid.folder import is_same_folder
+    from ftbi.schemas.outputs import LIFT, SELECTION
+
+    out, pin, settings, selections = absolute(arguments.out), arguments.pin, None, {}
+    if not (arguments.results or arguments.publisher or pin):
+        raise InputError("name the results; or, to start a test, a --publisher NAME")
+    if arguments.results:
+        results = absolute(arguments.results)
+        if any(is_same_folder(out, own) for own in (results, f"{results}/{SELECTION}")):
+            raise InputError(
+                f"{out} holds the run's own files; the floors files need a folder of their own"
+            )
+        with results_folder(arguments, (LIFT, SELECTION)) as folder:
+            settings, selections = (found := Run(folder)).settings, found.selections()
+    allocator = TrafficAllocator(
+        absolute(arguments.models), pin and absolute(pin), arguments.explore, settings
+    )
+    if pin and not allocator.pins.exists:
+        raise InputError(f"--pin {pin}: no such file")
+    print(export_floors(allocator, out, selections, arguments.publisher))
+    return DONE

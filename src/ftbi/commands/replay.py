@@ -1,0 +1,29 @@
+"""Run the policies over auction logs, and report."""
+
+from argparse import ArgumentParser, Namespace
+
+from .allocator import reuse_freed_memory
+from .lean_imports import hide_unused_imports
+from .run_options import add_run_options, chosen_settings, exit_status, read_options
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files, folders or globs")
+    parser.add_argument("--out", required=True, metavar="DIR")
+    add_run_options(parser)
+
+
+def run(arguments: Namespace) -> int:
+    if arguments.own_process and not arguments.beam_flags:
+        hide_unused_imports([*arguments.inputs, arguments.out])
+        reuse_freed_memory()
+    chosen = chosen_settings(arguments)
+    reading = read_options(arguments, chosen, arguments.inputs)
+    from ftbi.pipelines.replay import replay
+
+    report = replay(arguments.inputs, arguments.out, chosen, reading, arguments.beam_flags)
+    from ftbi.reports.terminal import describe
+
+    print(*report.run.manifest["understood"], "", sep="\n")
+    print(describe(report, arguments.out))
+    return exit_status(report.rows["rejected"], report.rows["read"], arguments.max_rejected)

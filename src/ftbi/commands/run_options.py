@@ -1,0 +1,160 @@
+"""The options that `replay` and `stream` share."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from ftbi.schemas.errors import InputError
+from ftbi.schemas.settings import POLICIES, Settings
+
+from . import DONE, TOO_MANY_REJECTED
+from .values import column, duration, names, share, shares
+
+if TYPE_CHECKING:
+    from ftbi.formats.options import ReadOptions
+
+
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Beam's own options, such as --runner, go last."
+    parser.set_defaults(beam_flags=[])
+    add = parser.add_argument_group("the test").add_argument
+    add(
+        "--algorithms",
+        type=names,
+        default=(),
+        metavar="A1,A2",
+        help="in order, the incumbent first (default: the revenue_<name> columns)",
+    )
+    add(
+        "--reset",
+        choices=("day", "never"),
+        default="day",
+        help="when learning restarts (default: day)",
+    )
+    add(
+        "--timezone",
+        default="UTC",
+        metavar="ZONE",
+        help="of days, and of times with no offset (default: UTC)",
+    )
+    add(
+        "--delay",
+        type=duration,
+        default="0",
+        metavar="60s",
+        help="how late an auction's outcome is learned (default: 0)",
+    )
+    add("--policy", choices=POLICIES, default="ftbi", help="what chooses (default: ftbi)")
+    add(
+        "--decisions",
+        choices=("switches", "all"),
+        default="switches",
+        help="which auctions get a record (default: switches)",
+    )
+    add(
+        "--max-rejected",
+        type=share,
+        default="5%",
+        metavar="5%",
+        help="exit 1 if more of the rows are rejected",
+    )
+    add = parser.add_argument_group("the log").add_argument
+    add(
+        "--column",
+        type=column,
+        action="append",
+        default=[],
+        metavar="OURS=YOURS",
+        help="as in publisher=domain or revenue_control=rev_c; may be repeated",
+    )
+    add(
+        "--header",
+        type=names,
+        default=(),
+        metavar="A,B,…",
+        help="the columns' names in order, for files that have no header",
+    )
+    add(
+        "--empty-revenue",
+        choices=("reject", "zero"),
+        default="reject",
+        help="zero if empty revenue is an unfilled auction (default: reject)",
+    )
+    add(
+        "--published",
+        metavar="DIR",
+        help="for Prebid's own logs: the floors files that were in force, at any depth",
+    )
+    add(
+        "--shares",
+        type=shares,
+        default=(),
+        metavar="0.9,0.1",
+        help="for a split log with no share column, in the order of --algorithms",
+    )
+    add(
+        "--time-unit",
+        choices=("s", "ms", "us", "ns", "compact", "excel"),
+        help="of times that are numbers (default: inferred from their size)",
+    )
+    add("--currency", metavar="CODE", help="reject rows in any other, as in USD")
+    add("--date-order", choices=("dmy", "mdy"), help="of dates such as 01/02/2026")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark in amounts")
+    add("--encoding", help="of text with no byte-order mark, as in cp1251")
+
+
+def chosen_settings(arguments: argparse.Namespace) -> Settings:
+    """Until the log has been seen, its algorithms and whether it is a split may be wrong."""
+    fields = ("reset", "timezone", "delay", "policy", "decisions", "currency")
+    return Settings(
+        algorithms=arguments.algorithms or Settings().algorithms,
+        **{name: vars(arguments)[name] for name in fields},
+    )
+
+
+def read_options(
+    arguments: argparse.Namespace, chosen: Settings, inputs: Sequence[str] = ()
+) -> "ReadOptions":
+    """`inputs` are the files, folders and globs that the user named."""
+    from ftbi.connectors.files.discovery import root_of
+    from ftbi.connectors.published_floors import PublishedFloors
+    from ftbi.connectors.storage import absolute
+    from ftbi.formats.column_names import role_of
+    from ftbi.formats.options import ReadOptions
+
+    for ours, theirs in arguments.column:
+        if role_of(ours) is None:
+            raise InputError(
+                f"--column {ours}={theirs}: ftbi's name goes first, as in publisher=domain, "
+                "timestamp=time, auction_id=id or revenue_control=rev_c"
+            )
+    folders = [absolute(f) for f in (arguments.published, vars(arguments).get("floors_out")) if f]
+    published = PublishedFloors.of(*folders) if arguments.published else None
+    return ReadOptions(
+        timezone=arguments.timezone,
+        algorithms=arguments.algorithms,
+        split=True if arguments.shares else None,
+        columns=tuple(arguments.column),
+        shares=arguments.shares,
+        time_unit=arguments.time_unit,
+        date_order=arguments.date_order,
+        decimal={"point": ".", "comma": ","}.get(arguments.decimal),
+        encoding=arguments.encoding,
+        currency=chosen.currency,
+        published=published,
+        prebid=bool(published),
+        roots=tuple(map(root_of, inputs)),
+        header=arguments.header,
+        empty_is_zero=arguments.empty_revenue == "zero",
+    )
+
+
+def exit_status(rejected: int, read: int, allowed: float) -> int:
+    if not read or rejected / read <= allowed:
+        return DONE
+    print(
+        f"ftbi: {rejected / read:.2%} of the rows were rejected, more than --max-rejected",
+        file=sys.stderr,
+    )
+    return TOO_MANY_REJECTED

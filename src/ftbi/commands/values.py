@@ -1,0 +1,82 @@
+"""The kinds of value that options take."""
+
+import argparse
+import re
+from datetime import timedelta
+
+from ftbi.schemas.errors import InputError
+from ftbi.schemas.names import normalize_name
+
+_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+def duration(text: str) -> timedelta:
+    if text == "0":
+        return timedelta(0)
+    if not (match := re.fullmatch(r"(\d{1,8}(?:\.\d+)?) ?(ms|s|m|min|h|d)", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a duration such as 500ms, 60s, 5m or 1h")
+    if (seconds := float(match[1]) * _SECONDS[match[2]]) > 3650 * 86400:
+        raise argparse.ArgumentTypeError(f"{text} is longer than ten years")
+    return timedelta(seconds=seconds)
+
+
+def share(text: str) -> float:
+    if re.fullmatch(r"(\d+\.?\d*|\.\d+)%?", text):
+        value = float(text.rstrip("%")) / (100 if text.endswith("%") else 1)
+        if value <= 1:
+            return value
+    raise argparse.ArgumentTypeError(f"{text!r} is not a share such as 5% or 0.05")
+
+
+def count(text: str) -> int:
+    if not re.fullmatch(r"\d{1,12}", text) or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
+def seed(text: str) -> int:
+    if not re.fullmatch(r"\d{1,12}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
+    return int(text)
+
+
+def names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(","))
+
+
+def publisher(text: str) -> str:
+    if not (name := normalize_name(text)) or not name.isprintable():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a publisher's name")
+    return name
+
+
+def shares(text: str) -> tuple[float, ...]:
+    return tuple(map(share, names(text)))
+
+
+def column(text: str) -> tuple[str, str]:
+    ours, _, theirs = text.partition("=")
+    if not ours or not theirs:
+        raise argparse.ArgumentTypeError(f"{text!r} is not OURS=YOURS, as in publisher=domain")
+    return ours, theirs
+
+
+def address(text: str) -> tuple[str, int]:
+    """With no host, it is loopback."""
+    host, _, port = text.rpartition(":")
+    if not re.fullmatch(r"\d{1,5}", port) or int(port) > 65535:
+        raise argparse.ArgumentTypeError(f"{text!r} is not HOST:PORT, as in 127.0.0.1:9100")
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def moment(option: str, text: str, timezone: str) -> int:
+    """Any time that a log may have, in microseconds."""
+    import pyarrow as pa
+
+    from ftbi.formats.values.timestamps import PROBLEMS, parse_times
+
+    (at,), (problem,), _ = parse_times(pa.array([text.strip()]), None, timezone, lambda: None)
+    if problem:
+        fault = PROBLEMS[problem].partition(";")[0]
+        raise InputError(f"{option} {text!r} {fault}; write it as 2026-01-05T14:30:00")
+    return int(at)

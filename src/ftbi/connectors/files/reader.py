@@ -1,0 +1,335 @@
+"""A watched folder. The files that appear together are one backlog, with no order among them.
+
+Most files are read once, whole. Prebid's logs are appended to, and are tailed.
+"""
+
+import os
+import time
+from collections.abc import Generator, Sequence
+from itertools import islice, repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from ...formats.block import Block
+from ...formats.errors import CorruptFileError, TransientReadError
+from ...formats.files.prebid import PREBID
+from ...formats.lakes.registry import find_lake_format
+from ...formats.log_files import read_file
+from ...formats.prebid.blocks import EventReader
+from ...formats.read_stats import ReadStats
+from ...formats.validation.checks import CheckedBlock, check_block
+from ...formats.validation.locale_detector import LocaleDetector
+from ...monitoring.health import HEALTH, SOURCE, log
+from ...schemas.errors import InputError
+from ...schemas.records import LATE, Json, Rejection
+from ...schemas.times import AFTER_ALL, BEFORE_ALL, SECOND
+from .. import storage
+from ..source import FUTURE, FUTURE_LIMIT, Batch, Source, SourceReader, Start, exclude_rows
+from ..storage import FileInfo, is_remote
+from .discovery import listing_of, logs_in, with_rotations
+from .lake_tables import added_rows
+from .seen_files import SeenFile, SeenFiles, inode
+from .tail import MAX_LOGS, Lines, LogTailer, Span
+
+_POLL_SECONDS, _BUCKET_POLL_SECONDS = 0.4, 1.0
+_WAIT_FOR_WRITERS = 3.0
+_COARSE_FILE_TIMES = 0.02
+_SAMPLED_FILES, _SAMPLED_BYTES = 100, 1 << 20
+_CHANGED = "the file changed after it was read; write logs under a hidden name, then rename them"
+
+
+def _file_rejection(path: str, position: int, reason: str) -> CheckedBlock:
+    rejection = Rejection(source=path, position=position, reason=reason, row=None)
+    return CheckedBlock(Block(path), None, [rejection], ReadStats(rows_read=1), {})
+
+
+class _Read(NamedTuple):
+    """All of a file, or a table's new rows; or why it cannot be used."""
+
+    blocks: list[CheckedBlock]
+    bounds: Json | None = None
+    """Its entry in the recovery log: which rows were read, and the bounds on their timestamps."""
+    readable: bool = True
+    spans: Sequence[Span] = ()
+    """Of a growing log, in place of `bounds`: one for each block."""
+
+
+def _is_before_start(info: FileInfo, start: int) -> bool:
+    """A table has no time of its own."""
+    return 0 < info.modified * SECOND < start - FUTURE_LIMIT
+
+
+def _listing(source: Source) -> dict[str, FileInfo]:
+    if is_remote(source.address) or os.path.isdir(source.address):
+        found = logs_in(source.address, source.excluded, source.reading)
+    elif not (found := with_rotations(source.address)):
+        raise InputError(f"{source.address}: no such folder")
+    return {path: info for path, info in found.items() if info.size}
+
+
+def _poll_interval(source: Source) -> float:
+    """A bucket charges for each listing."""
+    return _BUCKET_POLL_SECONDS if is_remote(source.address) else _POLL_SECONDS
+
+
+def event_time_of(timestamps: np.ndarray, lateness: int) -> int:
+    """The event time that unordered rows have reached. The latest few may be from a wrong clock."""
+    outliers = min(len(timestamps) // 2, 8 + len(timestamps) // 20)
+    if not outliers:
+        return BEFORE_ALL
+    quantile = np.partition(timestamps, -1 - outliers)[-1 - outliers]
+    # A step of at most the lateness cannot make an on-time row late.
+    return int(timestamps[timestamps <= quantile + lateness].max())
+
+
+class FolderReader(SourceReader):
+    def __init__(self, source: Source, position: str, index: int = 0, readers: int = 1) -> None:
+        super().__init__(source, position)
+        for name, first in {"high": BEFORE_ALL, "idle_for": 0.0, "listed_at": 0.0}.items():
+            self.state.setdefault(name, first)
+        self._seen, self._listing = SeenFiles(self.state), dict[str, FileInfo]()
+        self._read_files_at, self._listed_at = time.monotonic(), 0.0
+        self._log_entries: dict[str, Json] = {}
+        self._to_recover: list[str] = []
+        self._tailer = LogTailer(source.reading, self.state)
+        self._events, self._tailed = EventReader(source.reading), dict[str, bool]()
+
+    @property
+    def position(self) -> str:
+        self.state |= self._seen.to_json(self.watermark, self.state["listed_at"])
+        self.state |= self._tailer.to_json()
+        return super().position
+
+    def idle_seconds(self) -> float:
+        return self.state["idle_for"]
+
+    def recovery_log(self) -> Json:
+        logs = self._tailer.recovery_log()
+        since = {"files": self._log_entries, "growing_logs": logs, "watermark": self.late_before}
+        return since if self._log_entries or logs else {}
+
+    def reset_recovery_log(self, previous_log: Json | None = None) -> None:
+        self._log_entries = (previous_log or {}).get("files", {})
+        self._to_recover = sorted(self._log_entries)
+        self._tailer.reset_recovery_log((previous_log or {}).get("growing_logs", []))
+        self.state["promised"] = max(
+            self.late_before, (previous_log or {}).get("watermark", BEFORE_ALL)
+        )
+        listing = _listing(self.source) if self._to_recover else {}
+        for path in self._to_recover:
+            bounds = self._log_entries[path]
+            if path not in listing or not (
+                bounds.get("piece") or listing[path].size == bounds["size"]
+            ):
+                raise InputError(
+                    f"{path} holds auctions that the stream had not saved, and is gone or has "
+                    "changed; put it back as it was, or stream to a new --to"
+                )
+
+    @property
+    def recovering(self) -> bool:
+        return bool(self._to_recover) or self._tailer.recovering
+
+    def read_into(self, batch: Batch) -> bool:
+        time.sleep(interval := _poll_interval(self.source))
+        idle_before, self.state["idle_for"] = self.state["idle_for"], 0.0
+        listed_before = self._listed_at
+        try:
+            changed, stable = self._list_new()
+            # Until every file has been read, none counts: the watermark would pass its rows.
+            with self._tailer.transaction():
+                files = {
+                    path: self._read(path) for path in dict.fromkeys(self._to_recover + stable)
+                }
+        except (InputError, OSError) as error:
+            HEALTH.report_failure(SOURCE, str(error))
+            return False
+        HEALTH.report_recovery(SOURCE)
+        self.admit([checked for read in files.values() for checked in read.blocks], batch)
+        times = [self._accept(path, read, batch) for path, read in files.items()]
+        if len(timestamps := np.concatenate([np.empty(0, np.int64), *times])):
+            previous = self.state.get("previous", BEFORE_ALL)
+            pooled = timestamps if len(timestamps) > 1 else np.append(timestamps, previous)
+            reached = event_time_of(pooled, self.source.lateness)
+            self.state.update(high=max(self.state["high"], reached), previous=int(timestamps.max()))
+        self._to_recover = []
+        for gone in self._tailer.end_recovery() if len(stable) == len(changed) else ():
+            self.warn(f"{gone} had auctions that the stream had not saved, and they have gone")
+        if len(stable) == len(changed):
+            self.state["listed_at"] = self._listed_at
+        elif stable:
+            self.state["listed_at"] = listed_before
+        self.advance(max(self.state["high"] - self.source.lateness, self.late_before))
+        self.state["idle_for"] = 0.0 if changed or files else idle_before + interval
+        return bool(len(timestamps))
+
+    def _list_new(self) -> tuple[list[str], list[str]]:
+        """The new or changed files; and those to read now, unchanged since the last listing."""
+        listed_at, before, listing = time.time(), self._listing, _listing(self.source)
+        if unaccounted := self._seen.reconcile(listing, listed_at):
+            self.warn(
+                f"{unaccounted:,} files with old times came while the stream was stopped, and "
+                "look like those that it has read. Copy them in again under new names"
+            )
+        self._listing, now = listing, time.monotonic()
+        changed = sorted(path for path, info in listing.items() if self._seen.is_new(path, info))
+        self._listed_at = listed_at - _COARSE_FILE_TIMES
+        self._tailed = self._tailable(changed)
+        appending = {path for path, compressed in self._tailed.items() if not compressed}
+        stable = [
+            path for path in changed if path in appending or before.get(path) == listing[path]
+        ]
+        if len(stable) < len(changed) and now - self._read_files_at < _WAIT_FOR_WRITERS:
+            return changed, []  # More of this backlog is on its way.
+        self._read_files_at = now
+        whole = [path for path in stable if path not in self._tailed]
+        known = self._seen.aliases(whole, listing) if whole else ()
+        return changed, [path for path in stable if path not in known]
+
+    def _tailable(self, paths: list[str]) -> dict[str, bool]:
+        """Prebid's logs, each with whether it is compressed."""
+        tailed, reading = {}, self.source.reading
+        for path in paths if reading.prebid or reading.shares else ():
+            try:
+                is_log, compressed = (
+                    (False, False) if find_lake_format(path) else self._tailer.probe(path)
+                )
+            except CorruptFileError:
+                continue
+            if is_log:
+                tailed[path] = compressed
+        return tailed
+
+    def _read_appended(self, path: str, now: int, limit: int = 0) -> tuple[_Read, bool]:
+        """The log's new lines, and whether they are all."""
+
+        def emit(lines: Lines) -> None:
+            for block in self._events.blocks(lines.source, lines.numbered):
+                blocks.append(check_block(block, reading, LocaleDetector(reading)))
+                spans.append(lines.span)
+
+        blocks, spans, reading = list[CheckedBlock](), list[Span](), self.source.reading
+        with self._tailer.transaction():
+            ended = self._tailer.read(path, self.late_before, now, emit, limit)
+        return _Read(blocks, spans=spans), ended
+
+    def _read(self, path: str) -> _Read:
+        if (info := self._listing.get(path)) is None:
+            raise TransientReadError(f"{path}: it has gone")
+        known, now = self._seen.files.get(path), int(time.time() * SECOND)
+        if path in self._to_recover:
+            bounds = self._log_entries[path]
+        elif path in self._tailed:
+            bounds = {}
+        else:
+            piece = added_rows(path, known.info if known and known.readable else None, info)
+            bounds = {"size": info.size, "floor": self.late_before, "arrival": now, "piece": piece}
+            if known and known.readable and not piece:
+                return _Read([_file_rejection(path, -1, _CHANGED)])
+        if _is_before_start(info, self.state["start"]):
+            return _Read([])
+        try:
+            source = self.source
+            if not bounds:
+                return self._read_appended(path, now)[0]
+            return _Read(
+                [*read_file(path, storage.open, source.reading, bounds.get("piece"))], bounds
+            )
+        except TransientReadError:
+            raise
+        except InputError as error:
+            if known and known.readable and bounds.get("piece"):
+                raise  # A table would be read from its start the next time.
+            return _Read(
+                [_file_rejection(path, 0, str(error).removeprefix(f"{path}: "))], readable=False
+            )
+
+    def _accept(self, path: str, read: _Read, batch: Batch) -> np.ndarray:
+        """Returns the accepted timestamps, clamped to the file's arrival."""
+        info, bounds, times = self._listing[path], read.bounds, [np.empty(0, np.int64)]
+        file = self._seen.files.setdefault(path, SeenFile(info))
+        file.info, file.inode, file.readable = info, inode(path), read.readable
+        whole = Span(bounds["size"], bounds["floor"], bounds["arrival"]) if bounds else None
+        arrived = [np.empty(0, np.int64)]
+        for checked, span in zip(read.blocks, read.spans or repeat(whole), strict=False):
+            if not span:
+                log.warning("%s: %s", path, checked.rejected[0]["reason"])
+            elif checked.auctions:
+                timestamps = checked.auctions.timestamps
+                checked.reject(timestamps > span.arrival + FUTURE_LIMIT, FUTURE)
+                checked.reject(timestamps < span.late_before, LATE)
+                times.append(timestamps[checked.usable])
+                arrived.append(np.minimum(times[-1], span.arrival))
+                exclude_rows(checked, timestamps < self.state["closed"])
+            batch.add(checked)
+        if bounds is None:
+            return np.concatenate(arrived)
+        file.info = info._replace(size=bounds["size"])
+        file.latest = int(np.concatenate(times).max(initial=file.latest))
+        if (earlier := self._log_entries.setdefault(path, bounds)) is not bounds and bounds[
+            "piece"
+        ]:
+            earlier.update(size=bounds["size"], piece=(earlier["piece"][0], bounds["size"]))
+        return np.concatenate(arrived)
+
+    def _first_blocks(self, path: str) -> tuple[list[CheckedBlock], bool]:
+        """And whether that is enough of the file. Prebid's log may begin with days of no test."""
+        source = self.source
+        try:
+            if path not in self._tailed:
+                return list(islice(read_file(path, storage.open, source.reading), 3)), True
+            read, ended = self._read_appended(path, 0, _SAMPLED_BYTES)
+        except TransientReadError:
+            raise
+        except InputError as error:
+            return [_file_rejection(path, 0, str(error))], True
+        for checked in read.blocks[:1]:
+            checked.stats.formats[PREBID.name] = 1
+        return read.blocks, ended
+
+    @staticmethod
+    def first_position(source: Source, start: Start) -> Json:
+        listed_at, listing, known = time.time(), _listing(source), SeenFiles({})
+        if start != "now":
+            return {} if start == "earliest" else {"start": start}
+        known.files = {path: SeenFile(info, inode(path)) for path, info in listing.items()}
+        reader = FolderReader(source, "{}")
+        newest = sorted(listing, key=lambda path: listing[path].modified)[-MAX_LOGS:]
+        for path, compressed in reader._tailable(newest).items():
+            if not compressed:
+                reader._tailer.read(path, 0, 0, lambda _: None)
+        ends = reader._tailer.to_json()
+        return known.to_json(AFTER_ALL, listed_at) | ends | {"listed_at": listed_at}
+
+    @staticmethod
+    def sample(source: Source) -> Generator[list[CheckedBlock]]:
+        reader = FolderReader(source, source.first_position)
+        while True:
+            blocks = []
+            try:
+                reader._seen.reconcile(listing := _listing(source), time.time())
+                changed = sorted(
+                    path
+                    for path, info in listing.items()
+                    if reader._seen.is_new(path, info)
+                    and not _is_before_start(info, reader.state["start"])
+                )
+                reader._tailed = reader._tailable(
+                    some := changed[:: len(changed) // _SAMPLED_FILES + 1]
+                )
+                for path in some:
+                    first, is_enough = reader._first_blocks(path)
+                    blocks += first
+                    if is_enough:
+                        reader._seen.files[path] = SeenFile(listing[path])
+                HEALTH.report_recovery(SOURCE)
+            except (InputError, OSError) as error:
+                HEALTH.report_failure(SOURCE, str(error))
+            if blocks and (is_remote(source.address) or os.path.isdir(source.address)):
+                found = listing_of(source.address, source.excluded, source.reading)
+                blocks[0].stats.skipped.update(found.skipped)
+            if blocks:
+                yield blocks
+            yield []
+            time.sleep(_poll_interval(source))

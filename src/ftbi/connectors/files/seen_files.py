@@ -1,0 +1,121 @@
+"""Which of a folder's files have been read, in constant space.
+
+A position names the newest files, and those with auctions that are still buffered. Of the rest it
+keeps the newest time, their number and a digest, which are checked against the next listing.
+"""
+
+import os
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from ...schemas.records import Json
+from ...schemas.times import BEFORE_ALL
+from ..storage import FileInfo, is_remote
+
+_MAX_NAMED = 32
+_FORGET_AFTER = 3600.0
+"""Seconds for which a file that has gone is still known, in case its mount comes back."""
+
+
+@dataclass
+class SeenFile:
+    info: FileInfo
+    inode: int = 0
+    latest: int = BEFORE_ALL
+    readable: bool = True
+    missing_since: float | None = None
+
+
+def _stat(path: str) -> os.stat_result | None:
+    try:
+        return None if is_remote(path) else os.stat(path)
+    except OSError:
+        return None
+
+
+def _digest(files: Iterable[tuple[str, FileInfo]]) -> int:
+    return sum(zlib.crc32(os.fsencode(f"{os.path.basename(p)} {info.size}")) for p, info in files)
+
+
+class SeenFiles:
+    def __init__(self, position: Json) -> None:
+        self.files = {
+            path: SeenFile(FileInfo(*saved["looks"]), saved.get("inode", 0), saved["latest"])
+            for path, saved in position.get("files", {}).items()
+            if saved.get("readable", True)
+        }
+        self._older: Json | None = position.get("older_files")
+        self._first_listing = True
+
+    def reconcile(self, listing: Mapping[str, FileInfo], now: float) -> int:
+        """Update from a listing. Returns the number of old files that it cannot account for."""
+        # A folder that was copied while the stream was stopped has new times throughout.
+        copied = self._first_listing and all(
+            listing.get(p) != f.info for p, f in self.files.items()
+        )
+        unaccounted = self._reconcile_older(listing) if self._older else 0
+        for path, file in list(self.files.items()):
+            info = listing.get(path)
+            file.missing_since = None if info else file.missing_since or now
+            if info and copied and info.size == file.info.size:
+                file.info = info
+            if file.missing_since and now - file.missing_since > _FORGET_AFTER:
+                del self.files[path]
+        self._first_listing = False
+        return unaccounted
+
+    def _reconcile_older(self, listing: Mapping[str, FileInfo]) -> int:
+        older, self._older = self._older or {}, None
+        old = {
+            p: v for p, v in listing.items() if v.modified <= older["until"] and p not in self.files
+        }
+        if (len(old), _digest(old.items())) != (older["count"], older["digest"]):
+            # Some were removed, or were moved in with their old times, which ctime shows.
+            since = older["listed_at"]
+            old = {p: v for p, v in old.items() if not ((f := _stat(p)) and f.st_ctime > since)}
+        self.files |= {path: SeenFile(info) for path, info in old.items()}
+        return max(len(old) - older["count"], 0)
+
+    def is_new(self, path: str, info: FileInfo) -> bool:
+        return path not in self.files or self.files[path].info != info
+
+    def aliases(self, paths: Iterable[str], listing: Mapping[str, FileInfo]) -> set[str]:
+        """Those that are links to a file that is known, or that file renamed. They become known."""
+        by_info: dict[FileInfo, list[str]] = {}
+        for path, file in self.files.items():
+            by_info.setdefault(file.info, []).append(path)
+        same = set()
+        for path in paths:
+            candidates = by_info.setdefault(listing[path], [])
+            if (number := inode(path)) and any(
+                number
+                == (inode(candidate) or (candidate in self.files and self.files[candidate].inode))
+                for candidate in candidates
+            ):
+                same.add(path)
+                self.files[path] = SeenFile(listing[path], number)
+            candidates.append(path)
+        return same
+
+    def to_json(self, watermark: int, listed_at: float) -> Json:
+        newest = sorted(self.files.items(), key=lambda item: item[1].info.modified, reverse=True)
+        named, older = {}, []
+        for rank, (path, file) in enumerate(newest):
+            is_table = not file.info.modified
+            if rank < _MAX_NAMED or is_table or file.latest >= max(watermark, BEFORE_ALL + 1):
+                named[path] = {"looks": file.info, "inode": file.inode, "latest": file.latest}
+                named[path]["readable"] = file.readable
+            elif not file.missing_since:
+                older.append((path, file.info))
+        summary = older and {
+            "until": older[0][1].modified,
+            "count": len(older),
+            "digest": _digest(older),
+            "listed_at": listed_at,
+        }
+        return {"files": named, "older_files": summary or self._older}
+
+
+def inode(path: str) -> int:
+    return found.st_ino if (found := _stat(path)) else 0

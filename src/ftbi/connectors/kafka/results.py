@@ -1,0 +1,94 @@
+"""A stream's output topics, copied to a folder that the reports can read."""
+
+import base64
+import json
+from collections.abc import Iterator
+from datetime import date, datetime
+from pathlib import Path
+from typing import Any
+
+from ...schemas.errors import InputError
+from ...schemas.outputs import (
+    DECISIONS,
+    LIFT,
+    REJECTED,
+    SELECTION,
+    Decisions,
+    Lifts,
+    Output,
+    Rejections,
+    Selections,
+)
+from ...schemas.records import defaults
+from ..results.folder import STREAM, STREAM_FIELDS, latest_lifts, write_manifest
+from ..results.folder_sink import FolderSink
+from ..results.writer import new_file_name, write_records
+from .clients import Cluster
+from .sink import last_bookmark
+
+_FROM_TEXT = {
+    **dict.fromkeys(("timestamp", "settled", "interval_began"), datetime.fromisoformat),
+    **dict.fromkeys(("first_timestamp", "last_timestamp"), datetime.fromisoformat),
+    "day": date.fromisoformat,
+    "curve": base64.b64decode,
+}
+
+
+def _records(cluster: Cluster, kind: str, key_start: bytes = b"") -> Iterator[Any]:
+    topic = f"{cluster.name}.{kind}"
+    if not (partitions := cluster.topics(cluster.admin()).get(topic)):
+        raise InputError(f"Kafka at {cluster.servers} has no topic {topic}")
+    for message in cluster.messages(topic, partitions):
+        if (value := message.value()) and (message.key() or b"").startswith(key_start):
+            try:
+                record = json.loads(value)
+                times = {n: parse(record[n]) for n, parse in _FROM_TEXT.items() if record.get(n)}
+            except (ValueError, TypeError, AttributeError):
+                place = f"{topic}/{message.partition()}, offset {message.offset()}"
+                raise InputError(f"{place}: this is not a record of ftbi's") from None
+            yield record | times
+
+
+def _final_decisions(cluster: Cluster, publisher: str) -> Decisions:
+    """A topic keeps provisional decisions, so those that were made again are dropped here."""
+    found = list(_records(cluster, DECISIONS, json.dumps([publisher])[:-1].encode() + b","))
+    firm = max((d["timestamp"] for d in found if not d["provisional"]), default=None)
+    return Decisions.of(
+        [
+            defaults("decision") | d
+            for d in found
+            if not (d["provisional"] and firm and d["timestamp"] <= firm)
+        ]
+    )
+
+
+def _outputs(cluster: Cluster, kind: str, publisher: str) -> Iterator[Output]:
+    if kind == LIFT:
+        yield Lifts.of(latest_lifts(defaults("lift") | lift for lift in _records(cluster, LIFT)))
+    elif kind == SELECTION:
+        latest = {record["publisher"]: record for record in _records(cluster, SELECTION)}
+        yield Selections([*latest.values()])
+    elif kind == REJECTED:
+        yield from (Rejections([row]) for row in _records(cluster, REJECTED))
+    else:
+        yield _final_decisions(cluster, publisher)
+
+
+def copy_results(
+    address: str, config: str | None, folder: Path, kinds: tuple[str, ...], publisher: str = ""
+) -> None:
+    """Of decisions, only this publisher's are copied."""
+    cluster = Cluster(address, config)
+    if (bookmark := last_bookmark(cluster)) is None:
+        raise InputError(f"{address} holds no stream's results")
+    fields = {name: bookmark[name] for name in STREAM_FIELDS}
+    lost = REJECTED in kinds and cluster.has_lost_messages(f"{cluster.name}.{REJECTED}")
+    warnings = [
+        "Retention has taken some rejected rows, so more were rejected than is shown"
+    ] * lost
+    write_manifest(folder, STREAM, **fields, warnings=warnings)
+    FolderSink(str(folder)).save_bookmark(bookmark)
+    for kind in kinds:
+        (folder / kind).mkdir()
+        with (folder / new_file_name(kind)).open("wb") as stream:
+            write_records(kind, stream, _outputs(cluster, kind, publisher))

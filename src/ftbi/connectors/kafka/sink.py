@@ -1,0 +1,233 @@
+"""A stream's output topics: PREFIX.decisions, .lift, .rejected and .selection, as keyed JSON.
+
+PREFIX.bookmark and PREFIX.snapshot are the stream's own. The first has one partition, so it puts
+streams in order: the one whose claim is the latest owns the prefix.
+"""
+
+import json
+import time
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
+
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka.admin import NewTopic  # type: ignore
+
+from ...monitoring.health import HEALTH, SINK, log
+from ...runtime.checkpoints import Segment
+from ...schemas.errors import InputError
+from ...schemas.outputs import DECISIONS, LIFT, REJECTED, SELECTION, Output
+from ...schemas.records import Json, to_json
+from ..sink import fenced
+from .clients import STARTUP_TIMEOUT, Cluster, Unavailable
+from .encoding import MAX_MESSAGE_BYTES, messages
+from .reconnect import ConnectionWatchdog, ReconnectingConsumer
+
+BOOKMARK, _SNAPSHOT = "bookmark", "snapshot"
+_CLAIM = b"claim"
+# Kafka never compacts or deletes the segment that it is writing, so these keep that small.
+_SMALL_SEGMENTS = {"segment.bytes": str(64 << 20)}
+_COMPACTED = {"cleanup.policy": "compact", **_SMALL_SEGMENTS}
+_TOPICS = {
+    DECISIONS: (-1, {}),
+    LIFT: (-1, _COMPACTED),
+    SELECTION: (-1, _COMPACTED),
+    REJECTED: (-1, {}),
+    BOOKMARK: (1, _COMPACTED),
+    _SNAPSHOT: (
+        1,
+        {
+            "cleanup.policy": "delete",
+            "retention.ms": "-1",
+            "retention.bytes": "-1",
+            **_SMALL_SEGMENTS,
+        },
+    ),
+}
+_CHECK_EVERY, _SLOW_AFTER = 2.0, 5.0
+JAVA_PARTITIONER, FORMAT_1_PARTITIONER = "murmur2_random", "consistent_random"
+
+
+def last_bookmark(cluster: Cluster, before: int | None = None) -> Json | None:
+    """That of the latest owner: one that was replaced may still write one more."""
+    topic = f"{cluster.name}.{BOOKMARK}"
+    if topic not in cluster.topics(cluster.admin()):
+        return None
+    for last in (8, None):
+        found = [
+            json.loads(zlib.decompress(message.value() or b""))
+            for message in cluster.read(topic, [0], last)
+            if message.key() != _CLAIM and (before is None or (message.offset() or 0) < before)
+        ]
+        if found:
+            return max(reversed(found), key=lambda bookmark: int(bookmark.get("owner", -1)))
+    return None
+
+
+class _Outgoing(NamedTuple):
+    kind: str
+    messages: Sequence[tuple[bytes, bytes]]
+    """Keys and values."""
+    partition: int = -1
+
+
+class _Disconnected(Exception):
+    pass
+
+
+class KafkaSink:
+    def __init__(
+        self, address: str, config: str | None, partitioner: str = JAVA_PARTITIONER
+    ) -> None:
+        self._address, self._cluster = address, Cluster(address, config)
+        self._partitioner, self._producer = partitioner, self._cluster.producer(partitioner)
+        self._watchdog = ConnectionWatchdog(self._cluster)
+        self._first_offset: int | None = None
+        self._owner_consumer = ReconnectingConsumer(self._cluster)
+        self._failure: KafkaError | KafkaException | None = None
+        self._selected: dict[str, Json] | None = None
+        self._claim: int | None = None
+        self._checked_until, self._checked_at = 0, -_CHECK_EVERY
+
+    def _topic(self, kind: str) -> str:
+        return f"{self._cluster.name}.{kind}"
+
+    def lock(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def take_over(self, config: Json) -> str:
+        admin = self._cluster.admin()
+        existing = self._cluster.topics(admin)
+        missing = [
+            NewTopic(self._topic(kind), partitions, config=topic_config)
+            for kind, (partitions, topic_config) in _TOPICS.items()
+            if self._topic(kind) not in existing
+        ]
+        made = admin.create_topics(missing, operation_timeout=STARTUP_TIMEOUT) if missing else {}
+        for name, outcome in made.items():
+            error = outcome.exception()
+            if error and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
+                raise InputError(f"cannot create the topic {name}: {self._cluster.explain(error)}")
+        self._claim = self._append(BOOKMARK, _CLAIM, [zlib.compress(b"{}")])
+        return str(self._claim)
+
+    def check_owner(self, owner: str) -> None:
+        if time.monotonic() - self._checked_at < _CHECK_EVERY:
+            return
+        try:
+            place = TopicPartition(self._topic(BOOKMARK), 0)
+            self._check_until(owner, self._owner_consumer.client.get_watermark_offsets(place, 1)[1])
+        except (KafkaException, Unavailable):  # Then nothing can be written either.
+            self._owner_consumer.reconnect_if_needed()
+        self._checked_at = time.monotonic()
+
+    def _check_until(self, owner: str, end: int) -> None:
+        first = max(self._checked_until, int(owner) + 1)
+        if end > first:
+            unseen = self._cluster.read(self._topic(BOOKMARK), [0], first=first)
+            if any(message.key() == _CLAIM for message in unseen):
+                raise fenced(self._address)
+        self._checked_until = max(end, first)
+
+    def load_bookmark(self) -> Json | None:
+        return last_bookmark(self._cluster, self._claim)
+
+    def save_bookmark(self, bookmark: Json) -> None:
+        """No other stream had claimed the prefix before this was stored, or it raises."""
+        self.check_owner(owner := bookmark["owner"])
+        offset = self._append(BOOKMARK, BOOKMARK.encode(), [zlib.compress(to_json(bookmark))])
+        HEALTH.retry(SINK, lambda: self._check_until(owner, offset), Unavailable)
+        self._checked_until, self._checked_at = offset + 1, time.monotonic()
+
+    def save_segment(self, name: str, data: bytes) -> int:
+        pieces = [
+            data[at : at + MAX_MESSAGE_BYTES] for at in range(0, len(data), MAX_MESSAGE_BYTES)
+        ]
+        return self._append(_SNAPSHOT, name.encode(), pieces)
+
+    def load_segments(self, segments: Sequence[Segment]) -> Iterator[bytes]:
+        """A segment that had to be sent again is read from where its last copy begins."""
+        pieces, firsts = defaultdict(list), {s["name"].encode(): s["offset"] for s in segments}
+        for message in self._cluster.read(self._topic(_SNAPSHOT), [0], first=segments[0]["offset"]):
+            if (message.offset() or 0) >= firsts.get(message.key() or b"", 0):
+                pieces[message.key()].append(message.value())
+        return (b"".join(pieces.pop(segment["name"].encode(), ())) for segment in segments)
+
+    def retain_segments(self, segments: Sequence[Segment]) -> None:
+        admin, place = (
+            self._cluster.admin(),
+            TopicPartition(self._topic(_SNAPSHOT), 0, segments[0]["offset"]),
+        )
+        for outcome in admin.delete_records([place], request_timeout=STARTUP_TIMEOUT).values():
+            if error := outcome.exception():
+                log.warning(
+                    "old snapshots stay in %s: %s", place.topic, self._cluster.explain(error)
+                )
+
+    def read_selection(self, publisher: str) -> Json | None:
+        if self._selected is None:
+            self._selected = HEALTH.retry(SINK, self._read_selections, Unavailable)
+        return self._selected.get(publisher)
+
+    def _read_selections(self) -> dict[str, Json]:
+        topic = self._topic(SELECTION)
+        partitions = self._cluster.topics(self._cluster.admin()).get(topic, [])
+        values = map(Message.value, self._cluster.messages(topic, partitions))
+        return {record["publisher"]: record for record in map(json.loads, filter(None, values))}
+
+    def write(self, outputs: Sequence[Output]) -> None:
+        outgoing = [_Outgoing(kind, list(some)) for kind, some in messages(outputs)]
+        self._deliver(outgoing)
+        for kind, some, _ in outgoing:
+            if kind == SELECTION and self._selected is not None:
+                self._selected.update((key.decode(), json.loads(value)) for key, value in some)
+
+    def _append(self, kind: str, key: bytes, values: list[bytes]) -> int:
+        """To a topic's first partition. Returns the first offset."""
+        self._deliver([_Outgoing(kind, [(key, value) for value in values], partition=0)])
+        return self._first_offset or 0
+
+    def _deliver(self, outgoing: Sequence[_Outgoing]) -> None:
+        """A new producer sends all of them again, as a restart would."""
+        while True:
+            self._first_offset = None
+            try:
+                for kind, some, partition in outgoing:
+                    topic = self._topic(kind)
+                    for key, value in some:
+                        self._send(topic, key, value, partition)
+                return self._flush()
+            except _Disconnected:
+                self._producer.purge()
+                self._producer.flush(1)
+                self._producer, self._failure = self._cluster.producer(self._partitioner), None
+
+    def _send(self, topic: str, key: bytes, value: bytes, partition: int) -> None:
+        try:
+            try:
+                self._producer.produce(topic, value, key, partition, self._delivered)
+            except BufferError:
+                self._flush()
+                self._producer.produce(topic, value, key, partition, self._delivered)
+        except KafkaException as error:
+            self._failure = error
+            self._flush()
+
+    def _delivered(self, error: KafkaError | None, message: Message) -> None:
+        self._failure = self._failure or error
+        if self._first_offset is None:
+            self._first_offset = message.offset()
+
+    def _flush(self) -> None:
+        """The producer retries indefinitely, so only a non-retriable error is a failure."""
+        began = time.monotonic()
+        while self._producer.flush(1):
+            if time.monotonic() - began > _SLOW_AFTER:
+                HEALTH.report_failure(SINK, self._cluster.cannot_reach("it takes no messages"))
+                if self._watchdog.is_disconnected(self._producer):
+                    raise _Disconnected
+        HEALTH.report_recovery(SINK)
+        if self._failure:
+            raise InputError(f"cannot write to Kafka: {self._cluster.explain(self._failure)}")

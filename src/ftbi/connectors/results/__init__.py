@@ -1,0 +1,1 @@
+"""The output folder, local or in a bucket: its layout, its writers and its readers."""

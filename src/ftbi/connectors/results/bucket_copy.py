@@ -1,0 +1,76 @@
+"""Download a bucket's output folder for the reports to read, and upload the reports."""
+
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from ...schemas.errors import InputError
+from .. import storage
+from ..storage.atomic import write_json
+from .folder import BOOKMARK, MANIFEST, REPORTS, STREAM, manifest_from
+
+_AT_ONCE, _MAX_ROUNDS = 16, 20
+
+
+def _fetch(path: str, copy: Path) -> bool:
+    """False if it has been deleted."""
+    try:
+        with storage.open(path) as remote, storage.create(str(copy)) as local:
+            shutil.copyfileobj(remote, local)
+    except FileNotFoundError:
+        copy.unlink(missing_ok=True)
+        return False
+    return True
+
+
+def _fetch_selection(path: str, copy: Path) -> bool:
+    """In one request, as a stream may replace it at any moment."""
+    if content := storage.read(path):
+        storage.put(str(copy), content)
+    return True
+
+
+def _copy_records(address: str, folder: Path, kind: str, changing: bool) -> None:
+    """A stream merges files meanwhile, so list again until every listed file was fetched."""
+    fetched = set[str]()
+
+    def fetch(name: str) -> bool:
+        how = _fetch_selection if name.endswith(".json") else _fetch
+        return how(f"{address}/{kind}/{name}", folder / kind / name)
+
+    for number in range(_MAX_ROUNDS):
+        listed = storage.list_dir(f"{address}/{kind}")
+        names = [name for name in listed.keys() - fetched if not name.endswith("/")]
+        with ThreadPoolExecutor(_AT_ONCE) as pool:
+            whole = all([*pool.map(fetch, names)])
+        fetched.update(names)
+        if not changing or (whole and number):
+            return
+    raise InputError(f"{address}/{kind} changes faster than it can be read")
+
+
+def copy_from_bucket(address: str, folder: Path, kinds: tuple[str, ...]) -> None:
+    manifest = manifest_from(storage.read(f"{address}/{MANIFEST}") or b"", address)
+    if manifest is None:
+        raise InputError(f"{address} is not an output folder of ftbi: it has no {MANIFEST} of ours")
+    if "files" in manifest:
+        files = manifest["files"].items()
+        manifest["files"] = {name: size for name, size in files if name.partition("/")[0] in kinds}
+    write_json(folder / MANIFEST, manifest)
+    if is_stream := manifest.get("status") == STREAM:
+        _fetch_selection(f"{address}/{BOOKMARK}", folder / BOOKMARK)
+    for kind in kinds:
+        _copy_records(address, folder, kind, is_stream)
+
+
+def copy_names(address: str, folder: Path) -> None:
+    """Copy enough of the destination to check whether reports may overwrite it."""
+    for name in storage.list_dir(address).keys() & {MANIFEST, *REPORTS}:
+        content = storage.read(f"{address}/{name}") if name.endswith(".json") else b""
+        (folder / name).write_bytes(content or b"")
+
+
+def upload_reports(folder: Path, address: str) -> None:
+    for name in REPORTS:
+        if (folder / name).exists():
+            storage.put(f"{address}/{name}", (folder / name).read_bytes())

@@ -1,0 +1,186 @@
+"""An output folder's layout, and reading the records in it."""
+
+import fcntl
+import json
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal, overload
+
+import fastavro
+
+from ...formats.files.compression import DECOMPRESSION_ERRORS
+from ...formats.prebid.events import NOT_AUCTIONS
+from ...schemas.errors import InputError
+from ...schemas.outputs import DECISIONS, LIFT, REJECTED, SELECTION
+from ...schemas.records import (
+    Decision,
+    Json,
+    Lift,
+    Rejection,
+    Selection,
+    defaults,
+    selection_from_json,
+)
+from ...schemas.settings import Settings
+from ..storage.atomic import write_json
+
+FORMAT_VERSION = 1
+MANIFEST, BOOKMARK = "manifest.json", "bookmark.json"
+STREAM_FIELDS = ("settings", "lateness_seconds", "source")
+PREFIX = "ftbi-"
+"""Files in the record folders without this prefix are someone else's, and are left alone."""
+RECORD_FOLDERS = (DECISIONS, LIFT, REJECTED)
+REPORTS = ("run.json", "lift.csv", "publishers.csv", "algorithms.csv", "report.html")
+UNFINISHED, FINISHED, STREAM = "unfinished", "finished", "stream"
+
+
+@contextmanager
+def locked(folder: Path, how: int) -> Iterator[bool]:
+    """Lock a folder with flock, which ends with the process. False if LOCK_NB did not get it."""
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, how)
+        except BlockingIOError:
+            yield False
+        else:
+            yield True
+    finally:
+        os.close(handle)
+
+
+def record_files(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.glob(f"{PREFIX}*") if path.suffix in (".avro", ".jsonl"))
+
+
+def read_manifest(folder: Path) -> Json | None:
+    """None if the folder is not ours."""
+    try:
+        return manifest_from((folder / MANIFEST).read_bytes(), str(folder))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def manifest_from(content: bytes, folder: str) -> Json | None:
+    try:
+        manifest = json.loads(content)
+    except ValueError:
+        return None
+    if not isinstance(manifest, dict) or manifest.get("tool") != "ftbi":
+        return None
+    if (version := manifest.get("format_version")) != FORMAT_VERSION:
+        raise InputError(f"{folder} has the newer format {version}; upgrade ftbi to open it")
+    return manifest
+
+
+def read_bookmark(folder: Path) -> Json | None:
+    try:
+        return json.loads((folder / BOOKMARK).read_bytes())
+    except FileNotFoundError:
+        return None
+    except ValueError:
+        raise InputError(f"{folder / BOOKMARK} is damaged; restore it from a backup") from None
+
+
+def write_manifest(folder: Path, status: str, **fields: object) -> None:
+    write_json(
+        folder / MANIFEST,
+        {"tool": "ftbi", "format_version": FORMAT_VERSION, "status": status, **fields},
+    )
+
+
+def read_records(path: Path) -> Iterator[Any]:
+    try:
+        with path.open("rb") as stream:
+            if path.suffix == ".jsonl":
+                yield from map(json.loads, stream)
+            elif name := {LIFT: "lift", DECISIONS: "decision"}.get(path.parent.name):
+                yield from (defaults(name) | record for record in fastavro.reader(stream))  # type: ignore
+            else:
+                yield from fastavro.reader(stream)
+    except (*DECOMPRESSION_ERRORS, ValueError, IndexError) as error:
+        raise InputError(f"{path} is cut off or corrupt ({error})") from None
+
+
+def latest_lifts(records: Iterable[Lift]) -> list[Lift]:
+    """The latest record of each publisher and day, sorted."""
+    latest: dict[tuple, Lift] = {}
+    for record in records:
+        held = latest.setdefault(key := (record["publisher"], record["day"]), record)
+        if (record["auctions"], record["duplicates"]) > (held["auctions"], held["duplicates"]):
+            latest[key] = record
+    return [latest[key] for key in sorted(latest)]
+
+
+class Run:
+    """A finished replay, or a stream as far as it has come."""
+
+    def __init__(self, folder: Path) -> None:
+        if not folder.is_dir():
+            raise InputError(f"{folder}: no such folder")
+        if (manifest := read_manifest(folder)) is None:
+            raise InputError(
+                f"{folder} is not an output folder of ftbi: it has no {MANIFEST} of ours"
+            )
+        if manifest["status"] == UNFINISHED:
+            raise InputError(f"{folder} is unfinished: its run is under way, failed or was killed")
+        for name, size in manifest.get("files", {}).items():
+            if not (folder / name).is_file() or (folder / name).stat().st_size != size:
+                raise InputError(f"{folder} is incomplete: {name} is missing or has changed")
+        self.folder, self.manifest = folder, manifest
+        self.settings = Settings.from_json(manifest["settings"])
+        self.is_stream = manifest["status"] == STREAM
+        bookmark = (read_bookmark(folder) if self.is_stream else None) or {}
+        self.warnings: list[str] = [*manifest.get("warnings", ()), *bookmark.get("warnings", ())]
+        counts: dict[str, int] = manifest.get("not_auctions") or bookmark.get("passed_over", {})
+        self.not_auctions = {kind: counts[kind] for kind in NOT_AUCTIONS if kind in counts}
+        self.skipped = {kind: n for kind, n in counts.items() if kind not in NOT_AUCTIONS}
+
+    @contextmanager
+    def files(self, kind: str) -> Iterator[list[Path]]:
+        """The run's files of this kind. While they are held, a stream does not merge them."""
+        if not (folder := self.folder / kind).is_dir():
+            yield []
+            return
+        with locked(folder, fcntl.LOCK_SH):
+            yield [
+                path
+                for path in record_files(folder)
+                if self.is_stream or f"{kind}/{path.name}" in self.manifest["files"]
+            ]
+
+    @overload
+    def records(self, kind: Literal["lift"]) -> Iterator[Lift]: ...
+    @overload
+    def records(self, kind: Literal["decisions"]) -> Iterator[Decision]: ...
+    @overload
+    def records(self, kind: Literal["rejected"]) -> Iterator[Rejection]: ...
+    @overload
+    def records(self, kind: Literal["selection"]) -> Iterator[Selection]: ...
+    def records(self, kind: str) -> Iterator[object]:
+        with self.files(kind) as paths:
+            for path in paths:
+                yield from read_records(path)
+
+    def selections(self) -> dict[str, Selection]:
+        """Each publisher's current selection, with its forecast if the policy makes one."""
+        found = {record["publisher"]: record for record in self.records(SELECTION)}
+        for path in (self.folder / SELECTION).glob("[!.]*.json") if self.is_stream else ():
+            try:
+                record = selection_from_json(path.read_bytes())
+            except (ValueError, KeyError, TypeError):
+                raise InputError(f"{path} is damaged") from None
+            found[record["publisher"]] = record
+        return found or {
+            lift["publisher"]: Selection(
+                publisher=lift["publisher"],
+                algorithm=lift["selected"],
+                timestamp=lift["last_timestamp"],
+                settled=lift["last_timestamp"],
+                rounds=lift["auctions"],
+                forecast=None,
+            )
+            for lift in latest_lifts(self.records(LIFT))
+        }

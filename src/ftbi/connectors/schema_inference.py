@@ -1,0 +1,86 @@
+"""Infer a stream's algorithms and currency from its first auctions, by majority."""
+
+from collections import Counter
+from dataclasses import replace
+
+from ..formats.describe_input import describe_input
+from ..formats.discovery import merge_layouts
+from ..formats.layout import SPLIT, Layout
+from ..formats.options import ReadOptions
+from ..formats.prebid.blocks import SHARES_NEEDED
+from ..formats.read_stats import ReadStats
+from ..formats.validation.checks import CheckedBlock
+from ..schemas.errors import InputError
+
+QUORUM = 5
+_FIRST_ROWS = 100
+
+
+def majority(votes: Counter[str], quorum: int = QUORUM) -> str | None:
+    """The value with three quarters of the votes, if those are at least `quorum`."""
+    for name, count in votes.most_common(1):
+        if count >= quorum and 4 * count >= 3 * votes.total():
+            return name
+    return None
+
+
+class SchemaInference:
+    def __init__(self) -> None:
+        self._layouts = Counter[tuple[bool, tuple[str, ...]]]()
+        self._examples: dict[tuple[bool, tuple[str, ...]], Layout] = {}
+        self._stats = ReadStats()
+        self.rows = self._from_prebid = 0
+        self.needs_shares = False
+        self.first_error: str | None = None
+
+    def add(self, blocks: list[CheckedBlock]) -> None:
+        early = self.rows < _FIRST_ROWS
+        for checked in blocks:
+            rows, layout = int(checked.usable.sum()), checked.block.layout
+            self.rows += rows
+            self._from_prebid += rows * (checked.block.not_auctions is not None)
+            self.needs_shares |= any(SHARES_NEEDED in row["reason"] for row in checked.rejected)
+            self._stats.add(checked.stats)
+            if layout and rows and early:
+                self._layouts[kind := (layout.kind == SPLIT, layout.algorithms)] += rows
+                self._examples.setdefault(kind, layout)
+            reasons = (
+                *checked.stats.missing_columns,
+                *(row["reason"] for row in checked.rejected[:1]),
+            )
+            self.first_error = self.first_error or next(iter(reasons), None)
+
+    @property
+    def is_prebid(self) -> bool:
+        return 2 * self._from_prebid > self.rows
+
+    @property
+    def currencies(self) -> Counter[str]:
+        return +self._stats.currencies
+
+    def description(self, layout: Layout | None, reading: ReadOptions) -> list[str]:
+        currencies = Counter([reading.currency] if reading.currency else [])
+        return describe_input(replace(self._stats, currencies=currencies), layout, reading)
+
+    @property
+    def is_conclusive(self) -> bool:
+        if max(self._layouts.values(), default=0) < QUORUM:
+            return False
+        return self.rows >= _FIRST_ROWS or not self.currencies or bool(majority(self.currencies))
+
+    def layout(self) -> tuple[Layout | None, list[str]]:
+        """The most common layout, with the algorithms of any other common one; and warnings."""
+        (first, _), *rest = self._layouts.most_common()
+        minimum = max(QUORUM, self._layouts.total() / 10)
+        common = [kind for kind, rows in rest if rows >= minimum and kind[0] == first[0]]
+        return merge_layouts([self._examples[kind] for kind in (first, *common)])
+
+    def currency(self) -> str | None:
+        """None if too few name one."""
+        if len(self.currencies) > 1 and not majority(self.currencies, 2):
+            names = " and ".join(sorted(name for name, _ in self.currencies.most_common(5)))
+            raise InputError(
+                f"the amounts are in {names}; convert them to one currency, or keep to one with "
+                "--currency"
+            )
+        return majority(self.currencies, QUORUM if len(self.currencies) == 1 else 2)

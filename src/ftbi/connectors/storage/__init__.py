@@ -1,0 +1,116 @@
+"""Files by path: local, on Amazon S3 (s3://) or on Google Cloud Storage (gs://)."""
+
+import builtins
+import os
+import stat
+from contextlib import suppress
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import BinaryIO
+
+from ...schemas.errors import InputError
+from .atomic import atomic_write
+from .object_store import FileInfo, ObjectStore
+
+_BACKENDS = {"s3": ("s3", "aws"), "gs": ("gcs", "gcp")}
+"""Each scheme's module, and the extra that installs its client."""
+
+
+def is_remote(path: str) -> bool:
+    return "://" in path
+
+
+def absolute(path: str) -> str:
+    return path.rstrip("/") if is_remote(path) else os.path.abspath(path)
+
+
+@cache
+def _connect(scheme: str) -> ObjectStore:
+    name, extra = _BACKENDS[scheme]
+    try:
+        module = import_module(f".{name}", __package__)
+    except ImportError:
+        raise InputError(f"{scheme}:// needs an extra: pip install 'ftbi[{extra}]'") from None
+    return ObjectStore(module.Backend())
+
+
+def store_for(path: str) -> ObjectStore:
+    """A client library is imported only when a path needs it."""
+    if (scheme := path.partition("://")[0]) not in _BACKENDS:
+        raise InputError(f"{path}: no such file system; there are s3:// and gs://")
+    return _connect(scheme)
+
+
+def open(path: str) -> BinaryIO:
+    return store_for(path).open(path) if is_remote(path) else builtins.open(path, "rb")
+
+
+def create(path: str) -> BinaryIO:
+    if is_remote(path):
+        return store_for(path).create(path)
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    return builtins.open(path, "wb")
+
+
+def read(path: str) -> bytes | None:
+    """None if there is no such file."""
+    try:
+        return store_for(path).read(path) if is_remote(path) else Path(path).read_bytes()
+    except FileNotFoundError:
+        return None
+
+
+def put(path: str, data: bytes) -> None:
+    """Atomic: a reader sees all of the old file or all of the new."""
+    with create(path) if is_remote(path) else atomic_write(Path(path)) as stream:
+        stream.write(data)
+
+
+def put_if_absent(path: str, data: bytes) -> bool:
+    """False if the file exists with other content."""
+    if (existing := read(path)) is not None:
+        return existing == data
+    if is_remote(path):
+        put(path, data)
+        return True
+    try:
+        with atomic_write(Path(path), durable=True, exclusive=True) as stream:
+            stream.write(data)
+    except FileExistsError:
+        return read(path) == data
+    return True
+
+
+def remove(path: str) -> None:
+    with suppress(FileNotFoundError):
+        (store_for(path).remove if is_remote(path) else os.unlink)(path)
+
+
+def _info(status: os.stat_result) -> FileInfo:
+    return FileInfo(status.st_size, status.st_mtime)
+
+
+def info(path: str) -> FileInfo | None:
+    """None if there is no such file."""
+    if is_remote(path):
+        return store_for(path).list_prefix(path, recursive=False).get(path)
+    try:
+        status = os.stat(path)
+    except FileNotFoundError:
+        return None
+    return None if stat.S_ISDIR(status.st_mode) else _info(status)
+
+
+def list_dir(folder: str) -> dict[str, FileInfo]:
+    """Entries by name; a folder's name ends in a slash. A missing folder is empty."""
+    if is_remote(folder):
+        found = store_for(folder).list_prefix(root := f"{folder}/", recursive=False)
+        return {path[len(root) :]: entry for path, entry in found.items() if path != root}
+    names = {}
+    with suppress(FileNotFoundError), os.scandir(folder) as entries:
+        for entry in entries:
+            with suppress(FileNotFoundError):
+                if entry.is_dir() or entry.is_file():
+                    names[entry.name + "/" * entry.is_dir()] = _info(entry.stat())
+    return names

@@ -1,0 +1,138 @@
+"""Before a stream starts: infer its settings, or check them against the previous run's."""
+
+import json
+import time
+from contextlib import closing
+from dataclasses import asdict, replace
+
+from ..formats.discovery import resolve_settings
+from ..formats.prebid.blocks import SHARES_NEEDED
+from ..monitoring.health import HEALTH, log
+from ..schemas.errors import InputError
+from ..schemas.records import Json
+from ..schemas.settings import Settings
+from ..schemas.times import SECOND
+from .addresses import reader_type
+from .kafka.clients import is_kafka
+from .schema_inference import QUORUM, SchemaInference
+from .source import Source, Start
+
+# The settings hold these, or they follow from the settings.
+_NOT_STORED = ("timezone", "algorithms", "discovered", "split", "currency", "roots", "from_folders")
+# The floors files may move, and `prebid` is inferred from the first rows.
+_NOT_STORED += ("published", "prebid")
+
+
+def _infer_schema(source: Source) -> SchemaInference:
+    inference, last_rows_at, announced = SchemaInference(), time.monotonic(), False
+    timeout = None if source.stop_after_idle is None else max(source.stop_after_idle / SECOND, 2)
+    with closing(reader_type(source.address).sample(source)) as samples:
+        for blocks in samples:
+            first_error = inference.first_error
+            inference.add(blocks)
+            if inference.needs_shares and not inference.rows:
+                raise InputError(SHARES_NEEDED)
+            if not blocks and inference.is_conclusive:
+                break
+            if inference.first_error and not first_error and not inference.rows:
+                log.warning("skipping %s", inference.first_error)
+            last_rows_at = time.monotonic() if blocks else max(last_rows_at, HEALTH.failed_at)
+            waited = time.monotonic() - last_rows_at
+            if timeout is not None and waited > timeout:
+                break
+            if waited > 3 and not announced:
+                announced = True
+                log.info(
+                    "waiting for %d auctions that agree on the algorithms and currency", QUORUM
+                )
+    return inference
+
+
+def start_new(source: Source, chosen: Settings, start: Start) -> Source | None:
+    """A new stream's source, with its settings. None if it stayed empty for --stop-after-idle."""
+    position = reader_type(source.address).first_position(source, start)
+    source = replace(source, first_position=json.dumps(position))
+    inference = _infer_schema(source)
+    if not inference.rows:
+        if inference.first_error:
+            raise InputError(
+                f"the source holds no auction that can be read: {inference.first_error}"
+            )
+        return None
+    if inference.rows == 1 and is_kafka(source.address) and not source.reading.algorithms:
+        raise InputError(
+            "one message is too few to infer the algorithms from; name them with --algorithms"
+        )
+    layout, warnings = inference.layout()
+    for warning in warnings:
+        log.warning(warning)
+    settings, reading = resolve_settings(layout, source.reading, chosen)
+    reading = replace(reading, prebid=reading.prebid or inference.is_prebid)
+    source = _with(
+        replace(source, reading=reading), settings, chosen.currency or inference.currency()
+    )
+    return replace(source, description=tuple(inference.description(layout, source.reading)))
+
+
+def _with(source: Source, settings: Settings, currency: str | None) -> Source:
+    reading = replace(
+        source.reading, algorithms=settings.algorithms, split=settings.split, currency=currency
+    )
+    return replace(source, settings=settings, reading=reading)
+
+
+def stream_config(source: Source) -> Json:
+    """All that must stay the same for a restart to give the same results."""
+    name = source.address.rpartition("/")[2] if is_kafka(source.address) else source.address
+    reading = {n: v for n, v in asdict(source.reading).items() if n not in _NOT_STORED and v}
+    return {
+        "settings": source.settings.to_json(),
+        "lateness_seconds": source.lateness / SECOND,
+        "source": name,
+        "currency": source.reading.currency,
+        "reading": json.loads(json.dumps(reading)),
+        "prebid": source.reading.prebid,
+        "first_position": source.first_position,
+        "understood": source.description,
+    }
+
+
+def _options(config: Json) -> Json:
+    options = Settings.from_json(config["settings"]).to_json() | config["reading"]
+    options |= {"currency": config["currency"], "from": config["source"]}
+    options |= {"lateness": config["lateness_seconds"], "column": options.pop("columns", None)}
+    options["empty_revenue"] = "zero" if options.pop("empty_is_zero", False) else "reject"
+    return {name.removesuffix("_seconds").replace("_", "-"): v for name, v in options.items()}
+
+
+def resume(source: Source, chosen: Settings, bookmark: Json) -> Source:
+    """The source as the previous run had it. Options that differ from that run's are refused."""
+    reader_type(source.address).first_position(source, "earliest")  # It must still be there.
+    earlier = Settings.from_json(bookmark["settings"])
+    algorithms = source.reading.algorithms or earlier.algorithms
+    named = bookmark.get("currency") or json.loads(bookmark.get("position", "{}")).get("currency")
+    prebid = source.reading.prebid or bookmark.get("prebid", False)
+    if prebid and not (source.reading.published or source.reading.shares):
+        raise InputError(SHARES_NEEDED)
+    source = replace(
+        source,
+        reading=replace(source.reading, prebid=prebid),
+        first_position=bookmark.get("first_position", "{}"),
+        description=tuple(bookmark.get("understood", ())),
+    )
+    settings = replace(chosen, algorithms=algorithms, split=earlier.split)
+    source = _with(source, settings, chosen.currency or named)
+    config = stream_config(source)
+    # Whatever the bookmark lacks, such as format 1's reading options, is taken from this run.
+    now, then = (
+        _options(config),
+        _options(config | bookmark | {"currency": named or chosen.currency}),
+    )
+    for name in sorted(now.keys() | then.keys()):
+        if now.get(name) != then.get(name):
+            before, after = (options.get(name) or "not given" for options in (then, now))
+            raise InputError(
+                f"--to holds a stream whose --{name} is {before}, not {after}; "
+                "use the same options as before, or a new --to"
+            )
+    return source

@@ -1,0 +1,36 @@
+"""The output of every reader: a run of rows, as columns that are not validated yet."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ..schemas.records import Rejection
+from .layout import Layout
+
+BLOCK_BYTES = 8 << 20
+MAX_LINE_BYTES = 16 << 20
+MAX_NESTING = 32
+MAX_DECOMPRESSED_BYTES = 256 << 20
+
+
+class Block(NamedTuple):
+    """A block without a layout carries only rejected rows and warnings."""
+
+    source: str
+    layout: Layout | None = None
+    columns: dict[str, pa.Array] = {}  # noqa: RUF012
+    positions: np.ndarray = np.empty(0, np.int64)
+    original: Callable[[np.ndarray], list[Any]] | None = None
+    """Returns the raw form of the given rows, if the columns alone do not show it."""
+    rejected: Sequence[Rejection] = ()
+    warnings: Sequence[str] = ()
+    missing_columns: Sequence[str] = ()
+    """The full error message, if rows were rejected for a missing column."""
+    skipped: Sequence[str] = ()
+    """Files that turned out not to be logs."""
+    semicolons: bool = False
+    """Semicolon-separated files come from locales where 1.234 may mean 1,234."""
+    not_auctions: Mapping[str, int] | None = None
+    """Set only for Prebid logs: the number of events that are not auctions, by kind."""

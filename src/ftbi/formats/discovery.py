@@ -1,0 +1,48 @@
+"""Determines a run's algorithms and its kind of log from the first rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
+
+from ..schemas.settings import Settings
+from .column_names import name_key
+from .layout import SPLIT, Layout
+from .options import ReadOptions
+
+
+def merge_layouts(layouts: Sequence[Layout]) -> tuple[Layout | None, list[str]]:
+    """Returns the first layout with every file's algorithms, and a warning if orders conflict."""
+    if not layouts:
+        return None, []
+    orders = dict.fromkeys(layout.algorithms for layout in layouts)
+    names = {name_key(name): name for order in reversed(orders) for name in order}
+    sorter, keys, warnings = TopologicalSorter[str](), [], []
+    for order in orders:
+        for before, after in pairwise(map(name_key, order)):
+            sorter.add(after, before)
+    try:
+        sorter.prepare()
+        while ready := sorted(sorter.get_ready()):
+            keys += ready
+            sorter.done(*ready)
+    except CycleError:
+        keys = [*dict.fromkeys(name_key(name) for order in orders for name in order)]
+        warnings.append(
+            "The files have their algorithms in different orders. The first file's was used, so "
+            f"{names[keys[0]]} is the incumbent; name the order with --algorithms"
+        )
+    return layouts[0]._replace(algorithms=tuple(names[key] for key in keys)), warnings
+
+
+def resolve_settings(
+    layout: Layout | None, reading: ReadOptions, chosen: Settings
+) -> tuple[Settings, ReadOptions]:
+    """`chosen` supplies the other settings. `layout` is None if the log has no rows."""
+    algorithms = layout.algorithms if layout else reading.algorithms or Settings().algorithms
+    split = layout.kind == SPLIT if layout else bool(reading.split)
+    discovered = bool(layout) and not reading.algorithms
+    return (
+        replace(chosen, algorithms=algorithms, split=split),
+        replace(reading, algorithms=algorithms, split=split, discovered=discovered),
+    )

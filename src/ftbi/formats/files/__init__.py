@@ -1,0 +1,1 @@
+"""A module or package for each file format, and the code that they share."""

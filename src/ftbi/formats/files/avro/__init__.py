@@ -1,0 +1,1 @@
+"""Avro: container files, and a columnar decoder that Kafka messages also use."""

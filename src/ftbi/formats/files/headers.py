@@ -1,0 +1,38 @@
+"""Finds the header among the first rows of a text file or a sheet."""
+
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+from ...schemas.errors import InputError
+from ..layout import Layout, MissingColumns, count_roles, find_layout, try_layout
+from ..options import ReadOptions
+
+MAX_TITLE_ROWS = 100
+ABOVE_HEADER = "the row is above the header"
+Position = TypeVar("Position")
+
+
+def find_header(
+    candidates: Iterable[tuple[Position, Sequence[str]]], options: ReadOptions
+) -> tuple[Position, Sequence[str], Layout]:
+    """Returns the first row that has the required columns, or raises for the closest match."""
+    closest, best = (), (-1, 0)
+    for position, values in candidates:
+        if (layout := try_layout(values, options)) and layout.columns:
+            return position, values, layout
+        if (score := (count_roles(values, options), sum(map(bool, values)))) > best:
+            closest, best = tuple(values), score
+    try:
+        find_layout(closest, options)
+    except MissingColumns as error:
+        if best[0] < 2 and any(value[:1].isdigit() for value in closest):
+            error.args = (f"{error}. If it has no header, name its columns with --header",)
+        raise
+    raise InputError("no header was found")
+
+
+def looks_like_data(values: Sequence[object], layout: Layout) -> bool:
+    """For a row above the header. A title has fewer non-empty values than an auction."""
+    return sum(value != "" for value in values) >= 2 + len(layout.amounts) - len(
+        layout.from_folders
+    )

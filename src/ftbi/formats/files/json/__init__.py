@@ -1,0 +1,1 @@
+"""JSON: files in any framing, and the line parser that Kafka messages also use."""

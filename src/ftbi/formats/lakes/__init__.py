@@ -1,0 +1,1 @@
+"""Lake table formats, whose metadata says which files and rows are current."""

@@ -1,0 +1,75 @@
+"""Reads a log file of any format, detected from its content, as validated blocks."""
+
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from functools import partial
+from typing import TypeVar
+
+from .block import Block
+from .errors import open_monitored, wrap_read_errors
+from .files.format import Piece
+from .files.parquet import parquet_pieces
+from .files.partitions import partition_path, with_path_partitions
+from .lakes.lake import Opener
+from .lakes.registry import find_lake_format
+from .layout import Layout
+from .opening import Log, open_logs
+from .options import ReadOptions
+from .validation.checks import CheckedBlock, check_block
+from .validation.locale_detector import LocaleDetector
+
+Item = TypeVar("Item")
+
+
+def _logs(path: str, open_file: Opener, options: ReadOptions) -> Iterator[Log]:
+    if not (lake := find_lake_format(path)):
+        options = with_path_partitions(options, partition_path(path, options.roots))
+        yield from open_logs(partial(open_file, path), path, options)
+        return
+    table = path.removesuffix(f"{lake.folder}/")
+    options = with_path_partitions(options, partition_path(table, options.roots))
+
+    def blocks(piece: Piece) -> Iterator[Block]:
+        with wrap_read_errors(path):
+            yield from lake.read(table.rstrip("/"), open_file, options, piece)
+
+    yield Log(path, f"{lake.name} table", blocks)
+
+
+def _prefetch(items: Iterator[Item]) -> Iterator[Item]:
+    """Produces the next item in a background thread. Arrow and the kernels release the GIL."""
+    with closing(items), ThreadPoolExecutor(1) as thread:  # type: ignore
+        future = thread.submit(next, items, None)
+        while (item := future.result()) is not None:
+            future = thread.submit(next, items, None)
+            yield item
+
+
+def list_pieces(path: str, open_file: Opener) -> Sequence[Piece]:
+    if find_lake_format(path):
+        return [None]
+    with wrap_read_errors(path), open_monitored(partial(open_file, path), path) as stream:
+        return parquet_pieces(stream) if stream.read(5) == b"PAR1\x15" else [None]
+
+
+def peek_layouts(path: str, open_file: Opener, options: ReadOptions) -> Iterator[Layout]:
+    """Yields a layout for each file that has rows. An archive may hold many."""
+    for log in _logs(path, open_file, options):
+        if layout := next((block.layout for block in log.blocks(None) if block.layout), None):
+            yield layout
+
+
+def read_file(
+    path: str, open_file: Opener, options: ReadOptions, piece: Piece = None
+) -> Generator[CheckedBlock, None, None]:
+    for log in _logs(path, open_file, options):
+        locale = LocaleDetector(options, partial(log.blocks, None))
+        uncounted = not piece or not piece[0]
+        for block in _prefetch(log.blocks(piece)):
+            with wrap_read_errors(log.source):
+                checked = check_block(block, options, locale)
+            checked.stats.not_auctions.update(block.not_auctions)
+            if uncounted and log.format and (checked.stats.rows_read or block.not_auctions):
+                checked.stats.formats[log.format], uncounted = 1, False
+            yield checked

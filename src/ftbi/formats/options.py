@@ -1,0 +1,59 @@
+"""Options for what a log does not say about itself."""
+
+import codecs
+from dataclasses import dataclass
+
+from ..schemas.errors import InputError
+from ..schemas.settings import Settings
+from .published import FloorsLookup
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    timezone: str = "UTC"
+    algorithms: tuple[str, ...] = ()
+    """Empty until they have been discovered."""
+    discovered: bool = False
+    """Whether the algorithms, and so the incumbent, came from the log and not from the user."""
+    split: bool | None = None
+    columns: tuple[tuple[str, str], ...] = ()
+    """Pairs of a canonical column name and the user's name."""
+    shares: tuple[float, ...] = ()
+    time_unit: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    currency: str | None = None
+    """Rows in another currency are rejected."""
+    header: tuple[str, ...] = ()
+    """Column names for text files and sheets that have no header."""
+    empty_is_zero: bool = False
+    """Empty revenue is an unfilled auction."""
+    published: FloorsLookup | None = None
+    """The floors files from which the auctions in Prebid's logs were drawn."""
+    prebid: bool = False
+    """The source holds Prebid events, so even a fragment of it may contain personal data."""
+    roots: tuple[str, ...] = ()
+    """The user's input paths. Folders above them are not partitions; if empty, any may be."""
+    from_folders: tuple[tuple[str, str | None], ...] = ()
+    """The partition columns of the file being read."""
+
+    @classmethod
+    def of(cls, settings: Settings) -> "ReadOptions":
+        return cls(
+            timezone=settings.timezone,
+            algorithms=settings.algorithms,
+            split=settings.split,
+            currency=settings.currency,
+        )
+
+    def __post_init__(self) -> None:
+        if self.encoding:
+            try:
+                b" ".decode(codecs.lookup(self.encoding).name, "ignore")
+            except LookupError:
+                raise InputError(f"unknown --encoding {self.encoding!r}; try cp1252") from None
+        if self.shares and len(self.shares) != len(self.algorithms):
+            raise InputError("--shares needs one share for each name in --algorithms")
+        if self.shares and (min(self.shares) <= 0 or sum(self.shares) > 1.001):
+            raise InputError("--shares must each be above 0, and add up to at most 1")

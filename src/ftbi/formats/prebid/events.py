@@ -1,0 +1,245 @@
+"""Decodes a Prebid event, and extracts its auction."""
+
+from typing import Any, Literal, NamedTuple
+
+import msgspec
+
+from ..published import Draw
+
+SERVER, BROWSER = "Prebid Server", "Prebid.js"
+OTHER_EVENTS, NO_MODEL = "other events", "auctions in which no model ran"
+FAILED_REQUESTS = "requests that failed"
+NOT_AUCTIONS = (OTHER_EVENTS, NO_MODEL, FAILED_REQUESTS)
+_SERVER_AUCTION, _BROWSER_AUCTION = "/openrtb2/auction", "auctionEnd"
+
+
+class InvalidEvent(ValueError):
+    """Its message is a rejection reason, and contains no data from the event."""
+
+
+class Auction(NamedTuple):
+    draw: Draw
+    time: str | float | None
+    id: str | None
+    revenue: float
+    currency: str | None
+
+
+class _Struct(msgspec.Struct, gc=False):
+    pass
+
+
+class _Group(_Struct):
+    modelversion: str | int | None = None
+    modelweight: float | None = None
+
+
+class _FloorsData(_Struct):
+    modelgroups: list[_Group] | None = None
+    modeltimestamp: float | None = None
+
+
+class _Floors(_Struct):
+    data: _FloorsData | None = None
+    enabled: bool | None = None
+    skipped: bool | None = None
+    location: str | None = None
+
+
+class _Prebid(_Struct):
+    floors: _Floors | None = None
+
+
+class _Ext(_Struct):
+    prebid: _Prebid | None = None
+
+
+class _Property(_Struct):
+    domain: str | None = None
+    bundle: str | int | None = None
+
+
+class _Request(_Struct):
+    id: str | int | None = None
+    site: _Property | None = None
+    app: _Property | None = None
+    dooh: _Property | None = None
+    ext: _Ext | None = None
+
+
+class _ServerBid(_Struct):
+    impid: str | int
+    price: float = 0
+
+
+class _Seat(_Struct):
+    bid: list[_ServerBid] | None = None
+
+
+class _Response(_Struct):
+    seatbid: list[_Seat] | None = None
+    cur: str | None = None
+
+
+class _Limits(_Struct):
+    max_rules: int = 100
+    max_schema_dims: int = 3
+
+
+class _Account(_Struct):
+    id: str | int | None = None
+    price_floors: _Limits | None = None
+
+
+class _FloorData(_Struct, rename="camel"):
+    model_version: str | int | None = None
+    model_weight: float | None = None
+    model_timestamp: float | None = None
+    skipped: bool | None = None
+    location: str | None = None
+
+
+class _BidRequest(_Struct, rename="camel"):
+    floor_data: _FloorData | None = None
+
+
+class _BidderRequest(_Struct, rename="camel"):
+    bids: list[_BidRequest] | None = None
+    referer_info: _Property | None = None
+
+
+class _BrowserBid(_Struct, rename="camel"):
+    ad_unit_code: str | int
+    cpm: float
+    currency: str | None = None
+    status: str | None = None
+
+
+class _AuctionEnd(_Struct, rename="camel"):
+    bidder_requests: list[_BidderRequest]
+    bids_received: list[_BrowserBid] | None = None
+    auction_id: str | int | None = None
+    timestamp: float | str | None = None
+
+
+class Envelope(_Struct, rename={"event_type": "eventType", "status": "Status"}):
+    """The fields that identify an event's writer. Log shippers wrap it in one of the last three."""
+
+    type: Any = None
+    status: msgspec.Raw = msgspec.Raw()
+    event_type: Any = None
+    args: msgspec.Raw = msgspec.Raw()
+    message: Any = None
+    log: Any = None
+    payload: msgspec.Raw = msgspec.Raw()
+
+
+class _ServerEvent(_Struct, rename="pascal"):
+    type: Literal["/openrtb2/auction"] = msgspec.field(name="type")
+    request: _Request | None
+    response: _Response | None = None
+    account: _Account | None = None
+    start_time: str | float | None = None
+
+
+class _BrowserEvent(_Struct, rename="camel"):
+    event_type: Literal["auctionEnd"]
+    args: _AuctionEnd
+
+
+# Quoted numbers are accepted, because some bidder adapters emit them.
+_decode_envelope = msgspec.json.Decoder(Envelope).decode
+_decode_server_event = msgspec.json.Decoder(_ServerEvent, strict=False).decode
+_decode_browser_event = msgspec.json.Decoder(_BrowserEvent, strict=False).decode
+_DEFAULT_LIMITS = _Limits()
+
+
+def _text(value: str | int | None) -> str | None:
+    return None if value is None else str(value)
+
+
+def _top_bids(bids: list[tuple[str | int, float]]) -> float:
+    """Sums the highest bid of each ad unit."""
+    top: dict[str | int, float] = {}
+    for unit, price in bids:
+        if not price >= 0:
+            raise InvalidEvent("a bid is negative, or is not a number")
+        if price > top.get(unit, 0):
+            top[unit] = price
+    return sum(top.values(), 0.0)
+
+
+def _server_auction(event: _ServerEvent, by_account: bool) -> Auction | str:
+    request, response, account = event.request, event.response, event.account
+    if request is None or response is None:
+        return FAILED_REQUESTS
+    floors = request.ext and request.ext.prebid and request.ext.prebid.floors
+    if not floors or floors.skipped or floors.enabled is False or floors.location == "noData":
+        return NO_MODEL
+    # After a draw, only the drawn group remains.
+    if not (data := floors.data) or not data.modelgroups or len(data.modelgroups) > 1:
+        return NO_MODEL
+    if (group := data.modelgroups[0]).modelversion is None:
+        return NO_MODEL
+    site = None if by_account else request.site or request.app or request.dooh
+    name = site and (site.bundle or site.domain)
+    limits = (account and account.price_floors) or _DEFAULT_LIMITS
+    draw = Draw(
+        SERVER,
+        _text(name or (account.id if account else None)),
+        str(group.modelversion),
+        group.modelweight,
+        data.modeltimestamp,
+        limits.max_rules,
+        limits.max_schema_dims,
+    )
+    bids = [(bid.impid, bid.price) for seat in response.seatbid or () for bid in seat.bid or ()]
+    return Auction(draw, event.start_time, _text(request.id), _top_bids(bids), response.cur)
+
+
+def _browser_auction(auction: _AuctionEnd) -> Auction | str:
+    requests = auction.bidder_requests
+    drawn = {
+        (floor.model_version, floor.model_weight, floor.model_timestamp)
+        for floor in (bid.floor_data for request in requests for bid in request.bids or ())
+        if floor and floor.model_version is not None
+        if not floor.skipped and floor.location != "noData"
+    }
+    if not drawn:
+        return NO_MODEL
+    if len(drawn) > 1:
+        raise InvalidEvent("the auction's bids name more than one floors model")
+    bids = [bid for bid in auction.bids_received or () if bid.status != "bidRejected"]
+    if len(currencies := {bid.currency.upper() for bid in bids if bid.currency}) > 1:
+        raise InvalidEvent("the auction's bids are in two currencies; use Prebid's currency module")
+    model, weight, model_timestamp = drawn.pop()
+    domains = (request.referer_info.domain for request in requests if request.referer_info)
+    return Auction(
+        Draw(BROWSER, next(filter(None, domains), None), str(model), weight, model_timestamp),
+        auction.timestamp,
+        _text(auction.auction_id),
+        _top_bids([(bid.ad_unit_code, bid.cpm) for bid in bids]),
+        next(iter(currencies), None),
+    )
+
+
+def decode_envelope(text: bytes | memoryview) -> Envelope:
+    """Raises ValueError unless it is a JSON object."""
+    return _decode_envelope(text)
+
+
+def detect_writer(envelope: Envelope) -> str | None:
+    if envelope.status and isinstance(envelope.type, str) and envelope.type.startswith("/"):
+        return SERVER
+    return BROWSER if isinstance(envelope.event_type, str) else None
+
+
+def read_auction(text: bytes | memoryview, writer: str, by_account: bool) -> Auction | str:
+    """Returns the auction or one of NOT_AUCTIONS. Raises a msgspec error for other events."""
+    if writer == SERVER:
+        return _server_auction(_decode_server_event(text), by_account)
+    return _browser_auction(_decode_browser_event(text).args)
+
+
+def is_auction(envelope: Envelope) -> bool:
+    return envelope.type == _SERVER_AUCTION or envelope.event_type == _BROWSER_AUCTION

@@ -1,0 +1,51 @@
+"""The interface to the published floors files, from which a Prebid log's shares are computed."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Protocol
+
+
+class Draw(NamedTuple):
+    """Everything that determines the probability with which an auction's model was drawn."""
+
+    drawn_by: str
+    publisher: str | None
+    model: str
+    weight: float | None
+    model_timestamp: float | None
+    max_rules: int = 0
+    max_fields: int = 0
+    """Prebid Server drops a group that exceeds its account's limits. 0 means no limit."""
+
+
+class ModelGroup(NamedTuple):
+    model: str
+    weight: float
+    timestamp: float | None
+    """The group's own timestamp, which overrides the file's in Prebid.js."""
+    skip_rate: float | None
+    rules: int
+    fields: tuple[str, ...]
+
+
+class FloorsFile(NamedTuple):
+    """The parts of a floors file that affect the draw."""
+
+    timestamp: float | None
+    skip_rate: float
+    groups: tuple[ModelGroup, ...]
+
+    @property
+    def timestamps(self) -> set[float | None]:
+        return {self.timestamp, *(g.timestamp for g in self.groups if g.timestamp is not None)}
+
+
+class FloorsLookup(Protocol):
+    """The floors files that were in force."""
+
+    def files_for(self, draws: Iterable[Draw]) -> dict[Draw, Sequence[FloorsFile]]:
+        """Returns, for each draw, the files with its timestamp that its publisher could fetch."""
+        ...
+
+    def newest(self) -> FloorsFile | None:
+        """Returns the newest file that has at least two model groups."""
+        ...

@@ -1,0 +1,1 @@
+"""Turns a block's raw columns into valid auctions and rejected rows."""

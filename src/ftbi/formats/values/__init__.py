@@ -1,0 +1,1 @@
+"""Parsers for the values in a column: timestamps, money, ids and names."""

@@ -1,0 +1,113 @@
+"""The `forecast` policy's selection record, shares and explanations."""
+
+import math
+
+import numpy as np
+
+from ...schemas.names import printable
+from ...schemas.records import Decision, Json, Selection
+from ...schemas.settings import Settings
+from ...schemas.times import DAY, HOUR, MINUTE, to_datetime, to_micros
+from ..local_time import minutes_of_day, offsets_of
+from ..policy import BANDIT_FEEDBACK, NextDay, Policy, SwitchText, epsilon_greedy
+from ..wording import format_amount, format_auctions, format_time
+from .learner import COMPONENTS, RULES, play, start
+from .record import outlook, record_of
+from .shares import probabilities_of_best, round_shares
+
+
+class ForecastPolicy(Policy):
+    def selection_record(
+        self, state: bytes, absent: list[int], settings: Settings, feedback: int
+    ) -> Json:
+        record = record_of(state, offsets_of(settings.timezone), feedback == BANDIT_FEEDBACK)
+        return record | {"absent": absent}
+
+    def shares(
+        self,
+        selection: Selection,
+        settings: Settings,
+        feedback: int,
+        at: int,
+        until: int,
+        explore: float | None,
+    ) -> list[float]:
+        if not (record := selection["forecast"]):
+            return super().shares(selection, settings, feedback, at, until, explore)
+        starts = np.array([at])
+        predicted = outlook(record, offsets_of(settings.timezone), starts, until - at)
+        (probabilities,) = probabilities_of_best(record, settings, feedback, starts, predicted)
+        if explore is None:
+            return round_shares(probabilities)
+        return epsilon_greedy(int(probabilities.argmax()), len(settings.algorithms), explore)
+
+    def next_day(self, selection: Selection, settings: Settings, feedback: int) -> NextDay | None:
+        if not (record := selection["forecast"]):
+            return None
+        latest, offsets = to_micros(selection["timestamp"]), offsets_of(settings.timezone)
+        first = latest - latest % MINUTE - minutes_of_day(offsets, np.array(latest)) % 60 * MINUTE
+        starts = first + HOUR * np.arange(24)
+        leads, variances = predicted = outlook(record, offsets, starts, HOUR)
+        margins = np.sqrt(variances + variances[:, :1]) * (np.arange(leads.shape[1]) > 0)
+        probabilities = probabilities_of_best(record, settings, feedback, starts, predicted)
+        shares = np.array([*map(round_shares, probabilities)])
+        return NextDay(starts, leads - leads[:, :1], margins, shares)
+
+    def explain(self, decision: Decision, settings: Settings) -> str:
+        name, rule = printable(decision["algorithm"]), self.rules[decision["rule"]]
+        if not (expected := decision.get("forecast")):
+            return (
+                f"the forecast policy was serving {rule}, a rule that had been earning clearly "
+                "more than the forecast."
+            )
+        others = [a for a in settings.algorithms if a != decision["algorithm"]]
+        other = printable(others[0]) if len(others) == 1 else "the next best algorithm"
+        lead, probability = expected["lead"], expected["chance"]
+        if not lead:
+            return f"{name} and {other} were still tied, and the first of the best is served."
+        confidence = "over 99%" if probability > 0.99 else f"{probability:.0%}"
+        size = f"{lead:.1%}" if lead >= 0.001 else f"{lead:.3%}"
+        return (
+            f"{name} was forecast to earn {size} more than {other}, about "
+            f"{format_amount(decision['weight_micros'])} an auction, and the forecast was "
+            f"{confidence} sure that it was the better. That came mostly from {rule}. It had "
+            f"learned from {format_auctions(decision['evidence'])}."
+        )
+
+    def explain_future(
+        self, selection: Selection, settings: Settings, at: int, shares: list[float]
+    ) -> str | None:
+        if not (record := selection["forecast"]):
+            return None
+        (leads,), (variances,) = outlook(record, offsets_of(settings.timezone), np.array([at]), 0)
+        second, best = leads.argsort(kind="stable")[-2:]
+        lead, margin = leads[best] - leads[second], math.sqrt(variances[best] + variances[second])
+        names = [*map(printable, settings.algorithms)]
+        return (
+            f"For {format_time(to_datetime(at), settings.timezone)}, after the end of the log, "
+            f"{names[best]} is forecast to earn {lead:.1%} more than {names[second]}, give or take "
+            f"{margin:.1%}, and a floors file would give "
+            + ", ".join(f"{name} {share:.0%}" for name, share in zip(names, shares, strict=True))
+            + " of the traffic."
+        )
+
+    def switch_text(self, rule: str, settings: Settings) -> SwitchText:
+        if rule not in COMPONENTS:
+            return super().switch_text(rule, settings)
+        return SwitchText(
+            "{name} was forecast to earn {weight} more an auction, "
+            f"mostly from {self.rules[rule]}.",
+            "{name} was still tied with the next best.",
+        )
+
+
+POLICY = ForecastPolicy(
+    start,
+    play,
+    RULES,
+    state_ttl=90 * DAY,
+    time_dependent=True,
+    hourly_decisions=True,  # The lead is near zero at a switch, so switches alone explain little.
+    records_selection=True,
+    adaptive_shares=True,
+)

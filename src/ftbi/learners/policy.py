@@ -1,0 +1,200 @@
+"""What the engine asks of a policy. docs/development.md shows how to write one."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.jit import kernel
+from ..kernels.packed_state import PackedStates, restore, store
+from ..schemas.records import Decision, Json, Selection
+from ..schemas.settings import EXPLORE, Settings
+from .interface import State
+
+FULL_FEEDBACK, BANDIT_FEEDBACK = range(2)
+"""Whether an auction shows every algorithm's revenue, or only that of the one that was drawn."""
+
+DAY = np.dtype(
+    [
+        ("publisher", np.int64),
+        ("start", np.int64),  # Its auctions are those from `start` up to `end`.
+        ("end", np.int64),
+        ("opens", np.int64),  # 0 if an earlier call had the day's first auctions.
+        ("rounds_before", np.int64),  # 0 where an experiment begins.
+        ("learned_before", np.int64),  # The same for the policy, whose state may outlive them.
+        ("number", np.int64),  # Days since 1970.
+        ("opens_at", np.int64),
+        ("closes_at", np.int64),
+    ]
+)
+"""One publisher's auctions on one day."""
+
+
+class Choices(NamedTuple):
+    """For a day of n auctions, n + 1 rows as in a Step. They begin as zeros."""
+
+    choices: np.ndarray
+    reasons: np.ndarray
+
+    @classmethod
+    def blank(cls, rows: int) -> "Choices":
+        return cls(np.zeros(rows, np.int8), np.zeros((rows, 4), np.int64))
+
+
+class Auctions(NamedTuple):
+    """Auctions in order. A policy's kernel gets a day of them, or a part of one, at a time."""
+
+    timestamps: np.ndarray
+    revenue: np.ndarray
+    """On a split: revenue ÷ share for the algorithm that was drawn, and 0 for the rest."""
+    feedback: int
+    drawn: np.ndarray
+    shares: np.ndarray
+    units: np.ndarray
+    """Only with BANDIT_FEEDBACK: the algorithm that was drawn, its share in parts of SHARE_SCALE,
+    and the hash bucket of the randomisation unit, or -1."""
+    offsets: np.ndarray
+    """The run's time zone, for `local_time.minute_of_day`."""
+    delay: int
+    """In microseconds. The engine delays the choices; the policy need not."""
+    ftbi: Choices
+    ftl: Choices
+    """What those two chose, for a policy that builds on them."""
+
+
+class NextDay(NamedTuple):
+    """A row for each of 24 hours and, except in `starts`, a column for each algorithm."""
+
+    starts: np.ndarray
+    leads: np.ndarray
+    """Over the incumbent, as fractions of the mean revenue."""
+    margins: np.ndarray
+    """One standard deviation of those."""
+    shares: np.ndarray
+
+
+class SwitchText(NamedTuple):
+    """Why a rule switched, as templates for the report's page.
+
+    The page fills in {name}, {weight}, {difference} ("1.50 less"), {auctions} and {began}.
+    """
+
+    text: str
+    if_tied: str | None = None
+    """Replaces `text` where the weight is zero."""
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The first three fields make a policy. Subclass it for shares or explanations of its own."""
+
+    start: Callable[[int], State]
+    """The state before round 1, given the number of algorithms."""
+    play: Callable[[State, PackedStates, np.ndarray, Auctions, Choices], PackedStates]
+    """A kernel that passes its arguments to `each_day`."""
+    rules: Mapping[str, str]
+    """What the RULE column of its reasons indexes: each rule's name, and what it serves."""
+    state_ttl: int = 0
+    """0 if its state is reset with each experiment. Otherwise the state outlives experiments, and
+    expires when its publisher has had no auction for this many microseconds."""
+    time_dependent: bool = False
+    """Its choice can change with the time alone, so `play` is asked again for each moment."""
+    hourly_decisions: bool = False
+    """The first auction of each hour gets a decision record, as well as each switch."""
+    records_selection: bool = False
+    """It has a `selection_record`, so a selection says more than the last lift record does."""
+    adaptive_shares: bool = False
+    """Its `shares` follow its uncertainty, instead of exploring at a fixed rate."""
+
+    def selection_record(
+        self, state: bytes, absent: list[int], settings: Settings, feedback: int
+    ) -> Json | None:
+        """What `shares` needs from the saved state. It is stored as a selection's `forecast`."""
+        return None
+
+    def shares(
+        self,
+        selection: Selection,
+        settings: Settings,
+        feedback: int,
+        at: int,
+        until: int,
+        explore: float | None,
+    ) -> list[float]:
+        """Each algorithm's share of the traffic from `at` to `until`."""
+        selected = settings.algorithms.index(selection["algorithm"])
+        return epsilon_greedy(selected, len(settings.algorithms), explore)
+
+    def next_day(self, selection: Selection, settings: Settings, feedback: int) -> NextDay | None:
+        """For the page's chart of the coming 24 hours. Only asked if `records_selection`."""
+        return None
+
+    def explain(self, decision: Decision, settings: Settings) -> str:
+        """Why it made this decision, as the rest of a sentence."""
+        return f"the {settings.policy} policy was serving {self.rules[decision['rule']]}."
+
+    def explain_future(
+        self, selection: Selection, settings: Settings, at: int, shares: list[float]
+    ) -> str | None:
+        """What it expects at a moment after the end of the log. Only asked if `time_dependent`."""
+        return None
+
+    def switch_text(self, rule: str, settings: Settings) -> SwitchText:
+        return SwitchText(f"The {settings.policy} policy was serving {self.rules[rule]}.")
+
+
+def epsilon_greedy(selected: int, algorithms: int, explore: float | None) -> list[float]:
+    explore = EXPLORE if explore is None else explore
+    return [1 - explore if k == selected else explore / (algorithms - 1) for k in range(algorithms)]
+
+
+@cache
+def policy_named(name: str) -> Policy:
+    return import_module(f".{name}", __package__).POLICY
+
+
+@kernel(inline="always")
+def _rows(of: Choices, start: int, end: int) -> Choices:
+    return Choices(of.choices[start:end], of.reasons[start:end])
+
+
+@kernel(inline="always")
+def each_day(
+    rounds: Callable[[State, Auctions, Choices], State],
+    first: State,
+    saved: PackedStates,
+    days: np.ndarray,
+    auctions: Auctions,
+    out: Choices,
+) -> PackedStates:
+    """Call `rounds` for every day of every publisher, and return each publisher's new state.
+
+    Each day has a row more in `out` than it has auctions, so auction i of day d has row i + d.
+    """
+    words, ends = np.empty(len(saved.words) + 256, np.int64), np.zeros(len(saved.ends), np.int64)
+    state = first
+    for d in range(len(days)):
+        publisher, start, end = days[d].publisher, days[d].start, days[d].end
+        resumes = days[d].rounds_before > 0
+        if not resumes or d == 0 or days[d - 1].publisher != publisher:
+            since = saved.ends[publisher]
+            state = restore(saved.words[since : saved.ends[publisher + resumes]], first)
+        day = Auctions(
+            auctions.timestamps[start:end],
+            auctions.revenue[start:end],
+            auctions.feedback,
+            auctions.drawn[start:end],
+            auctions.shares[start:end],
+            auctions.units[start:end],
+            auctions.offsets,
+            auctions.delay,
+            _rows(auctions.ftbi, start + d, end + d + 1),
+            _rows(auctions.ftl, start + d, end + d + 1),
+        )
+        state = rounds(state, day, _rows(out, start + d, end + d + 1))
+        if d + 1 == len(days) or days[d + 1].publisher != publisher:
+            words, ends[publisher + 1] = store(words, np.int64(ends[publisher]), state)
+    return PackedStates(words, ends)

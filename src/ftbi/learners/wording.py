@@ -1,0 +1,26 @@
+"""Phrases that the policies' explanations share."""
+
+from datetime import datetime
+
+from ..schemas.records import format_money
+from ..schemas.times import to_datetime, to_micros
+
+
+def format_auctions(count: int) -> str:
+    return "1 auction" if count == 1 else f"{count:,} auctions"
+
+
+def format_amount(micros: int) -> str:
+    text = format_money(micros)
+    return text[:-4] + text[-4:].rstrip("0")
+
+
+def format_time(moment: datetime, zone: str) -> str:
+    local = to_datetime(to_micros(moment), zone)
+    return local.isoformat(" ", "milliseconds" if local.microsecond else "seconds")
+
+
+def describe_memory(auctions: int) -> str:
+    if auctions == 1:
+        return "the winner of the last auction"
+    return f"the algorithm with the most revenue over about the last {auctions:,} auctions"

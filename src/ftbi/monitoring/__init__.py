@@ -1,0 +1,1 @@
+"""Health, metrics, logging and the admin server."""

@@ -1,0 +1,125 @@
+"""Each publisher's traffic allocation: by its pin, by its selection, or an even split."""
+
+import time
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..engine.shares import expires_at, shares_of
+from ..learners.policy import policy_named
+from ..schemas.errors import InputError
+from ..schemas.records import Selection
+from ..schemas.settings import Settings
+from ..schemas.times import DAY, SECOND
+from .model_store import ModelStore
+from .models import Model
+from .pins import PinFile
+from .weights import Weights, leader_weights, whole_weights
+
+_MIN_FETCH_PERIOD = 300 * SECOND
+"""Prebid Server's minimum. A file is assumed to stay in use for this or --delay, if longer."""
+WEIGHTS_TTL = 30.0
+"""Seconds for which weights are cached, since a policy's shares can depend on the time of day."""
+
+
+class InvalidSelection(InputError):
+    pass
+
+
+class CachedWeights(NamedTuple):
+    selection: Selection
+    model: Model
+    weights: Weights
+    expires_at: float
+
+
+class TrafficAllocator:
+    """`settings` is None while there are no results. `explore` is None unless the user set it."""
+
+    def __init__(
+        self, models: str, pin: str | None, explore: float | None, settings: Settings | None
+    ) -> None:
+        self.settings, self._explore = settings, explore
+        self.models = ModelStore(models, settings and settings.algorithms)
+        self.pins = PinFile(pin, self.models.algorithms)
+        self._cache: dict[str, CachedWeights] = {}
+        if explore and explore > 1 - 1 / len(self.models.algorithms) + 1e-9:
+            raise InputError(
+                "--explore would leave the selected algorithm less traffic than the others"
+            )
+
+    def refresh_models(self) -> None:
+        self.models.refresh(self.settings and self.settings.algorithms)
+
+    def refresh_pins(self) -> None:
+        self.pins.refresh(self.models.algorithms)
+
+    def problems(self) -> list[str]:
+        parts = ("models", self.models.problems), ("pin file", self.pins.problems)
+        return [f"the {part} cannot be used: {why}" for part, found in parts for why in found[:5]]
+
+    def warnings(self) -> Iterator[str]:
+        if self._explore == 0:
+            yield "with no exploring, the other algorithms get no traffic and can never win"
+        elif self._explore:
+            weights = leader_weights(len(self.models.algorithms), 0, self._explore)
+            if abs((explored := 1 - weights[0] / sum(weights)) - self._explore) > 1e-9:
+                yield f"whole weights up to 100 come nearest to --explore with {explored:.2%}"
+        yield from self.models.warnings()
+
+    def expiry_warnings(self, selections: Mapping[str, Selection]) -> Iterator[str]:
+        """Yields one warning if any selection is older than the policy's state TTL."""
+        if (settings := self.settings) is None:
+            return
+        now = time.time() * SECOND
+        if expired := [s for s in selections.values() if now >= expires_at(s, settings)]:
+            days, example = policy_named(settings.policy).state_ttl / DAY, expired[0]
+            yield (
+                f"{len(expired):,} of the publishers get an even split, as their selections are "
+                f"over {days:g} days old; {example['publisher']}'s last auction was on "
+                f"{example['timestamp']:%Y-%m-%d}"
+            )
+
+    def weights(
+        self,
+        publisher: str | None,
+        model: Model,
+        selection: Selection | None,
+        fallback: Mapping[str, int] | None = None,
+    ) -> Weights:
+        """Returns weights in the model's order.
+
+        Without a pin or a usable selection, `fallback` applies if it gives every algorithm some
+        traffic. So the weights of a removed pin are never carried over.
+        """
+        if (pin := self.pins.get(publisher)) in model.keys:
+            return tuple(100 * (key == pin) for key in model.keys)
+        if selection and (weights := self._selection_weights(selection, model)):
+            return weights
+        if fallback and fallback.keys() == {*model.keys}:
+            return tuple(fallback[key] for key in model.keys)
+        return model.even_weights
+
+    def _selection_weights(self, selection: Selection, model: Model) -> Weights | None:
+        """Returns None if the model predates a change of algorithms."""
+        publisher, settings, now = selection["publisher"], self.settings, time.monotonic()
+        hit = self._cache.get(publisher)
+        if hit and hit.selection is selection and hit.model is model and now < hit.expires_at:
+            return hit.weights
+        keys = [name.lower() for name in settings.algorithms] if settings else []
+        if not settings or {*keys} != {*model.keys}:
+            return None
+        at = int(time.time() * SECOND)
+        until = at + max(_MIN_FETCH_PERIOD, settings.delay_micros)
+        try:
+            with np.errstate(all="raise", under="ignore"):
+                shares = shares_of(selection, settings, at, until, self._explore)
+            by_key = dict(zip(keys, whole_weights(tuple(map(float, shares))), strict=True))
+        except Exception as error:  # The record is unvalidated JSON, so it can fail in any way.
+            raise InvalidSelection(
+                f"the selection for {publisher} is damaged, or is from a newer release ({error})"
+            ) from None
+        weights = tuple(by_key[key] for key in model.keys)
+        self._cache[publisher] = CachedWeights(selection, model, weights, now + WEIGHTS_TTL)
+        return weights

@@ -1,0 +1,83 @@
+"""The files of `--models`, reloaded when they change. A broken edit leaves the last good model."""
+
+import os
+from collections.abc import Collection, Iterator
+
+from ..connectors import storage
+from ..connectors.storage import FileInfo, is_remote
+from ..schemas.errors import InputError, error_message
+from ..schemas.names import file_stem
+from .models import Model, load_model
+
+_MAX_FILE_BYTES = 64 << 20
+
+
+class ModelStore:
+    """`path` is one file for all publishers, or a folder of <publisher>.json."""
+
+    def __init__(self, path: str, algorithms: tuple[str, ...] | None) -> None:
+        """While `algorithms` is unknown, a model may name any."""
+        self.path, self._algorithms = path, algorithms
+        self.is_folder = storage.info(path) is None
+        self._models: dict[str, Model] = {}
+        self._seen: dict[str, FileInfo] = {}
+        self._errors: dict[str, str] = {}
+        self.problems: list[str] = []
+        self.load_count = 0
+        self.refresh(algorithms)
+        if self.problems:
+            raise InputError(self.problems[0])
+
+    def _list_files(self) -> dict[str, FileInfo]:
+        if not self.is_folder:
+            found = {self.path: info} if (info := storage.info(self.path)) else {}
+        else:
+            names = storage.list_dir(self.path).items()
+            found = {f"{self.path}/{n}": v for n, v in names if n.endswith(".json") and n[0] != "."}
+        if not found and (is_remote(self.path) or not os.path.isdir(self.path)):
+            raise InputError(f"{self.path}: no such file or folder")
+        if not found:
+            raise InputError(f"{self.path} has a model for no publisher; each is <publisher>.json")
+        return found
+
+    def refresh(self, algorithms: tuple[str, ...] | None) -> None:
+        if algorithms != self._algorithms:
+            self._algorithms, self._seen = algorithms, {}
+        try:
+            files = self._list_files()
+        except (InputError, OSError) as error:
+            self.problems = [error_message(error)]
+            return
+        for path, info in files.items():
+            if self._seen.get(path) != info:
+                self._load(path, info)
+        errors = [error for path, error in sorted(self._errors.items()) if path in files]
+        missing = [f"{path} is missing" for path in sorted(self._models.keys() - files.keys())]
+        self.problems = errors + missing
+
+    def _load(self, path: str, info: FileInfo) -> None:
+        try:
+            if info.size > _MAX_FILE_BYTES:
+                raise InputError(f"{path} is larger than {_MAX_FILE_BYTES >> 20} MiB")
+            content = storage.read(path) or b""
+            self._seen[path] = info
+            self._models[path] = load_model(path, content, self._algorithms)
+            self._errors.pop(path, None)
+            self.load_count += 1
+        except (InputError, OSError) as error:
+            self._errors[path] = error_message(error)
+
+    def get(self, publisher: str | None) -> Model | None:
+        """Looks only in memory, so `publisher` may be untrusted."""
+        if not self.is_folder:
+            return self._models[self.path]
+        stems = () if publisher is None else (file_stem(publisher), publisher)
+        return next(filter(None, (self._models.get(f"{self.path}/{s}.json") for s in stems)), None)
+
+    @property
+    def algorithms(self) -> Collection[str]:
+        return self._algorithms or {n: 1 for model in [*self._models.values()] for n in model.names}
+
+    def warnings(self) -> Iterator[str]:
+        for path, model in sorted(self._models.items()):
+            yield from (f"{path} {warning}" for warning in model.warnings)

@@ -1,0 +1,88 @@
+"""The public address: it serves floors files to anyone, and nothing else."""
+
+import asyncio
+from collections import Counter
+from urllib.parse import unquote
+
+from aiohttp import web
+
+from ..formats.values.names import MAX_NAME_BYTES
+from ..schemas.names import normalize_name
+from .history import FloorsVersion
+from .publisher import FloorsPublisher, Owner
+
+MAX_AGE = 7200
+"""Prebid Server, in Go and Java, drops floors at this age, so it must exceed the fetch period."""
+_ANY_ORIGIN = {"Access-Control-Allow-Origin": "*", "X-Content-Type-Options": "nosniff"}
+HEADERS = _ANY_ORIGIN | {
+    "Content-Type": "application/json",
+    # Browsers and caches revalidate by ETag each time, so that a pin reaches the next page view.
+    # The Java server reads the number at the end, and the Go server the header below.
+    "Cache-Control": f"no-cache, max-age={MAX_AGE}",
+    "max-age": str(MAX_AGE),
+    "Access-Control-Expose-Headers": "ETag",
+}
+_PREFLIGHT = _ANY_ORIGIN | {
+    "Access-Control-Allow-Methods": "GET, HEAD",
+    "Access-Control-Allow-Headers": "*",
+    "Access-Control-Max-Age": "86400",
+}
+_PUBLISH_TIMEOUT = 1.0
+"""Seconds for which a request waits for a new version, if there is an older one to serve."""
+
+
+def publisher_in(path: str, prefix: str) -> str | None:
+    """Parses a raw request path. The name is untrusted, and is only ever used as a key."""
+    if not path.startswith(prefix) or not path.endswith(".json"):
+        return None
+    if "/" in (name := path[len(prefix) : -5]):
+        return None
+    try:
+        name = unquote(name, errors="strict")
+        return (normalize_name(name) or None) if len(name.encode()) <= MAX_NAME_BYTES else None
+    except UnicodeError:
+        return None
+
+
+def _error(status: int, text: str, **headers: str) -> web.Response:
+    headers = _ANY_ORIGIN | {"Cache-Control": "no-store"} | headers
+    return web.Response(status=status, text=f"{text}\n", headers=headers)
+
+
+class PublicRoutes:
+    def __init__(self, floors: FloorsPublisher) -> None:
+        self._floors, self.status_counts = floors, Counter[int]()
+        self._in_flight: dict[Owner, asyncio.Future[str | None]] = {}
+
+    async def handle(self, request: web.BaseRequest) -> web.Response:
+        response = await self._respond(request)
+        self.status_counts[response.status] += 1
+        return response
+
+    async def _respond(self, request: web.BaseRequest) -> web.Response:
+        if (publisher := publisher_in(request.rel_url.raw_path, "/floors/")) is None:
+            return _error(404, "there is only /floors/<publisher>.json")
+        if request.method == "OPTIONS":
+            return web.Response(status=204, headers=_PREFLIGHT)
+        if request.method not in ("GET", "HEAD"):
+            return _error(405, "floors can only be fetched", Allow="GET, HEAD, OPTIONS")
+        version, stale = self._floors.lookup(publisher)
+        for owner in stale:
+            version = await self._publish(owner, timeout=version and _PUBLISH_TIMEOUT)
+        if version is None:
+            if self._floors.allocator.models.get(publisher):
+                return _error(503, "there are no floors just now")
+            return _error(404, "there are no floors for this publisher")
+        headers, cached = HEADERS | {"ETag": version.etag}, request.headers.get("If-None-Match")
+        if cached and (version.etag in cached or cached == "*"):
+            return web.Response(status=304, headers=headers)
+        return web.Response(body=version.content, headers=headers)
+
+    async def _publish(self, owner: Owner, timeout: float | None) -> FloorsVersion | None:
+        """Concurrent requests for one file share a single write, which runs on another thread."""
+        if (future := self._in_flight.get(owner)) is None:
+            future = asyncio.get_running_loop().run_in_executor(None, self._floors.publish, owner)
+            future.add_done_callback(lambda _: self._in_flight.pop(owner))
+            self._in_flight[owner] = future
+        await asyncio.wait([future], timeout=timeout)
+        return self._floors.last_good(owner)

@@ -1,0 +1,89 @@
+"""`ftbi stream --floors-out`: keeps a folder of floors files up to date."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from threading import Lock
+
+from ..monitoring.health import HEALTH, log
+from ..schemas.records import Selection
+from .allocation import WEIGHTS_TTL, TrafficAllocator
+from .folder import FloorsFolder
+from .publisher import FloorsPublisher
+from .refresher import MIN_INTERVAL
+from .sources import InMemorySource
+
+
+class FloorsUpdater:
+    """A failure here never stops the stream. The files stay as they were, and /healthz says why."""
+
+    def __init__(self, allocator: TrafficAllocator, folder: FloorsFolder) -> None:
+        self._allocator, self._folder, self._source = allocator, folder, InMemorySource({})
+        self._publisher = FloorsPublisher(allocator, self._source, folder.history, folder)
+        self._lock, self._pending = Lock(), dict[str, Selection]()
+        self._without_model: set[str] = set()
+        self._pinnable: set[str] = set()
+        self._synced_pins: dict[str, str] | None = None
+        self._synced_models, self._full_sync_due = 0, 0.0
+
+    def __reduce__(self) -> tuple:
+        """Locks cannot be pickled, so each worker starts from the configuration alone."""
+        return FloorsUpdater, (self._allocator, self._folder)
+
+    def update(self, selections: Iterable[Selection]) -> None:
+        """Writes these publishers' files, and no others, before it returns. For a cluster."""
+        self._publisher.refresh()
+        self._enqueue(selections)
+        self._publisher.publish_all(self._take_pending())
+        self._report_health()
+
+    @contextmanager
+    def in_background(
+        self, initial_selections: Mapping[str, Selection]
+    ) -> Iterator[Callable[[Iterable[Selection]], None]]:
+        """Yields a function that takes new selections. Publishes one last time on exit."""
+        publisher = self._publisher
+        self._enqueue(initial_selections.values())
+        try:
+            # No backoff: a pin reaches the files through `_sync`, however busy the stream is.
+            with publisher.refreshing(self._sync, self._report_health, max_interval=MIN_INTERVAL):
+                yield self._enqueue
+        finally:
+            publisher.refresher.join()
+            self._full_sync_due = 0.0
+            for task in (publisher.refresh, self._sync, self._report_health):
+                publisher.refresher.run_once(task)
+
+    def _enqueue(self, selections: Iterable[Selection]) -> None:
+        with self._lock:
+            self._pending |= {selection["publisher"]: selection for selection in selections}
+
+    def _take_pending(self) -> list[str]:
+        """Applies the queued selections, and returns their publishers."""
+        with self._lock:
+            pending, self._pending = self._pending, {}
+        self._source.selections |= pending
+        for name in pending.keys() - self._without_model:
+            if not self._allocator.models.get(name):
+                self._without_model.add(name)
+                log.warning("%s has no model in %s", name, self._allocator.models.path)
+        return [*pending]
+
+    def _sync(self) -> None:
+        """Publishes new selections. After an edit, a failure or WEIGHTS_TTL, checks every file."""
+        names = self._take_pending()
+        pins, models = self._allocator.pins.pinned, self._allocator.models.load_count
+        edited = (pins, models) != (self._synced_pins, self._synced_models)
+        self._synced_models = models
+        if pins != self._synced_pins:
+            with suppress(OSError):  # It is tried again, and the writes below report the cause.
+                self._pinnable.update(self._publisher.pinnable_publishers())
+                self._synced_pins = pins
+        if edited or time.monotonic() >= self._full_sync_due:
+            self._full_sync_due = time.monotonic() + WEIGHTS_TTL
+            names = self._pinnable.union(self._source.selections)
+        if self._publisher.publish_all(names):
+            self._full_sync_due = 0.0
+
+    def _report_health(self) -> None:
+        HEALTH.report_degraded("floors", "; ".join(self._publisher.problems()))

@@ -1,0 +1,188 @@
+// Revenue, lift and the share of traffic by day and by hour; and a forecast's next 24 hours.
+"use strict";
+
+const STEPS = { day: "by day", hour: "by hour", clock: "by hour of the day" };
+const HOURS_SHOWN = 14 * 24;
+const MAX_BARS = 100;
+const MAX_GAPS = 5000;
+const PANEL = { left: 62, right: 14, outerBoundsMode: "none" };
+const COMPACT = new Intl.NumberFormat("en-US", { notation: "compact", maximumSignificantDigits: 3 });
+const orGap = (value) => (Number.isFinite(value) ? value : null);
+
+/** A period has a label, and if it had auctions its revenue, lift and traffic. */
+function withGaps(periods, step, label) {
+  const [first, last] = [periods[0].start, periods.at(-1).start];
+  const at = new Map(periods.map((period) => [period.start, period]));
+  if ((last - first) / step <= MAX_GAPS && periods.every(({ start }) => (start - first) % step === 0)) {
+    periods = Array.from({ length: (last - first) / step + 1 }, (_, i) => at.get(first + i * step) ?? { start: first + i * step });
+  }
+  return periods.map((period) => ({ ...period, label: label(period.start) }));
+}
+
+function byDay(results, rows) {
+  const periods = rows.map((row) => ({
+    start: results.day[row],
+    revenue: results.revenue[row],
+    lift: results.primary.value[row],
+    interval: [results.primary.low[row], results.primary.high[row]],
+    verdict: verdictWord(results.primary, row),
+    traffic: [...results.traffic.subarray(row * algorithms.length, (row + 1) * algorithms.length)],
+  }));
+  return withGaps(periods, 1, dateName);
+}
+
+function byHourOfDay(hours) {
+  const periods = Array.from({ length: 24 }, (_, hour) => ({ label: `${String(hour).padStart(2, "0")}:00` }));
+  for (const { start, revenue, baseline, traffic } of hours) {
+    const period = periods[Number(moment(start).slice(-8, -6))];
+    period.revenue = (period.revenue ?? 0) + revenue;
+    period.baseline = (period.baseline ?? 0) + baseline;
+    period.traffic = traffic.map((auctions, k) => auctions + (period.traffic?.[k] ?? 0));
+  }
+  return periods;
+}
+
+/** Charts one above another, over the same labels. A panel has a title, a height, an axis and series. */
+function drawPanels(id, labels, panels, describe) {
+  let top = 0;
+  const tops = panels.map((panel) => (top += 44 + panel.height) - panel.height - 12);
+  const last = panels.length - 1;
+  draw(id, top + 46, {
+    title: panels.map(({ title }, i) => ({ text: title, left: 0, top: tops[i] - 30, textStyle: { fontSize: 13, fontWeight: 600 } })),
+    legend: { bottom: 0, type: "scroll", selectedMode: false, data: panels[last].series.flatMap((series) => series.name ?? []) },
+    grid: panels.map(({ height }, i) => ({ ...PANEL, top: tops[i], height })),
+    axisPointer: { link: [{ xAxisIndex: "all" }] },
+    tooltip: { confine: true, trigger: "axis", formatter: ([{ dataIndex }]) => describe(dataIndex) },
+    xAxis: panels.map((_, i) => ({
+      type: "category",
+      gridIndex: i,
+      data: labels,
+      axisLine: { lineStyle: { color: "#8a94a1" } },
+      axisLabel: { show: i === last, hideOverlap: true, color: "#566170" },
+    })),
+    yAxis: panels.map(({ axis }, i) => ({ gridIndex: i, splitNumber: 3, ...axis })),
+    series: panels.flatMap(({ series }, i) => series.map((each) => ({ ...each, xAxisIndex: i, yAxisIndex: i }))),
+  });
+}
+
+function filled(values, color, options) {
+  const area = { type: "line", step: "middle", symbol: "none", lineStyle: { width: 0 }, areaStyle: { opacity: 1 } };
+  const shape = values.length > MAX_BARS ? area : { type: "bar", barCategoryGap: "12%", barMaxWidth: 90 };
+  return { ...shape, data: values.map(orGap), color, silent: true, ...options };
+}
+
+function sharesPanel(title, traffics) {
+  const series = mostDrawn(traffics).map((k, i) => {
+    const shares = traffics.map((traffic) => traffic && traffic[k] / sum(traffic));
+    return filled(shares, COLOURS[i], { name: algorithms[k], stack: "all" });
+  });
+  return { title, height: 70, axis: { min: 0, max: 1, interval: 0.5, axisLabel: { formatter: (v) => `${100 * v}%` } }, series };
+}
+
+const sharesLine = (traffic) => mostDrawn([traffic]).map((k) => `${algorithms[k]} ${formatShare(traffic[k] / sum(traffic))}`).join(", ");
+
+function whiskers(intervals, color) {
+  return {
+    type: "custom",
+    silent: true,
+    data: intervals.map((ends, i) => [i, ...(ends ?? [NaN, NaN]).map(orGap)]),
+    encode: { x: 0, y: [1, 2] },
+    renderItem(_, api) {
+      if (!Number.isFinite(api.value(1))) return null;
+      const [[x1, y1], [x2, y2]] = [1, 2].map((end) => api.coord([api.value(0), api.value(end)]));
+      return { type: "line", shape: { x1, y1, x2, y2 }, style: { stroke: color, lineWidth: 2, opacity: 0.55 } };
+    },
+  };
+}
+
+function drawPeriods(id, periods) {
+  const lifts = periods.map((period) => orGap(period.lift));
+  const dots = { type: "line", data: lifts, color: "#1b2430", symbol: "circle", showAllSymbol: true, silent: true };
+  const small = { symbolSize: periods.length > MAX_BARS ? 3 : 6, lineStyle: { width: periods.length > 4 * MAX_BARS ? 0 : 1 } };
+  const revenue = filled(periods.map((period) => period.revenue), "#8a9bb0");
+  const lift = {
+    title: `Lift vs always ${incumbent}`,
+    height: 100,
+    axis: { axisLabel: { formatter: roundPercent } },
+    series: [whiskers(periods.map((period) => period.interval), "#1b2430"), { ...dots, ...small }],
+  };
+  const traffics = periods.map((period) => period.traffic);
+  const shares = sharesPanel(data.labels.shares, traffics);
+  const panels = [
+    { title: REVENUE, height: 80, axis: { axisLabel: { formatter: COMPACT.format } }, series: [revenue] },
+    ...(lifts.some((value) => value !== null) ? [lift] : []),
+    ...(traffics.some((traffic) => traffic && sum(traffic)) ? [shares] : []),
+  ];
+  drawPanels(id, periods.map((period) => period.label), panels, (i) => {
+    const { label, revenue, lift, interval, verdict, traffic } = periods[i];
+    if (!traffic) return tip(label, "No auctions");
+    const range = Number.isFinite(interval?.[0]) ? ` (${interval.map(percent).join(" to ")})` : "";
+    const lifted = Number.isFinite(lift) ? [`Lift ${percent(lift)}${range}${verdict ? `, ${verdict}` : ""}`] : [];
+    const shares = sum(traffic) ? [`${counted(sum(traffic), "auction")}: ${sharesLine(traffic)}`] : [];
+    return tip(label, `${REVENUE} ${money(revenue)}`, ...lifted, ...shares);
+  });
+}
+
+/** `days` are periods. An hour has no interval, so its lift is left out where the total's is withheld. */
+function showTime(id, days, hours, withheld, whyNoHours) {
+  const select = byId(`${id}-step`);
+  const steps = hours.length ? Object.keys(STEPS) : ["day"];
+  const chosen = select.dataset.chosen ?? (days.length > 3 ? "day" : "hour");
+  select.replaceChildren(...steps.map((step) => element("option", { value: step, selected: step === chosen }, STEPS[step])));
+  const zone = CLOCK.resolvedOptions().timeZone;
+  const lifted = (period) => ({ ...period, lift: !withheld && period.baseline > 0 ? period.revenue / period.baseline - 1 : NaN });
+  const span = (some) => [...new Set([some[0], some.at(-1)].map(({ start }) => moment(start).slice(0, -9)))].join(" to ");
+  function show() {
+    let caption = `Days are in ${zone}. A line through a day's lift is its interval; a day without one gets no verdict. ${hours.length ? "" : whyNoHours}`;
+    let periods = days;
+    if (select.value !== "day") {
+      const some = select.value === "hour" ? withGaps(hours.slice(-HOURS_SHOWN), 36e5, (start) => moment(start).slice(-14, -3)).slice(-HOURS_SHOWN) : hours;
+      periods = (select.value === "hour" ? some : byHourOfDay(hours)).map(lifted);
+      caption = `Hours in ${zone}, ${span(some)}. ${withheld ? "" : "The lift of a single hour is noisy, and has no verdict."}`;
+    }
+    byId(`${id}-caption`).textContent = caption;
+    drawPeriods(id, periods);
+  }
+  select.onchange = () => {
+    select.dataset.chosen = select.value;
+    show();
+  };
+  show();
+}
+
+/** `position` is the publisher's index in data.nextDays. */
+function drawNextDay(position) {
+  const { starts, leads, margins, shares } = data.nextDays;
+  const hours = Array.from({ length: 24 }, (_, hour) => {
+    const slice = (values) => [...values.subarray((24 * position + hour) * algorithms.length).subarray(0, algorithms.length)];
+    return { start: starts[24 * position + hour], leads: slice(leads), margins: slice(margins), shares: slice(shares) };
+  });
+  const drawn = mostDrawn(hours.map((hour) => hour.shares));
+  const range = (hour, k) => [-1, 1].map((side) => hour.leads[k] + side * 1.96 * hour.margins[k]);
+  const lines = drawn.slice(1).flatMap((k, i) => [
+    whiskers(hours.map((hour) => range(hour, k)), COLOURS[i + 1]),
+    { type: "line", data: hours.map((hour) => hour.leads[k]), color: COLOURS[i + 1], symbol: "circle", silent: true },
+  ]);
+  const panels = [
+    { title: `Forecast lead over ${incumbent}`, height: 120, axis: { axisLabel: { formatter: roundPercent } }, series: lines },
+    sharesPanel(data.labels.nextShares, hours.map((hour) => hour.shares)),
+  ];
+  drawPanels("forecast", hours.map((hour) => moment(hour.start).slice(-8, -3)), panels, (i) => {
+    const hour = hours[i];
+    const lead = (k) => `${algorithms[k]} ${percent(hour.leads[k])} (${range(hour, k).map(percent).join(" to ")})`;
+    return tip(moment(hour.start).slice(0, -3), ...drawn.slice(1).map(lead), `Shares: ${sharesLine(hour.shares)}`);
+  });
+  byId("forecast-caption").textContent =
+    `From ${moment(hours[0].start).slice(0, -3)} (${CLOCK.resolvedOptions().timeZone}), the hour of the latest auction. ` +
+    "A lead is a fraction of the publisher's mean revenue, and the line through it is the forecast's own 95% range. " +
+    "It is no verdict, and changes as auctions come.";
+}
+
+function showNextDay(publisher) {
+  byId("detail-forecast").hidden = !data.nextDays;
+  if (!data.nextDays) return;
+  const position = data.nextDays.publishers.indexOf(publisher);
+  byId("forecast").hidden = position < 0;
+  if (position >= 0) drawNextDay(position);
+  else byId("forecast-caption").textContent = `There is no forecast for this publisher here. ${LEFT_OUT}`;
+}

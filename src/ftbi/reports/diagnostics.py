@@ -1,0 +1,51 @@
+"""What the checks on a log return: faults that invalidate estimates, and warnings."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..schemas.names import printable
+from .sums import Sums
+
+
+class Faults(NamedTuple):
+    mismatched: np.ndarray
+    """By row and algorithm: a sample-ratio mismatch."""
+    repeating: np.ndarray
+    """Draws repeat, and the log does not say for which unit. No interval is valid."""
+    predicted: np.ndarray
+    """A policy predicts the draw, so the policies' estimates are biased."""
+    pinned: np.ndarray
+    """So many auctions had a share of 1 that the policies' estimates are biased."""
+    suspect: np.ndarray
+    """There is weak evidence that draws repeat."""
+
+    @classmethod
+    def none(cls, sums: Sums) -> "Faults":
+        return cls(np.zeros(sums.traffic.shape, bool), *np.zeros((4, len(sums)), bool))
+
+    @property
+    def invalidates_all(self) -> np.ndarray:
+        return self.mismatched.any(axis=1) | self.repeating
+
+    @property
+    def invalidates_policies(self) -> np.ndarray:
+        return self.invalidates_all | self.predicted | self.pinned
+
+
+class DataWarning(NamedTuple):
+    text: str
+    needs_fix: np.ndarray | bool = False
+    """The publishers whose log must be fixed before anything is decided."""
+
+
+class PublisherNames(NamedTuple):
+    publishers: list[str]
+    auctions: np.ndarray
+
+    def listed(self, where: np.ndarray) -> str:
+        """The largest few of these publishers, as text."""
+        rows = np.flatnonzero(where)
+        rows = rows[np.argsort(-self.auctions[rows], kind="stable")]
+        more = f" and {len(rows) - 3:,} more" if len(rows) > 3 else ""
+        return ", ".join(printable(self.publishers[row], 60) for row in rows[:3]) + more

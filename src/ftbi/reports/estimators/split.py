@@ -1,0 +1,207 @@
+"""A traffic split: inverse propensity scoring, with variances clustered by randomisation unit."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from ...learners.policy import policy_named
+from ...schemas.records import BASELINES
+from ..columns import Columns, lift_columns, money_column, text_column
+from ..diagnostics import DataWarning, Faults, PublisherNames
+from ..intervals import (
+    BETTER,
+    MIN_SALES,
+    MIXTURE_RHO,
+    SAME,
+    VERDICTS,
+    WITHHELD,
+    Evidence,
+    Lift,
+    effective_size,
+    estimate_lift,
+    ratio,
+)
+from ..sums import Sums
+from .base import EARNED_LIFTS, SKEW, Baseline, Estimator, Switching, Wording, per_row
+from .split_faults import faults, faults_by_day, faults_of_groups
+from .split_warnings import split_warnings
+
+_FEW_BUCKETS = 1.04**2  # Student's t for 64 buckets, against the normal distribution.
+_UNIT_AS_SALES = 1.5
+"""A unit adds up several sales, so it is less skewed than one, and 20 are worth MIN_SALES."""
+_SUSPECT_MARGIN = 10
+"""Standard errors: as if each draw covered a dozen auctions, until that is shown or ruled out."""
+
+
+class SplitEstimator(Estimator):
+    records_earned = checks_draws = True
+    min_auctions_for_scale = 8
+    noise_in_incumbent = 0.5
+    wording = Wording(
+        policy_earned="would have earned an estimated",
+        traffic_heading="traffic",
+        older_days=(
+            "lack what was really earned, the hours, the fill rates and the A/B table's "
+            "intervals, and were not checked for rare sales or for repeated draws"
+        ),
+        explain_note="The amounts are estimates from a traffic split.",
+        page={
+            "revenue": "Estimated revenue",
+            "revenueIs": "estimated",
+            "traffic": "Traffic",
+            "shares": "Share of traffic",
+            "nextShares": "Share of traffic to give",
+            "algorithmsNote": (
+                "Each auction is weighted by 1 ÷ its share, so that shares which move favour no "
+                "algorithm."
+            ),
+            "policiesTitle": "against other ways to choose, estimated",
+            "policiesNote": (
+                "What {policy} would have earned had it served all the traffic. This is not money "
+                "that was earned."
+            ),
+            "hadEarned": "is estimated to have earned",
+        },
+    )
+
+    @classmethod
+    def find_faults(cls, sums: Sums, pooled: bool = True) -> Faults:
+        return faults(sums, pooled)
+
+    @classmethod
+    def _find_faults_by_day(
+        cls, days: Sums, owners: np.ndarray, publishers: Faults
+    ) -> tuple[Faults, Faults]:
+        return faults_by_day(days, owners, publishers)
+
+    def _find_faults_of_groups(self, sums: Sums, groups: np.ndarray) -> Faults:
+        return faults_of_groups(sums, groups, self.faults)
+
+    @property
+    def traffic(self) -> np.ndarray:
+        return self.sums.draws[:, :, 0]
+
+    @property
+    def observed_auctions(self) -> np.ndarray:
+        return self.traffic
+
+    @property
+    def compared_auctions(self) -> np.ndarray:
+        return self.sums.traffic - self.sums.pinned
+
+    def _totals(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.sums.algorithm_revenue.astype(float), self.sums.draws[:, :, 1]
+
+    def _compared_totals(self) -> tuple[np.ndarray, np.ndarray]:
+        sums = self.sums
+        revenue = sums.detailed_revenue - sums.gains("pinned_revenue")[:, :-1]
+        return revenue, sums.detailed_draws[:, :, 1] - sums.pinned
+
+    def _clustered(self, variance: np.ndarray, between_units: np.ndarray) -> np.ndarray:
+        """The variance between auctions, raised to that between units where the log names them."""
+        without_unit = 1 - ratio(self.sums.cluster_variances.auctions, self.sums.auctions)
+        return np.maximum(variance, _FEW_BUCKETS * between_units + (variance.T * without_unit).T)
+
+    @cached_property
+    def _rho(self) -> np.ndarray:
+        # The count of selling units already holds back early verdicts, so the boundary need not.
+        return MIXTURE_RHO / np.minimum(self.sums.unit_size, 10)
+
+    def _effective_sales(self) -> np.ndarray:
+        sizes, squares = self.sums.by_algorithm("sizes"), self.sums.by_algorithm("squares")
+        clustered = self._clustered(squares, self.sums.cluster_variances.revenue[:, :-1])
+        return np.minimum(
+            effective_size(sizes, squares), _UNIT_AS_SALES * effective_size(sizes, clustered)
+        )
+
+    def _extra_margin(self) -> np.ndarray:
+        # Whole units skew an arm that has far fewer of them.
+        draws = np.sqrt(effective_size(*self.sums.draws.transpose(2, 0, 1)[1:]))
+        imbalance = 1 - ratio(draws.min(axis=1), draws.max(axis=1))
+        sales = np.maximum(self.sales.min(axis=1), MIN_SALES)
+        return _SUSPECT_MARGIN * self.faults.suspect + 2 * SKEW * imbalance / np.sqrt(sales)
+
+    def _lead_errors(self) -> np.ndarray:
+        sums, (revenue, weights) = self.sums, self._compared_totals()
+        squared_weights = sums.detailed_draws[:, :, 2] - sums.pinned
+        mean, weighted = ratio(revenue, weights), sums.gains("weighted")[:, :-1]
+        squares = sums.by_algorithm("squares") - mean * (2 * weighted - mean * squared_weights)
+        # Errors are relative to the means, or an arm that missed its large sales would seem both
+        # poor and precise. No mean is known better than to a millionth.
+        relative = ratio(np.maximum(squares, weights**2), revenue**2)
+        both = self._clustered(relative + relative[:, :1], sums.cluster_variances.leads[:, :-1])
+        return np.sqrt(both * np.abs(mean * mean[:, :1]))
+
+    def _policy_error(self, column: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # A rival policy has no buckets, and is assumed to have an even split's design effect.
+        squares, even = self.sums.squares, len(BASELINES) - 1
+        independent = squares[:, [*range(len(BASELINES), squares.shape[1]), even]]
+        clustered = self._clustered(independent, self.sums.cluster_variances.policy)
+        design_effect = per_row(ratio(clustered, independent, 1), column)
+        return error * np.sqrt(design_effect), self.sales.min(axis=1)
+
+    def earned(self, over: Baseline) -> Lift:
+        return self._cached("earned", over, self._earned)
+
+    def _earned(self, over: Baseline) -> Lift:
+        sums, column = self.sums, self._column(over)
+        gain, sizes, squares, cubes = (
+            per_row(sums.gains(name), column) for name in ("gain", "sizes", "squares", "cubes")
+        )
+        error = np.sqrt(self._clustered(squares, per_row(sums.cluster_variances.earned, column)))
+        evidence = Evidence(
+            gain,
+            sums.earned.astype(float) - gain,
+            error,
+            effective_size(sizes, squares),
+            self._sales_for(column, error),
+            (squares == 0) & self._comparable,
+            self.faults.invalidates_all,
+            self._correction(ratio(np.abs(cubes), squares), error),
+            self._rho,
+            noise_in_baseline=1.0,
+        )
+        lift = estimate_lift(evidence)
+        for end in lift[1:5]:  # An even split differs from itself by exactly zero.
+            end[lift.verdict == SAME] = lift.value[lift.verdict == SAME]
+        return lift
+
+    def switching(self, algorithm: np.ndarray) -> Switching:
+        """The actual revenue counts, as well as the policy's estimate."""
+        policy, earned = self.policy(algorithm), self.earned(algorithm)
+        # A fixed split earns less than its better arm, which says nothing against switching.
+        use_earned = (policy.verdict == WITHHELD) | ((earned.gain > 0) & (self.sums.detailed > 0))
+        pairs = zip(earned.evidence, policy.evidence, strict=True)
+        verdict = np.where(earned.verdict == BETTER, BETTER, policy.verdict)
+        evidence = Evidence(*(np.where(use_earned, *pair) for pair in pairs))
+        return Switching(evidence, verdict, earned.verdict != BETTER)
+
+    def extra_columns(self) -> Columns:
+        sums = self.sums
+        columns = {
+            "sample_ratio_mismatch": pa.array(self.faults.mismatched.any(axis=1)),
+            "earned": money_column(sums.earned, sums.detailed < sums.auctions),
+        }
+        for name in EARNED_LIFTS:
+            columns |= lift_columns(f"earned_vs_{name}", self.earned(name).ends)
+        verdicts = np.where(sums.detailed > 0, self.earned("incumbent").verdict, -1)
+        return columns | {"earned_verdict": text_column(VERDICTS, verdicts)}
+
+    def warnings(self, overall: Estimator, names: PublisherNames) -> Iterator[DataWarning]:
+        return split_warnings(self, overall, names)
+
+    def assumptions(self, all_faulty: bool) -> list[str]:
+        lines = ["Revenues are estimates from a traffic split, except for what it really earned."]
+        if not self.sums.cluster_variances.auctions.any() and not all_faulty:
+            lines += ["If the split is by user or page, not by auction, add a split_unit column."]
+        return lines
+
+    def policy_tip(self, overall: Estimator, names: PublisherNames) -> str | None:
+        if policy_named(self.sums.settings.policy).adaptive_shares:
+            return None
+        return (
+            "On a split, try --policy forecast. It is made for one: it keeps what it has learned "
+            "from day to day, and sets each algorithm's share by how sure it is"
+        )

@@ -1,0 +1,80 @@
+"""run.json."""
+
+import math
+
+from ..connectors.results.folder import FORMAT_VERSION
+from ..schemas.records import Json
+from .advice import Advice
+from .estimators import EARNED_LIFTS, LIFTS, Estimator
+from .intervals import VERDICTS, Lift
+from .report import Report
+from .wording import advice_sentence
+
+
+def _number(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _lift_json(lift: Lift, at: int | tuple[int, int]) -> Json:
+    ends = {name: _number(end[at]) for name, end in zip(Lift._fields, lift.ends, strict=False)}
+    return {**ends, "verdict": VERDICTS[lift.verdict[at]]}
+
+
+def _findings(report: Report, estimator: Estimator, advice: Advice, row: int) -> Json:
+    """What was earned, the A/B table and the advice."""
+    settings, found = report.settings, {}
+    if estimator.records_earned:
+        found["earned_vs"] = {n: _lift_json(estimator.earned(n), row) for n in EARNED_LIFTS}
+    traffic = estimator.traffic[row]
+    found["algorithms"] = {
+        name: {
+            "auctions": _number(traffic[k]),
+            "revenue_per_thousand": _number(estimator.revenue_per_auction[row, k] / 1000),
+            "fill_rate": _number(estimator.fill_rate[row, k]),
+            "lift_vs_incumbent": _lift_json(estimator.algorithms, (row, k)) if k else None,
+        }
+        for k, name in enumerate(settings.algorithms)
+    }
+    found["advice"] = advice.label(row, settings.algorithms)
+    return found | {"advice_sentence": advice_sentence(advice, row, settings)}
+
+
+def _earned(estimator: Estimator, row: int) -> Json:
+    sums = estimator.sums
+    complete = sums.detailed[row] == sums.auctions[row]
+    return (
+        {"earned": sums.earned[row] / 1e6 if complete else None} if estimator.records_earned else {}
+    )
+
+
+def _pool(report: Report, pool: int) -> Json:
+    pooled = report.pooled
+    return {
+        "pool": report.pools.names[pool],
+        "publishers": int((report.pools.groups == pool).sum()),
+        "auctions": int(pooled.sums.auctions[pool]),
+        "verdict": VERDICTS[report.primary_lift(pooled).verdict[pool]],
+        "lift_vs_incumbent": _lift_json(pooled.policy("incumbent"), pool),
+        **_earned(pooled, pool),
+        **_findings(report, pooled, report.pool_advice, pool),
+    }
+
+
+def summary(report: Report) -> Json:
+    run, live = report.run, {} if report.lateness is None else {"lateness_seconds": report.lateness}
+    other_counts = {"passed_over": run.skipped, "not_auctions": run.not_auctions}
+    return {
+        "format_version": FORMAT_VERSION,
+        "status": run.manifest["status"],
+        "settings": report.settings.to_json() | live,
+        "rows": report.rows,
+        **{name: counts for name, counts in other_counts.items() if counts},
+        "rejected_by_reason": dict(sorted(report.reasons.items())),
+        "lift_vs": {name: _lift_json(report.overall.policy(name), 0) for name in LIFTS},
+        **_earned(report.overall, 0),
+        "publishers_left_out": int((~report.in_headline).sum()),
+        **_findings(report, report.headline, report.headline_advice, 0),
+        "pools": [_pool(report, pool) for pool in range(len(report.pools.names))],
+        "simulated": report.simulated,
+        "warnings": report.warnings,
+    }

@@ -1,0 +1,84 @@
+"""lift.csv, publishers.csv and algorithms.csv."""
+
+import csv
+import io
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from ..connectors.storage.atomic import atomic_write
+from ..schemas.settings import ALWAYS_RUN
+from .columns import Columns, lift_columns, money_column, name_column, number_column, text_column
+from .estimators import LIFTS, Estimator
+from .intervals import VERDICTS
+from .report import Report
+
+
+def _results(estimator: Estimator, selected: np.ndarray) -> Columns:
+    sums, settings = estimator.sums, estimator.sums.settings
+    columns = {name: pa.array(sums.count(name)) for name in ("auctions", "switches")}
+    columns["selected"] = name_column(settings.algorithms).take(selected)
+    revenue = dict(zip((*ALWAYS_RUN, *settings.algorithms), sums.money.T, strict=False))
+    revenue[settings.policy] = sums.policy_revenue
+    for name in ("ftbi", "ftl", "anh", "auto", settings.policy, *settings.algorithms):
+        columns[f"revenue_{name}"] = money_column(revenue[name])
+    for name in LIFTS:
+        columns |= lift_columns(f"lift_vs_{name}", estimator.policy(name).ends)
+    columns["verdict"] = text_column(VERDICTS, estimator.policy("incumbent").verdict)
+    return columns | estimator.extra_columns()
+
+
+def _days(report: Report, names: pa.Array) -> Columns:
+    days = pa.array(report.lifts.longs("day").astype(np.int32), pa.date32())
+    return {"publisher": names.take(report.lifts.owners), "day": days} | _results(
+        report.days, report.selected
+    )
+
+
+def _publishers(report: Report, names: pa.Array) -> Columns:
+    pools, (examples, codes) = report.pools, report.advice.distinct()
+    advice = [report.advice.label(row, report.settings.algorithms) for row in examples]
+    return {
+        "publisher": names,
+        **_results(report.publishers, report.selected[report.day_ends - 1]),
+        "advice": text_column(advice, codes),
+        "pool": text_column(pools.names, pools.groups),
+        "pool_verdict": text_column(
+            VERDICTS, np.append(report.primary_lift(report.pooled).verdict, -1)[pools.groups]
+        ),
+    }
+
+
+def _algorithms(report: Report, names: pa.Array) -> Columns:
+    compared, lift = report.publishers, report.publishers.algorithms
+    publisher, algorithm = np.indices(lift.value.shape)
+    of_challengers = (np.where(algorithm, end, np.nan) for end in lift.ends)
+    has_verdict = (algorithm > 0) & (compared.sums.detailed > 0)[:, None]
+    return {
+        "publisher": names.take(publisher.ravel()),
+        "algorithm": name_column(report.settings.algorithms).take(algorithm.ravel()),
+        "auctions": number_column(compared.traffic).cast(pa.int64()),
+        "traffic": number_column(compared.traffic / compared.sums.auctions[:, None]),
+        "revenue_per_thousand": number_column(compared.revenue_per_auction / 1000),
+        "fill_rate": number_column(compared.fill_rate),
+        **lift_columns("lift_vs_incumbent", of_challengers),
+        "verdict": text_column(VERDICTS, np.where(has_verdict, lift.verdict, -1).ravel()),
+    }
+
+
+def tables_of(report: Report) -> dict[str, pa.Table]:
+    """By file name."""
+    names = name_column(report.names)
+    builders = {"lift.csv": _days, "publishers.csv": _publishers, "algorithms.csv": _algorithms}
+    return {file: pa.table(build(report, names)) for file, build in builders.items()}
+
+
+def write_table(path: Path, table: pa.Table) -> None:
+    header = io.StringIO()
+    csv.writer(header, lineterminator="\n").writerow(table.column_names)
+    with atomic_write(path) as stream:
+        stream.write(header.getvalue().encode())
+        options = pyarrow.csv.WriteOptions(include_header=False, batch_size=16384)  # type: ignore
+        pyarrow.csv.write_csv(table, stream, options)  # type: ignore

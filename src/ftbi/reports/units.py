@@ -1,0 +1,109 @@
+"""Cluster-robust variances for a split that was drawn per unit, from the units' hash buckets."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.jit import Long, kernel
+from ..schemas.chunks import UNIT_BUCKETS
+from ..schemas.records import (
+    UNIT_AUCTIONS,
+    UNIT_EACH,
+    UNIT_GAIN,
+    UNIT_GAIN_OVER_EVEN,
+    UNIT_PER_ALGORITHM,
+    UNIT_POLICY,
+    UNIT_REVENUE,
+    UNIT_WEIGHTS,
+    unit_width,
+)
+
+
+class ClusterVariances(NamedTuple):
+    """Variances over the auctions that named a unit. A column for each algorithm, then for even."""
+
+    auctions: np.ndarray
+    squared_sizes: np.ndarray
+    """Estimates the sum, over the units, of their numbers of auctions squared."""
+    earned: np.ndarray
+    policy: np.ndarray
+    """These two are of the gain over each baseline."""
+    leads: np.ndarray
+    """Of the logarithm of an algorithm's revenue per auction over the incumbent's."""
+    revenue: np.ndarray
+
+
+@kernel()
+def _add_variances(
+    out: ClusterVariances, group: Long, buckets: np.ndarray, totals: np.ndarray
+) -> None:
+    """A bucket is compared with its fraction of the total, so a true gain is not taken as noise."""
+    algorithms = out.earned.shape[1] - 1
+    out.auctions[group] = totals[UNIT_AUCTIONS]
+    for b in range(UNIT_BUCKETS):
+        fraction = buckets[b, UNIT_AUCTIONS] / totals[UNIT_AUCTIONS]
+        out.squared_sizes[group] += (
+            buckets[b, UNIT_AUCTIONS] - totals[UNIT_AUCTIONS] / UNIT_BUCKETS
+        ) ** 2
+        policy, even, incumbent = buckets[b, UNIT_POLICY] - fraction * totals[UNIT_POLICY], 0.0, 0.0
+        for k in range(algorithms):
+            at = UNIT_EACH + UNIT_PER_ALGORITHM * k
+            revenue, total = buckets[b, at + UNIT_REVENUE], totals[at + UNIT_REVENUE]
+            error = (
+                revenue / total - buckets[b, at + UNIT_WEIGHTS] / totals[at + UNIT_WEIGHTS]
+                if total
+                else 0.0
+            )
+            incumbent = incumbent if k else error
+            even += (revenue - fraction * total) / algorithms
+            out.earned[group, k] += (
+                buckets[b, at + UNIT_GAIN] - fraction * totals[at + UNIT_GAIN]
+            ) ** 2
+            out.policy[group, k] += (policy - revenue + fraction * total) ** 2
+            out.leads[group, k] += (error - incumbent) ** 2
+            out.revenue[group, k] += (revenue - total / UNIT_BUCKETS) ** 2
+        over_even = buckets[b, UNIT_GAIN_OVER_EVEN] - fraction * totals[UNIT_GAIN_OVER_EVEN]
+        out.earned[group, algorithms] += over_even**2
+        out.policy[group, algorithms] += (policy - even) ** 2
+
+
+@kernel()
+def _cluster_variances(
+    out: ClusterVariances, rows: np.ndarray, groups: np.ndarray, order: np.ndarray
+) -> None:
+    width = rows.shape[1] - 1
+    buckets, totals = np.zeros((UNIT_BUCKETS, width)), np.zeros(width)
+    for i in range(len(order)):
+        row, group = order[i], np.int64(groups[order[i]])
+        bucket = np.int64(rows[row, 0]) % UNIT_BUCKETS
+        for column in range(width):
+            buckets[bucket, column] += rows[row, 1 + column]
+            totals[column] += rows[row, 1 + column]
+        if i + 1 == len(order) or groups[order[i + 1]] != group:
+            if group >= 0:
+                _add_variances(out, group, buckets, totals)
+            buckets.fill(0)
+            totals.fill(0)
+
+
+class Units(NamedTuple):
+    """Lift records' `unit_sums`. A unit keeps its bucket, so one that returns is still one unit."""
+
+    rows: np.ndarray
+    groups: np.ndarray
+    """Which row of some sums each belongs to, or -1."""
+
+    @staticmethod
+    def width(algorithms: int) -> int:
+        return 1 + unit_width(algorithms)
+
+    def grouped(self, groups: np.ndarray) -> "Units":
+        return Units(self.rows, np.append(groups, -1)[self.groups])
+
+    def cluster_variances(self, count: int, algorithms: int) -> ClusterVariances:
+        out = ClusterVariances(*np.zeros((2, count)), *np.zeros((4, count, algorithms + 1)))
+        if len(self.rows):
+            _cluster_variances(out, self.rows, self.groups, self.groups.argsort(kind="stable"))
+        return ClusterVariances(
+            out.auctions, *(v * UNIT_BUCKETS / (UNIT_BUCKETS - 1) for v in out[1:])
+        )

@@ -1,0 +1,86 @@
+"""One publisher, for the length of one call of the stateful DoFn: load, learn, store."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+from ..engine.learning import Engine
+from ..engine.rows import Rows
+from ..engine.state import EMPTY_STATE
+from ..monitoring import progress
+from ..schemas.outputs import Output, Selections
+from ..schemas.times import AFTER_ALL
+from .cells import Cells
+from .learn_ahead import LearnedAhead
+from .reorder_buffer import ReorderBuffer
+from .schedule import END_OF_INPUT, Schedule
+from .state_store import StateStore
+
+
+class Publisher:
+    def __init__(self, name: str, cells: Cells, engine: Engine) -> None:
+        self.name, self.cells, self.engine = name, cells, engine
+        self.has_state = True
+        """False once a release has left the learners' cells empty."""
+        self._stored_schedule: bytes | None = None
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        self._stored_schedule = self.cells.schedule.read()
+        return Schedule.load(self._stored_schedule, self.engine.settings)
+
+    @cached_property
+    def buffer(self) -> ReorderBuffer:
+        return ReorderBuffer(self.name, self.cells, self.schedule, self.engine.settings)
+
+    def store_schedule(self) -> None:
+        if (saved := self.schedule.save()) != self._stored_schedule:
+            self.cells.schedule.write(saved)
+
+    def learn_batch(
+        self, read_rows: Callable[[], bytes], is_last: bool, ahead: LearnedAhead | None = None
+    ) -> Iterator[Output]:
+        """Learn all of a batch's auctions in some span of time. Spans must come in order."""
+        store = StateStore(self.cells, self.engine.settings)
+        states = {self.name: (before := store.load(AFTER_ALL))}
+        if ahead and before is EMPTY_STATE:
+            outputs, states[self.name], count = ahead
+            yield from outputs
+        else:
+            rows = Rows.of({self.name: read_rows()}, self.engine.settings)
+            if before.policies and rows.timestamps.min() <= before.progress.latest:
+                raise RuntimeError(f"the runner delivered the auctions of {self.name} out of order")
+            yield from self.engine.learn(rows, states)
+            yield from self.engine.final_records(states) if is_last else ()
+            count = len(rows.timestamps)
+        (store.store_weights if is_last else store.store)(states[self.name])
+        progress.report("learned", count)
+
+    def release(self, until: int) -> Iterator[Output]:
+        """Learn a stream's buffered auctions before `until`, and close or expire what is due."""
+        engine, name, schedule = self.engine, self.name, self.schedule
+        store = StateStore(self.cells, engine.settings)
+        states = {name: store.load(until)}
+        # A stop flushes auctions ahead of the watermark. A restart recomputes their decisions.
+        provisional = until >= END_OF_INPUT
+        provisional_from = schedule.earliest if provisional else AFTER_ALL
+        if rows := self.buffer.release(until):
+            yield from engine.learn(rows, states, provisional)
+
+        state = states[name]
+        if state.day_sums:
+            day_ended = state.progress.day_end <= until
+            report = day_ended or (rows is not None and schedule.report_is_due())
+            if report or state.progress.selected != schedule.selected:
+                schedule.selected = state.progress.selected
+                yield Selections([engine.selection(name, state, provisional_from)])
+            if report:
+                schedule.reported = until
+                yield from engine.running_lifts(states)
+            if day_ended:
+                state = engine.close_day(state)
+        if engine.expires_at(state) <= min(until, END_OF_INPUT):
+            state = engine.expire(state)
+
+        schedule.day_end, schedule.expires_at = state.progress.day_end, engine.expires_at(state)
+        self.has_state = bool(state.policies)
+        store.store(state)

@@ -1,0 +1,187 @@
+"""The engine for one process: a notebook, a service or a simulation."""
+
+import json
+import struct
+import zlib
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import datetime
+from typing import Self
+
+import numpy as np
+
+from ..engine.learning import engine_for
+from ..engine.ordering import CONFLICT, sort_and_deduplicate
+from ..engine.rows import Rows
+from ..engine.shares import shares_of
+from ..engine.state import EMPTY_STATE, PublisherState
+from ..formats.options import ReadOptions
+from ..formats.read_stats import ReadStats
+from ..formats.tables import to_blocks
+from ..formats.validation.checks import CheckedBlock, check_block
+from ..formats.validation.locale_detector import LocaleDetector
+from ..schemas.errors import InputError
+from ..schemas.names import normalize_name
+from ..schemas.outputs import Rejections
+from ..schemas.records import LATE, Rejection
+from ..schemas.settings import Settings
+from ..schemas.times import BEFORE_ALL, to_micros
+from .expiry import ExpiryTracker
+from .serialization import from_parts, join_parts, split_parts, to_parts
+
+_MAGIC, _VERSION = b"ftbi selector\n", 1
+_HEAD = struct.Struct(f"<{len(_MAGIC)}sII")  # and then the version, and the rest's checksum
+_CALL = "call "
+
+
+class Selector:
+    """Learns from auctions as they come, and selects what to serve. See docs/api.md.
+
+    More rows may arrive for a publisher's latest timestamp, and sort before those already received.
+    So these rows are buffered, and learned provisionally until a later timestamp makes them final.
+    """
+
+    def __init__(self, settings: Settings | None = None) -> None:
+        self._settings = settings or Settings()
+        self._engine = engine_for(self._settings, reporting=False)
+        self._read_options = ReadOptions.of(self._settings)
+        self._calls = 0
+        self._final: dict[str, PublisherState] = {}
+        self._latest: dict[str, int] = {}
+        self._latest_rows: dict[str, bytes] = {}
+        self._provisional: dict[str, PublisherState] = {}
+        self._changed: set[str] = set()
+        self._expiry = ExpiryTracker(self._engine.state_ttl)
+
+    @property
+    def settings(self) -> Settings:
+        return self._settings
+
+    def learn(self, auctions: object) -> list[Rejection]:
+        """Learn from a table or from records with a log's columns. Returns the rejected rows.
+
+        If the auctions cannot be used at all it raises InputError, and has learned none of them.
+        """
+        blocks = self._check(auctions)
+        self._calls += 1
+        packed: dict[str, bytes] = {}
+        for checked in blocks:
+            if columns := checked.auctions:
+                latest = [self._latest.get(name, BEFORE_ALL) for name in [*columns.publishers, ""]]
+                checked.reject(columns.timestamps < np.array(latest)[columns.groups], LATE)
+                for name, chunk in columns.chunks():
+                    packed[name] = packed.get(name, self._latest_rows.get(name, b"")) + chunk.rows
+        rejected = [row for checked in blocks for row in checked.rejected]
+        rejected += self._learn_rows(Rows.of(packed, self._settings)) if packed else []
+        rejected.sort(key=lambda row: (row["source"], row["position"]))
+        for row in rejected:
+            row["source"] = _CALL + row["source"].lstrip("0")
+        return rejected
+
+    def _check(self, auctions: object) -> list[CheckedBlock]:
+        # Zero-padded, a call's number sorts as text, which orders rows that have no ids.
+        blocks = to_blocks(f"{self._calls + 1:012}", auctions, self._read_options)
+        checked = [
+            check_block(block, self._read_options, LocaleDetector(self._read_options))
+            for block in blocks
+        ]
+        stats = ReadStats.total(each.stats for each in checked)
+        stats.rows_with_columns += len(self._latest)  # Those of earlier calls count.
+        stats.raise_if_unusable()
+        if self._read_options.currency is None and (named := +stats.currencies):
+            self._read_options = replace(self._read_options, currency=named.popitem()[0])
+        return checked
+
+    def _learn_rows(self, rows: Rows) -> list[Rejection]:
+        ordered = sort_and_deduplicate(rows)
+        times, owners = ordered.auctions["timestamp"], ordered.auctions["publisher"]
+        latest = times[owners.searchsorted(np.arange(len(rows.publishers)), "right") - 1]
+        is_final = times < latest[owners]
+        rejected = rows.rejections(ordered.conflicts, CONFLICT) if len(ordered.conflicts) else []
+        for output in self._engine.learn_in_order(ordered, ordered.auctions[is_final], self._final):
+            rejected += output.records if isinstance(output, Rejections) else []
+        self._latest.update(zip(rows.publishers, latest.tolist(), strict=True))
+        self._latest_rows |= rows.packed(ordered.row_offsets_of(ordered.auctions[~is_final]))
+        self._changed.update(rows.publishers)
+        for name in self._expiry.advance(self._latest, rows.publishers, times):
+            self._changed.discard(name)
+            for by_publisher in (self._final, self._latest, self._latest_rows, self._provisional):
+                by_publisher.pop(name, None)
+        return rejected
+
+    def _state(self, publisher: str) -> PublisherState | None:
+        name = normalize_name(str(publisher))
+        if name in self._changed:
+            states = {n: self._final.get(n, EMPTY_STATE) for n in self._changed}
+            rows = Rows.of({n: self._latest_rows[n] for n in self._changed}, self._settings)
+            for _ in self._engine.learn(rows, states):
+                pass  # A row rejected here is returned by the call that makes it final.
+            self._provisional |= states
+            self._changed.clear()
+        return self._provisional.get(name)
+
+    def select(self, publisher: str, at: datetime) -> str:
+        """The algorithm that a replay would serve an auction at that moment."""
+        moment, state = _micros(at, "at"), self._state(publisher)
+        return self._settings.algorithms[self._engine.choice_at(state, moment) if state else 0]
+
+    def shares(
+        self, publisher: str, at: datetime, until: datetime | None = None
+    ) -> dict[str, float]:
+        """Each algorithm's share of the traffic, in a split served from `at` to `until`."""
+        start, end = _micros(at, "at"), _micros(at if until is None else until, "until")
+        if end < start:
+            raise InputError(f"until, {until}, is before at, {at}")
+        state, names = self._state(publisher), self._settings.algorithms
+        if state is None or start >= self._engine.expires_at(state):
+            return dict.fromkeys(names, 1 / len(names))
+        selection = self._engine.selection(publisher, state)
+        selection["algorithm"] = names[self._engine.choice_at(state, start)]
+        return dict(zip(names, shares_of(selection, self._settings, start, end), strict=True))
+
+    def save(self) -> bytes:
+        metadata = {
+            "settings": self._settings.to_json(),
+            "currency": self._read_options.currency,
+            "calls": self._calls,
+            "latest": self._latest,
+            "absences": self._expiry.to_json(),
+        }
+        parts = {"facts": json.dumps(metadata).encode()}
+        parts |= {f"rows {name}": rows for name, rows in self._latest_rows.items()}
+        parts |= {f"memory {n}": join_parts(to_parts(s)) for n, s in self._final.items()}
+        body = zlib.compress(join_parts(parts), 1)
+        return _HEAD.pack(_MAGIC, _VERSION, zlib.crc32(body)) + body
+
+    @classmethod
+    def load(cls, saved: bytes) -> Self:
+        parts = _unpack_saved(saved)
+        metadata = json.loads(parts["facts"])
+        selector = cls(Settings.from_json(metadata["settings"]))
+        selector._read_options = replace(selector._read_options, currency=metadata["currency"])
+        selector._calls, selector._latest = metadata["calls"], metadata["latest"]
+        selector._expiry.restore(metadata.get("absences"))
+        selector._changed = set(selector._latest)
+        for name in selector._latest:
+            selector._latest_rows[name] = parts[f"rows {name}"]
+            if state := parts.get(f"memory {name}"):
+                selector._final[name] = from_parts(split_parts(state))
+        return selector
+
+
+def _unpack_saved(saved: bytes) -> Mapping[str, bytes]:
+    if not isinstance(saved, bytes | bytearray | memoryview) or saved[: len(_MAGIC)] != _MAGIC:
+        raise InputError("these are not the bytes of a saved Selector, or they are damaged")
+    head, body = saved[: _HEAD.size], saved[_HEAD.size :]
+    _, version, checksum = _HEAD.unpack(head) if body else (None, _VERSION, None)
+    if version > _VERSION:
+        raise InputError(f"this Selector has the newer format {version}; upgrade ftbi to open it")
+    if version != _VERSION or zlib.crc32(body) != checksum:
+        raise InputError("this saved Selector is cut off or damaged")
+    return split_parts(zlib.decompress(body))
+
+
+def _micros(moment: datetime, name: str) -> int:
+    if not isinstance(moment, datetime) or moment != moment or moment.utcoffset() is None:
+        raise InputError(f"{name} must be a datetime with a time zone; got {moment!r}")
+    return to_micros(moment)

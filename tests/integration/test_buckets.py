@@ -1,0 +1,157 @@
+"""Logs, results and floors on s3:// and gs://."""
+
+import gzip
+import io
+import json
+import sys
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from ftbi.connectors import storage
+from ftbi.connectors.files import reader as folder_reader
+from ftbi.connectors.files.discovery import find_logs
+from ftbi.connectors.results import bucket_sink, folder_sink
+from ftbi.connectors.results.selections import FolderSelectionReader
+from ftbi.connectors.storage import _connect
+from ftbi.connectors.storage.globs import matching
+from ftbi.formats.options import ReadOptions
+from ftbi.prebid.service import FloorsService
+from ftbi.runtime import checkpoints
+from ftbi.runtime.changelog import StateChanges
+from tests.support.logs import auctions, csv_text, ftbi, replay
+from tests.support.prebid_logs import STAMP, floors_file, line, server_event, traffic
+
+pytestmark = pytest.mark.xdist_group("buckets")
+
+
+def test_a_glob_finds_every_file_on_every_page(bucket):
+    paths = [f"{bucket}/logs/hour={hour}/part 0+é.csv" for hour in range(24)]
+    for path in (*paths, f"{bucket}/logs/hour=3/_SUCCESS", f"{bucket}/logs-old/hour=1/a.csv"):
+        storage.put(path, b"x")
+    for pattern, count in {
+        "logs": 24,
+        "logs/": 24,
+        "logs/hour=*": 24,
+        "logs/hour=*/*.csv": 24,
+        "logs/hour=1": 1,
+        "logs/hour=1?/": 10,
+        "**/hour=[12]": 3,
+        "logs/hour=2/part 0+é.csv": 1,
+    }.items():
+        found, _ = find_logs([f"{bucket}/{pattern}"], "out", ReadOptions())
+        assert len(found) == count, pattern
+    assert len(storage.list_dir(f"{bucket}/logs")) == 24
+
+
+def test_globs_mean_what_they_do_on_a_disk():
+    paths = ["a/1.csv", "a/b/2.csv", "a/b/c/3.csv", "ab/4.csv", "a/[x].csv"]
+    assert matching("a/*.csv", paths) == ["a/1.csv", "a/[x].csv"]
+    assert matching("a/**/[!2].csv", paths) == ["a/1.csv", "a/b/c/3.csv"]
+    assert matching("a/*/", paths) == paths[1:3] and matching("a/[[]*", paths) == paths[4:]
+
+
+def test_a_snapshot_is_restored_through_an_outage(store, bucket, monkeypatch):
+    bookmark = {"owner": "me"}
+    storage.put(f"{bucket}/owner", b"me")
+    checkpointer = checkpoints.Checkpointer(sink := bucket_sink.BucketSink(bucket), bookmark)
+    checkpointer.apply(state := StateChanges("p", added={"weights": [b"1"]}))
+    checkpointer.commit(checkpoints.Barrier({}, 1))
+    bookmark, read, errors = sink.load_bookmark(), storage.read, [OSError("an outage")]
+
+    def flaky(path):
+        if "/snapshot/" in path and errors:
+            raise errors.pop()
+        return read(path)
+
+    monkeypatch.setattr(storage, "read", flaky)
+    assert checkpoints.load_snapshot(bucket_sink.BucketSink(bucket), bookmark) == [state]
+    assert not errors
+
+
+def test_a_replay_reads_and_writes_there_through_transient_errors(store, bucket, tmp_path):
+    rows = auctions(300)
+    storage.put(f"{bucket}/logs/a.csv.gz", gzip.compress(csv_text(rows[:100]).encode()))
+    pq.write_table(pa.Table.from_pylist(rows[100:]), parquet := io.BytesIO())
+    storage.put(f"{bucket}/logs/b.parquet", parquet.getvalue())
+    store.fail_with(*[503, "hang up", None, 429, None, 500, None] * 12)
+    assert ftbi("replay", f"{bucket}/logs", "--out", f"{bucket}/run") == 0
+    store.fail_with()
+    table = (replay(tmp_path, rows) / "lift.csv").read_bytes()
+    assert storage.read(f"{bucket}/run/lift.csv") == table
+    assert store.content_type(f"{bucket}/run/report.html").startswith("text/html")
+    assert ftbi("replay", f"{bucket}/logs", "--out", f"{bucket}/run") == 2
+    assert ftbi("report", f"{bucket}/run", "--out", f"{bucket}/report") == 0
+    assert storage.read(f"{bucket}/report/lift.csv") == table
+
+
+def test_a_large_file_is_read_in_ranges(bucket):
+    data = bytes(range(256)) * 40_000
+    storage.put(f"{bucket}/large", data)
+    with storage.open(f"{bucket}/large") as stream:
+        stream.seek(-5, io.SEEK_END)
+        assert stream.read() == data[-5:]
+        stream.seek(0)
+        assert stream.read() == data
+
+
+def test_what_is_missing_or_refused_is_named(store, bucket, tmp_path, capsys):
+    absent, out = f"{store.scheme}://no-such-bucket", tmp_path / "out"
+    storage.put(log := f"{bucket}/log.csv", csv_text(auctions(9)).encode())
+    for faults, command, message in (
+        ([], ("replay", f"{absent}/logs", "--out", out), "no bucket called no-such-bucket"),
+        ([], ("replay", log, "--out", f"{absent}/run"), "no bucket called no-such-bucket"),
+        ([], ("replay", log, "--out", out, "--published", absent), "no bucket called"),
+        ([], ("replay", f"{bucket}/logs", "--out", out), "no such file"),
+        ([403], ("replay", log, "--out", out), "answered 403"),
+        ([503] * 6, ("replay", log, "--out", out), "answered 503"),
+    ):
+        store.fail_with(*faults)
+        assert ftbi(*command) == 2
+        assert message in capsys.readouterr().err
+    store.fail_with()
+    with pytest.raises(OSError, match="no bucket called"):
+        storage.read(f"{absent}/file")
+    assert storage.read(f"{bucket}/absent") is None
+
+
+def test_without_its_extra_it_says_which(tmp_path, monkeypatch, capsys):
+    _connect.cache_clear()
+    monkeypatch.setitem(sys.modules, "ftbi.connectors.storage.s3", None)
+    assert ftbi("replay", "s3://logs/a.csv", "--out", tmp_path) == 2
+    assert "ftbi[aws]" in capsys.readouterr().err
+
+
+def test_the_whole_loop_can_live_in_a_bucket(store, bucket, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(bucket_sink, "_CHECK_EVERY", 0.1)
+    monkeypatch.setattr(bucket_sink, "_BETWEEN_BOOKMARKS", 0)
+    monkeypatch.setattr(folder_reader, "_BUCKET_POLL_SECONDS", 0.1)
+    monkeypatch.setattr(folder_sink, "_MERGED_AT_ONCE", 2)
+    events, rows = traffic(120, server_event)
+    for number, file in enumerate([floors_file(), floors_file(STAMP + 6, (70, 30))]):
+        storage.put(f"{bucket}/published/{number}/f.json", json.dumps(file).encode())
+    storage.put(models := f"{bucket}/models.json", json.dumps(floors_file()).encode())
+    command = "stream", "--from", f"{bucket}/logs", "--to", (live := f"{bucket}/live")
+    command += "--published", f"{bucket}/published", "--stop-after-idle", "500ms"
+    command += "--models", models, "--floors-out", f"{bucket}/floors"
+    for count in (70, 120):
+        storage.put(f"{bucket}/logs/auctions.log", b"".join(map(line, events[:count])))
+        assert ftbi(*command) == 0
+    table = (replay(tmp_path, rows, "--algorithms", "low,high") / "lift.csv").read_bytes()
+    assert storage.read(f"{live}/lift.csv") == table
+    assert ftbi("report", live, "--out", tmp_path / "report") == 0
+    assert (tmp_path / "report/lift.csv").read_bytes() == table
+    at = rows[-1]["timestamp"].isoformat()
+    assert ftbi("explain", live, "--publisher", "news.example", "--at", at) == 0
+
+    file = storage.read(path := f"{bucket}/floors/news.example.json")
+    assert store.content_type(path) == "application/json"
+    assert ftbi("floors", live, "--models", models, "--out", f"{bucket}/floors") == 0
+    assert storage.read(path) == file
+    service = FloorsService(FolderSelectionReader(live), models, None, None, f"{live}/published")
+    (served := service.publisher).publish("news.example")
+    weights = {g["modelVersion"]: g["modelWeight"] for g in json.loads(file)["modelGroups"]}
+    assert served.lookup("news.example")[0].weights == weights and not served.problems()
+    assert ftbi("report", f"{store.scheme}://no-such-bucket/live") == 2
+    assert "no bucket called no-such-bucket" in capsys.readouterr().err

@@ -1,0 +1,123 @@
+"""The recipe of docs/prebid.md, with the real Prebid.js in Chromium and a mock bidder."""
+
+import json
+import random
+import re
+import shutil
+import signal
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from tests.support.logs import read_csv, require, rows_counted, save
+from tests.support.prebid_js import node
+from tests.support.serving import serving
+from tests.support.streaming import metric, running, until
+
+RECIPE = (Path(__file__).parents[2] / "docs/prebid.md").read_text("utf-8")
+MODELS = re.search(r"<<'END'\n(.*?)\nEND", RECIPE, re.DOTALL)[1]
+SETTINGS = re.search(r"```js\n(.*?)```", RECIPE, re.DOTALL)[1]
+AUCTIONS_PER_VIEW = 15
+RUN_AUCTIONS = """async (count) => {
+  await new Promise((ready) => pbjs.que.push(ready));
+  const mediaTypes = {banner: {sizes: [[300, 250]]}};
+  const unit = (code) => ({code, mediaTypes, bids: [{bidder: "mock"}]});
+  for (let n = 0; n < count; n++) {
+    await pbjs.requestBids({adUnits: [unit("top"), unit("side")], timeout: 60000});
+  }
+}"""
+
+
+class Site(BaseHTTPRequestHandler):
+    """The publisher's page, a bidder that bids a little over any floor that it can afford, and a
+    collector of events."""
+
+    def log_message(self, *_):
+        pass
+
+    def reply(self, body, content_type):
+        self.send_response(200)
+        self.send_header("Content-Type", content_type)
+        self.end_headers()
+        self.wfile.write(body)
+
+    def do_GET(self):
+        if self.path == "/prebid.js":
+            return self.reply(self.server.prebid, "text/javascript")
+        page = f'<script src="/prebid.js"></script><script>{self.server.settings}</script>'
+        self.reply(page.encode(), "text/html")
+
+    def do_POST(self):
+        body, site = self.rfile.read(int(self.headers["Content-Length"])), self.server
+        with site.lock:
+            if self.path == "/prebid":
+                with site.log.open("ab") as log:
+                    log.write(body + b"\n")
+                site.events += 1
+                return self.reply(b"", "text/plain")
+            asks = [(ask, site.random.uniform(0.7, 2)) for ask in json.loads(body)]
+            bids = [
+                {"id": ask["id"], "cpm": round(floor + 0.1 * (value - floor), 4)}
+                for ask, value in asks
+                if value > (floor := ask.get("floor", 0))
+            ]
+        self.reply(json.dumps(bids).encode(), "application/json")
+
+
+@pytest.fixture
+def site(tmp_path):
+    with ThreadingHTTPServer(("127.0.0.1", 0), Site) as site:
+        site.prebid, site.log = node("bundle.mjs"), save(tmp_path / "logs/events.log", "")
+        site.random, site.lock, site.events = random.Random(0), threading.Lock(), 0
+        threading.Thread(target=site.serve_forever, daemon=True).start()
+        yield site
+        site.shutdown()
+
+
+@pytest.fixture
+def page():
+    programs = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
+    require(program := next(filter(None, programs), None), "Chromium is not on PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program).new_page()
+
+
+def test_the_weights_move_to_the_better_floor(site, page, tmp_path):
+    live, published, pin = tmp_path / "live", tmp_path / "published", tmp_path / "pin.json"
+    models, publisher = save(tmp_path / "models.json", MODELS), f"127.0.0.1:{site.server_port}"
+    stream = "stream", "--from", site.log.parent, "--to", live, "--published", published
+
+    def view():
+        """Loads the page, and returns the models and weights that Prebid.js drew."""
+        before = site.events
+        page.goto(f"http://{publisher}/")
+        page.evaluate(RUN_AUCTIONS, AUCTIONS_PER_VIEW)
+        until(lambda: site.events == before + AUCTIONS_PER_VIEW)
+        batches = map(json.loads, site.log.read_text().splitlines()[before:])
+        draws = [event["args"]["bidderRequests"][0]["bids"][0]["floorData"] for (event,) in batches]
+        return {(draw["modelVersion"], draw["modelWeight"]) for draw in draws}
+
+    with (
+        serving(live, "--models", models, "--published", published, "--pin", pin) as server,
+        running(*stream, "--policy", "forecast", "--lateness", "2s", "--admin", ":0") as streaming,
+    ):
+        site.settings = (
+            SETTINGS.replace("https://floors.example.com", f"http://127.0.0.1:{server.public}")
+            .replace("https://events.example.com", f"http://{publisher}")
+            .replace("auctionDelay: 500", "auctionDelay: 60000")  # For a machine under load.
+        )
+        assert view() <= {("low", 50), ("high", 50)}
+        until(lambda: any(m == "high" and weight >= 80 for m, weight in view()), streaming)
+        save(pin, '{"*": "low"}')
+        server.wait_for({"low": 100}, publisher)
+        assert view() == {("low", 100)}
+        until(lambda: metric(streaming, "rows_read_total") == site.events, streaming)
+        streaming.send_signal(signal.SIGTERM)
+        assert streaming.wait(120) == 0
+    used = site.events
+    assert rows_counted(live) == {"read": used, "used": used, "duplicate": 0, "rejected": 0}
+    (row,) = read_csv(live / "publishers.csv")
+    assert (row["publisher"], row["auctions"]) == (publisher, str(used))

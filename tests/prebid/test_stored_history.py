@@ -1,0 +1,104 @@
+"""Floors histories that earlier releases wrote; see tests/support/freeze_floors.py."""
+
+import json
+import shutil
+from types import SimpleNamespace
+
+import pytest
+
+from ftbi.connectors.floors_history import LATEST, file_name
+from ftbi.connectors.results.selections import FolderSelectionReader
+from ftbi.prebid import history
+from ftbi.prebid.service import FloorsService
+from tests.support.freeze_floors import ESCAPED, NEWS, NO_RESULTS
+from tests.support.logs import ftbi, rows_counted, save
+from tests.support.serving import fetch, floors_path, serving, version_now, weights_in
+from tests.support.streaming import stored
+
+pytestmark = stored("floors-history")
+
+
+@pytest.fixture
+def published(path, tmp_path):
+    return shutil.copytree(path / "published", tmp_path / "published")
+
+
+@pytest.fixture
+def results(path, tmp_path):
+    assert ftbi("replay", path / "pairs.csv", "--out", tmp_path / "results") == 0
+    return tmp_path / "results"
+
+
+@pytest.fixture(params=[1_000_000_000, 4_000_000_000], ids=["clock behind", "clock ahead"])
+def now(request, monkeypatch):
+    monkeypatch.setattr(history, "time", SimpleNamespace(time=lambda: request.param))
+    return request.param
+
+
+def contents(folder):
+    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
+def changed(folder, before):
+    """Returns the files that were altered or deleted, ignoring new ones."""
+    after = contents(folder)
+    return {file for file, content in before.items() if after.get(file) != content}
+
+
+def assert_replays_to_the_stored_table(path, published, out):
+    log = path / "prebid.log"
+    assert ftbi("replay", log, "--published", published, "--algorithms=a1,a2", "--out", out) == 0
+    assert (out / "lift.csv").read_bytes() == (path / "lift.csv").read_bytes()
+    assert rows_counted(out)["used"] == log.read_bytes().count(b"\n")
+
+
+def test_the_log_replays_to_the_same_table(path, tmp_path):
+    assert_replays_to_the_stored_table(path, path / "published", tmp_path / "out")
+
+
+def test_floors_continues_the_history(path, published, results, now, tmp_path):
+    out, before = published / "floors", contents(published)
+    command = "floors", results, "--models", path / "models.json", "--out", out
+    assert ftbi(*command) == 0
+    assert contents(published) == before
+
+    assert ftbi(*command, "--pin", save(tmp_path / "pin.json", json.dumps({ESCAPED: "a2"}))) == 0
+    name = file_name(ESCAPED)
+    old, new = json.loads(before[out / name]), json.loads((out / name).read_bytes())
+    assert weights_in(new) == {"a2": 100}
+    assert new["modelTimestamp"] == max(now, old["modelTimestamp"] + 1)
+    assert changed(published, before) == {out / name, out / "history" / LATEST / name}
+    assert_replays_to_the_stored_table(path, published, tmp_path / "out")
+
+
+def test_serve_sends_the_same_files_and_etags(path, published, results):
+    before, etags = contents(published), json.loads((path / "etags.json").read_text())
+    latest = published / "serve" / LATEST
+    with serving(results, "--models", path / "models.json", "--published", latest.parent) as server:
+        for publisher, owner in ((NEWS, NEWS), (ESCAPED, ESCAPED), (NO_RESULTS, None)):
+            response = fetch(server.public, url := floors_path(publisher))
+            assert response.body == before[latest / file_name(owner)]
+            assert response.headers["ETag"] == etags[publisher]
+            assert fetch(server.public, url, If_None_Match=etags[publisher]).status == 304
+    assert contents(published) == before
+
+
+def test_serve_continues_the_history(path, published, results, now, tmp_path):
+    before, latest = contents(published), published / "serve" / LATEST
+    pin = save(tmp_path / "pin.json", json.dumps({"*": "a2"}))
+    options = str(path / "models.json"), str(pin), None, str(latest.parent)
+    service = FloorsService(FolderSelectionReader(str(results)), *options)
+    for publisher, owner in ((NEWS, NEWS), (ESCAPED, ESCAPED), (NO_RESULTS, None)):
+        old, new = json.loads(before[latest / file_name(owner)]), version_now(service, publisher)
+        assert new.weights == {"a2": 100}
+        assert new.timestamp >= max(now, old["modelTimestamp"] + 1)
+        assert (latest / file_name(owner)).read_bytes() == new.content
+    assert changed(published, before) == {*latest.glob("*.json")}
+    assert_replays_to_the_stored_table(path, published, tmp_path / "out")
+
+
+def test_serve_knows_that_there_were_results(path, published, tmp_path):
+    options = str(path / "models.json"), None, None, str(published / "serve")
+    service = FloorsService(FolderSelectionReader(str(tmp_path / "unmounted")), *options)
+    assert "has no results" in service.publisher.problems()[0]
+    assert version_now(service, NEWS).etag == json.loads((path / "etags.json").read_text())[NEWS]

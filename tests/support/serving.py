@@ -1,0 +1,70 @@
+"""`ftbi serve` in the background, and a client that sends a path exactly as it is given."""
+
+import json
+import re
+from contextlib import closing, contextmanager
+from http.client import HTTPConnection
+from urllib.parse import quote
+
+from tests.support.streaming import running, until
+
+
+def fetch(port, path, method="GET", **headers):
+    with closing(HTTPConnection("127.0.0.1", port, timeout=120)) as connection:
+        connection.request(
+            method, path, headers={n.replace("_", "-"): v for n, v in headers.items()}
+        )
+        response = connection.getresponse()
+        response.body = response.read()
+        return response
+
+
+def floors_path(publisher):
+    return f"/floors/{quote(publisher, safe='')}.json"
+
+
+def weights_in(floors):
+    return {group["modelVersion"]: group["modelWeight"] for group in floors["modelGroups"]}
+
+
+class Server:
+    def __init__(self, process):
+        self.process = process
+        until(lambda: "Report: " in process.output(), process)
+        self.public, self.admin = map(int, re.findall(r"http://127.0.0.1:(\d+)", process.output()))
+
+    def floors(self, publisher="news.example"):
+        response = fetch(self.public, floors_path(publisher))
+        assert response.status == 200, response.body
+        return json.loads(response.body)
+
+    def weights(self, publisher="news.example"):
+        return weights_in(self.floors(publisher))
+
+    def wait_for(self, weights, publisher="news.example"):
+        until(lambda: self.weights(publisher) == weights, self.process)
+        return self.floors(publisher)
+
+    def wait_for_health(self, status, text=""):
+        def matches():
+            response = fetch(self.admin, "/healthz")
+            return response.status == status and text in response.body.decode()
+
+        until(matches, self.process)
+
+
+@contextmanager
+def serving(*arguments):
+    with running("serve", *arguments, "--listen", ":0", "--admin", ":0") as process:
+        yield Server(process)
+
+
+def version_now(service, publisher="news.example"):
+    """Returns the version that a request to this FloorsService would get."""
+    for owner in service.publisher.lookup(publisher)[1]:
+        service.publisher.publish(owner)
+    return service.publisher.lookup(publisher)[0]
+
+
+def weights_now(service, publisher="news.example"):
+    return (version := version_now(service, publisher)) and version.weights
