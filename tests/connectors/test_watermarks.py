@@ -15,7 +15,7 @@ LATENESS, AHEAD = 5 * SECOND, 1800 * SECOND
 
 
 class Reader:
-    """What a feed does with its clock. At each turn the clock goes through its JSON."""
+    """Drives a WatermarkEstimator as a reader does. Each poll restores it from its JSON."""
 
     def __init__(self, partitions):
         self.estimator = WatermarkEstimator({p: Partition(offset=0) for p in range(partitions)})
@@ -54,11 +54,11 @@ class Reader:
     st.sampled_from([1, 20]),
     st.sampled_from([(7, False), (90, False), (90, True), (2500, True)]),
 )
-def test_a_fast_clock_on_a_few_rows_makes_none_late(seed, step, partitions, clump, pace):
+def test_a_fast_clock_on_a_few_rows_makes_none_late(seed, step, partitions, burst, pace):
     (at_once, backlog), reader, count = pace, Reader(partitions), 2500
-    fast = (np.random.default_rng(seed).random(count) < 0.01).repeat(clump)[:count]
-    # A clump that is all that a partition has had for seconds is beyond telling.
-    fast &= backlog or clump < 2 or at_once > 40
+    fast = (np.random.default_rng(seed).random(count) < 0.01).repeat(burst)[:count]
+    # A burst that is all of a partition's rows for seconds looks like a real jump in time.
+    fast &= backlog or burst < 2 or at_once > 40
     fast[-2 * partitions :] = False
     times, owners = np.arange(count) * step + fast * AHEAD, np.arange(count) % partitions
     for start in range(0, count, at_once):

@@ -76,13 +76,13 @@ def stop(process):
 
 def test_an_odd_first_message_decides_nothing_even_alone(servers, tmp_path):
     topic, rows = Topic(servers, 2), [row | {"currency": "USD"} for row in in_order(600)]
-    stray = {"revenue_x": 1, **rows[0], "currency": "EUR"}
-    topic.send([stray], [0])
+    unexpected = {"revenue_x": 1, **rows[0], "currency": "EUR"}
+    topic.send([unexpected], [0])
     with running(*to_folder(topic, tmp_path)) as process:
         until(lambda: "waiting" in process.output() or used(tmp_path / "out"), process)
         topic.send(rows[:300], [0, 1])
         until(lambda: used(tmp_path / "out") > 200, process)
-    topic.send([stray | {"timestamp": rows[300]["timestamp"]}, *rows[300:]], [0, 1])
+    topic.send([unexpected | {"timestamp": rows[300]["timestamp"]}, *rows[300:]], [0, 1])
     status, output = finished(*to_folder(topic, tmp_path))
     assert status == 0 and "2 rejected: the currency is not USD" in output and "revenue_x" in output
     assert_all_used(tmp_path, rows, rejected=2)

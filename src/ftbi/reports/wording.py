@@ -82,8 +82,8 @@ def answer(report: Report) -> str:
     if lift.verdict[0] == WITHHELD:
         return f"{earned} How that compares with {baseline} cannot be estimated from this log."
     if left_out := (~report.in_headline).sum():
-        sound = f"Apart from {counted(left_out, 'publisher')} with a faulty log, it earned"
-        return f"{earned} {sound} {_comparison(lift, baseline)}"
+        others = f"Apart from {counted(left_out, 'publisher')} with a faulty log, it earned"
+        return f"{earned} {others} {_comparison(lift, baseline)}"
     return f"{earned} That is {_comparison(lift, baseline)}"
 
 

@@ -72,7 +72,7 @@ def write_records(kind: str, stream: BinaryIO, outputs: Iterable[Output]) -> Non
 
 
 def result_path(folder: str, shard: int = 0) -> str:
-    return f"{folder}/receipt{shard or ''}.json"
+    return f"{folder}/write-result{shard or ''}.json"
 
 
 @dataclass
