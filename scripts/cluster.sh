@@ -199,6 +199,8 @@ start_taskmanager() {
 start_flink() {
   need curl
   need "$PYTHON"
+  "$PYTHON" -c 'import importlib.util as u; raise SystemExit(not u.find_spec("apache_beam"))' ||
+    die "$PYTHON has no Beam; activate .venv, or set FTBI_WORKER_PYTHON"
   local java=("${JAVA[@]}" "${OPENS[@]}" "${LIGHT[@]}" -cp "$(flink_classes)")
   running jobmanager || require_free "$REST_PORT" "$RPC_PORT"
   running jobserver || require_free "$JOB_PORT" "$ARTIFACT_PORT" "$EXPANSION_PORT"
