@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ftbi.formats.files import decoding
-from ftbi.formats.values.money import parse_amounts
+from ftbi.formats.values.money import OK, TOO_LARGE, count_unambiguous, parse_amounts
 from ftbi.schemas import InputError
 from ftbi.schemas.times import to_micros
 from tests.support.logs import START, auctions, ftbi, replay, write_csv
@@ -256,3 +256,27 @@ def test_suspicious_logs_warn(tmp_path, capsys, change, warning):
     replay(tmp_path, change(auctions(2000)))
     warnings = [line for line in capsys.readouterr().out.splitlines() if line.startswith("Warning")]
     assert [warning in line for line in warnings] == ([True] if warning else [])
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pa.array([Decimal("1234.1"), Decimal("-0.0000025")], pa.decimal128(20, 7)),
+        pa.array([1234.1, -0.0000025], pa.float32()),
+    ],
+    ids=["decimal", "float32"],
+)
+def test_a_typed_amount_is_read_as_the_decimal_that_was_written(column):
+    amounts = parse_amounts(column, 10**6)
+    assert amounts.values.tolist() == [1_234_100_000, -2] and not amounts.problems.any()
+
+
+def test_an_integer_that_no_double_holds_is_too_large_and_costs_no_other_row():
+    amounts = parse_amounts(pa.array([3, 2**62 + 1]), 10**6)
+    assert amounts.problems.tolist() == [OK, TOO_LARGE] and amounts.values[0] == 3_000_000
+
+
+@pytest.mark.parametrize(("mark", "other"), [".,", ",."])
+def test_only_valid_amounts_count_as_evidence_for_a_decimal_mark(mark, other):
+    texts = [f"1{mark}25", f"1{other}234{mark}5", f"1{mark}234", f"version 1{mark}25", f"1{other}5"]
+    assert count_unambiguous(pa.array(texts), mark) == 2

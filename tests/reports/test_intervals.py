@@ -5,7 +5,17 @@ import pytest
 
 from ftbi.reports.advice import FIX_LOG, KEEP_SWITCHING, SERVE, WAIT
 from ftbi.reports.estimators import LIFTS
-from ftbi.reports.intervals import BETTER, MIXTURE_RHO, SAME, TOO_LITTLE, UNCLEAR, WORSE, boundary
+from ftbi.reports.intervals import (
+    BETTER,
+    MIXTURE_RHO,
+    SAME,
+    TOO_LITTLE,
+    UNCLEAR,
+    WORSE,
+    Evidence,
+    boundary,
+    estimate_lift,
+)
 from tests.support import trials as simulated
 from tests.support.trials import (
     Day,
@@ -188,3 +198,29 @@ def test_advice_is_to_wait_until_it_is_right(market, action, algorithm):
     assert (advice.algorithm[advice.action == SERVE] == algorithm).all()
     assert ((advice.days > 0) == (advice.action == WAIT)).all()
     assert not (advice.action[:3] == SERVE).any()  # Not before a day's cycle has been seen.
+
+
+def lift_over_1000(gain, error, noise_in_baseline):
+    fields = gain, 1000.0, error, 10_000.0, 500.0, False, False, 0.0, MIXTURE_RHO, noise_in_baseline
+    return estimate_lift(Evidence(*(np.array([field]) for field in fields)))
+
+
+@pytest.mark.parametrize("noise_in_baseline", [0.0, 0.3, 0.9])
+@pytest.mark.parametrize("gain", [-400.0, 0.0, 50.0, 700.0])
+def test_each_end_of_an_interval_solves_fiellers_equation(gain, noise_in_baseline):
+    lift = lift_over_1000(gain, error := 120.0, noise_in_baseline)
+    intervals = [
+        (1.959964, lift.low, lift.high),
+        (boundary(10_000, MIXTURE_RHO), lift.anytime_low, lift.anytime_high),
+    ]
+    for critical_value, low, high in intervals:
+        for end, sign in ((low, 1), (high, -1)):
+            # Of revenue - (1 + end) * baseline, whose two terms are independent.
+            variance = error**2 * (1 - noise_in_baseline + (1 + end) ** 2 * noise_in_baseline)
+            assert (gain - end * 1000) / np.sqrt(variance) == pytest.approx(sign * critical_value)
+
+
+@pytest.mark.parametrize(("part", "verdict"), [(0.99, BETTER), (1.01, TOO_LITTLE)])
+def test_a_baseline_that_could_be_zero_gives_no_verdict(part, verdict):
+    error = part * 1000 / (np.sqrt(0.25) * boundary(10_000, MIXTURE_RHO))
+    assert lift_over_1000(5000.0, error, 0.25).verdict == verdict

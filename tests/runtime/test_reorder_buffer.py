@@ -114,3 +114,19 @@ def test_a_straggler_is_late_for_days_after_its_own_day(trigger):
     step(key, [], ORIGIN + 6 * DAY)
     step(key, rows_at(5), ORIGIN + 6 * DAY)
     assert [row["reason"] for row in key.records("rejected")] == ["late"]
+
+
+def test_on_a_cluster_an_idle_publisher_leaves_no_state_and_no_timer_after_a_week():
+    key, midnight = Key(Settings(), WatermarkTrigger()), ORIGIN + 2 * HOUR
+    step(key, rows_at(10), midnight + 7 * DAY - SECOND)
+    assert [name for name, cell in key.cells.items() if cell] == ["schedule"]
+    step(key, [], midnight + 7 * DAY + SECOND)
+    assert not any(key.cells.values()) and key.timer is None
+
+
+def test_on_a_cluster_the_schedule_is_kept_for_as_long_as_the_learners_state():
+    key = Key(Settings(reset="never"), WatermarkTrigger())
+    step(key, rows_at(10), ORIGIN + 30 * DAY)
+    assert key.cells["weights"] and key.timer is None
+    step(key, rows_at(5), ORIGIN + 30 * DAY)
+    assert [row["reason"] for row in key.records("rejected")] == ["late"]
