@@ -129,6 +129,13 @@ def test_a_barrier_that_overtakes_an_element_commits_nothing(tmp_path):
     assert not [*tmp_path.iterdir()]
 
 
+def test_the_recovery_log_is_stored_ahead_of_the_checkpoint_and_keeps_its_position(tmp_path):
+    sink, bookmark = FolderSink(tmp_path), {"owner": "me", "position": "7"}
+    update = {"since_snapshot": {"late": [3]}}
+    checkpoints.Checkpointer(sink, bookmark).write_ahead(checkpoints.WriteAhead(update, []))
+    assert sink.load_bookmark().items() >= (bookmark | update).items()
+
+
 def test_increments_are_compacted_once_they_outweigh_the_full_segment(tmp_path):
     sink, counts = FolderSink(tmp_path), []
     checkpointer = checkpoints.Checkpointer(sink, {"owner": "me"})

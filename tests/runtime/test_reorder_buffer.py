@@ -1,11 +1,13 @@
 """A stream's key against a model, with rows in any order and a watermark that steps at random."""
 
 import random
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
 
 from ftbi.connectors.results.folder import latest_lifts
+from ftbi.engine.learning import engine_for
 from ftbi.engine.rows import Rows
 from ftbi.runtime import reorder_buffer, schedule
 from ftbi.runtime.triggers import BatchTrigger, PunctuatedTrigger, WatermarkTrigger
@@ -130,3 +132,19 @@ def test_on_a_cluster_the_schedule_is_kept_for_as_long_as_the_learners_state():
     assert key.cells["weights"] and key.timer is None
     step(key, rows_at(5), ORIGIN + 30 * DAY)
     assert [row["reason"] for row in key.records("rejected")] == ["late"]
+
+
+def test_a_policys_state_expires_exactly_at_its_ttl():
+    key = Key(settings := Settings(policy="forecast"), PunctuatedTrigger())
+    expiry = ORIGIN + 10 * SECOND + engine_for(settings).state_ttl
+    step(key, rows_at(10), expiry - 1)
+    assert key.cells["policy"]
+    step(key, [], expiry)
+    assert not any(key.cells.values())
+
+
+def test_the_next_timer_releases_all_that_the_sources_watermark_has_passed():
+    waiting = schedule.Schedule(0, released=10, earliest=20, timer_step=5)
+    assert replace(waiting, watermark=90).next_release() == 90
+    assert replace(waiting, watermark=15).next_release() == 21
+    assert replace(waiting, watermark=10).next_release() == 26
