@@ -11,6 +11,7 @@ from ftbi.formats.options import ReadOptions
 from ftbi.formats.tables import record_blocks
 from ftbi.formats.validation.checks import check_block
 from ftbi.formats.validation.locale_detector import LocaleDetector
+from ftbi.runtime.checkpoints import Barrier, WriteAhead
 from ftbi.runtime.elements import decode
 from ftbi.schemas.times import to_micros
 from tests.support.logs import START, ftbi, rows_counted, write_csv
@@ -93,3 +94,17 @@ def test_a_clusters_watermark_stays_just_short_of_the_readers(tmp_path, monkeypa
     poll = polling.ClusterPoller(source, "{}", 0, 1).poll()
     ((_, data),) = poll.elements
     assert poll.watermark == decode(data).watermark == to_micros(START) - 1000
+
+
+def test_a_local_poller_writes_ahead_and_checkpoints_only_what_has_changed(tmp_path, monkeypatch):
+    monkeypatch.setattr(addresses, "FolderReader", OneAuctionReader)
+    monkeypatch.setattr(OneAuctionReader, "recovery_log", lambda self: dict(self.state))
+    monkeypatch.setattr(polling, "_MAX_CHECKPOINT_SECONDS", 0)
+    source = Source(address=str(tmp_path), reading=ReadOptions.of(Settings()))
+    poller = polling.LocalPoller(source, {}, [])
+    (ahead, _chunk, barrier), idle = (
+        [decode(data) for _, data in poller.poll().elements] for _ in range(2)
+    )
+    assert ahead.bookmark["since_snapshot"]["done"]
+    assert isinstance(barrier, Barrier) and barrier.elements == 1
+    assert idle == [WriteAhead({}, [])]

@@ -7,6 +7,7 @@ import pytest
 
 from ftbi.connectors.results.folder import latest_lifts
 from ftbi.engine import delay
+from ftbi.engine.learning import engine_for
 from ftbi.runtime import reorder_buffer, schedule, state_store
 from ftbi.runtime.heartbeats import Heartbeats
 from ftbi.runtime.schedule import END_OF_INPUT
@@ -202,3 +203,22 @@ def test_a_long_delay_is_written_once_in_small_values_and_cleared_as_it_passes(m
         assert len(key.cells["baselines"].read() or b"") < 20_000
     assert 0.8 < sum(key.cells[name].written for name in FLIGHT) / (len(rows) * row_bytes) < 1.01
     assert results(key) == batch(key.settings, rows)
+
+
+@pytest.mark.parametrize("policy", ["ftbi", "forecast"])
+@pytest.mark.parametrize("restart_before", range(5))
+def test_heartbeats_release_close_and_expire_wherever_a_restart_falls(restart_before, policy):
+    key = Key(settings := Settings(policy=policy), PunctuatedTrigger())
+    heartbeats, last = Heartbeats(settings), time_of(ROWS[8])
+    key.give(ROWS[:9])
+    heartbeats.track("p", time_of(ROWS[0]), last)
+    expiry, sent = last + engine_for(Settings(policy="forecast")).state_ttl, []
+    watermarks = [last + 1, MIDNIGHT - 1, MIDNIGHT, expiry - 1, expiry, AFTER_ALL]
+    for number, watermark in enumerate(watermarks):
+        if number == restart_before:
+            (heartbeats := Heartbeats(settings)).track_restored(key.snapshot())
+        for _, chunk in heartbeats.punctuate([], watermark):
+            sent.append(watermark)
+            key.receive(chunk)
+    assert sent == [last + 1, MIDNIGHT, *[expiry] * (policy == "forecast")]
+    assert key.records("lift")[-1]["auctions"] == 9 and not any(key.cells.values())

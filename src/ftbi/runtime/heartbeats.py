@@ -28,10 +28,11 @@ class Heartbeats:
         if "schedule" not in cells:
             return
         schedule = Schedule.load(cells["schedule"][0], self._settings)
-        if schedule.day_end < AFTER_ALL:
-            self.track(name, schedule.day_end - 1, schedule.day_end - 1)
         if schedule.expires_at < AFTER_ALL:
-            self.track(name, schedule.expires_at - 1, schedule.expires_at - self._state_ttl)
+            due = min(schedule.day_end, schedule.expires_at)
+            self.track(name, due - 1, schedule.expires_at - self._state_ttl)
+        elif schedule.day_end < AFTER_ALL:
+            self.track(name, schedule.day_end - 1, schedule.day_end - 1)
         if buffered := b"".join(cells.get("soon", []) + cells.get("later", [])):
             times = Rows.of({name: buffered}, self._settings).timestamps
             self.track(name, int(times.min()), int(times.max()))
