@@ -267,8 +267,7 @@ def test_suspicious_logs_warn(tmp_path, capsys, change, warning):
     ids=["decimal", "float32"],
 )
 def test_a_typed_amount_is_read_as_the_decimal_that_was_written(column):
-    amounts = parse_amounts(column, 10**6)
-    assert amounts.values.tolist() == [1_234_100_000, -2] and not amounts.problems.any()
+    assert micros(column) == [1_234_100_000, -2]
 
 
 def test_an_integer_that_no_double_holds_is_too_large_and_costs_no_other_row():
