@@ -104,6 +104,8 @@ class _Job:
             "settings": self.settings.to_json(),
             "inputs": self.logs,
             "rows_read": result.stats.rows_read,
+            "currency": next(iter(+result.stats.currencies), self.settings.currency),
+            "cpm": result.stats.is_cpm,
             "not_auctions": dict(result.stats.not_auctions),
             "understood": describe_input(result.stats, self.layout, self.reading, self.skipped),
             "warnings": [

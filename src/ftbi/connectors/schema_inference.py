@@ -55,6 +55,10 @@ class SchemaInference:
         return 2 * self._from_prebid > self.rows
 
     @property
+    def is_cpm(self) -> bool:
+        return self._stats.is_cpm
+
+    @property
     def currencies(self) -> Counter[str]:
         return +self._stats.currencies
 

@@ -44,6 +44,8 @@ class Source:
     first_position: str = "{}"
     description: tuple[str, ...] = ()
     """How its first auctions were interpreted, for the user to check."""
+    cpm: bool = False
+    """Their amounts are known to be CPMs."""
     lateness: int = 0
     stop_after_idle: int | None = None
     excluded: str = ""

@@ -14,6 +14,7 @@ from ..schemas.settings import Settings
 from ..schemas.times import SECOND
 from .addresses import reader_type
 from .kafka.clients import is_kafka
+from .results.money_unit import currency_of, is_cpm
 from .schema_inference import QUORUM, SchemaInference
 from .source import Source, Start
 
@@ -71,7 +72,8 @@ def start_new(source: Source, chosen: Settings, start: Start) -> Source | None:
     source = _with(
         replace(source, reading=reading), settings, chosen.currency or inference.currency()
     )
-    return replace(source, description=tuple(inference.description(layout, source.reading)))
+    description = tuple(inference.description(layout, source.reading))
+    return replace(source, description=description, cpm=inference.is_cpm)
 
 
 def _with(source: Source, settings: Settings, currency: str | None) -> Source:
@@ -90,6 +92,7 @@ def stream_config(source: Source) -> Json:
         "lateness_seconds": source.lateness / SECOND,
         "source": name,
         "currency": source.reading.currency,
+        "cpm": source.cpm,
         "reading": json.loads(json.dumps(reading)),
         "prebid": source.reading.prebid,
         "first_position": source.first_position,
@@ -110,7 +113,7 @@ def resume(source: Source, chosen: Settings, bookmark: Json) -> Source:
     reader_type(source.address).first_position(source, "earliest")  # It must still be there.
     earlier = Settings.from_json(bookmark["settings"])
     algorithms = source.reading.algorithms or earlier.algorithms
-    named = bookmark.get("currency") or json.loads(bookmark.get("position", "{}")).get("currency")
+    named = currency_of(bookmark)
     prebid = source.reading.prebid or bookmark.get("prebid", False)
     if prebid and not (source.reading.published or source.reading.shares):
         raise InputError(SHARES_NEEDED)
@@ -119,6 +122,7 @@ def resume(source: Source, chosen: Settings, bookmark: Json) -> Source:
         reading=replace(source.reading, prebid=prebid),
         first_position=bookmark.get("first_position", "{}"),
         description=tuple(bookmark.get("understood", ())),
+        cpm=is_cpm(bookmark),
     )
     settings = replace(chosen, algorithms=algorithms, split=earlier.split)
     source = _with(source, settings, chosen.currency or named)

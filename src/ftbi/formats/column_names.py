@@ -9,6 +9,7 @@ from .values.currencies import CODES, COMMON_CODES, currency_name
 
 MAX_NAME_LENGTH = 200
 """A column with a longer name is ignored."""
+CPM = "CPM"
 
 _CANONICAL = {
     name.replace("_", ""): name
@@ -21,7 +22,7 @@ _AD_UNITS = ("adunit", "adunitcode", "adunitid", "adunitname", "adunitpath", "im
 _BRACKETED_CURRENCY = re.compile(rf"\s*[(\[]([$€£¥₹]|(?i:{COMMON_CODES})|{CODES})[)\]]")
 _MICROS = re.compile(r"([\W_]+in)?(?:[\W_]*micros(?![a-z])|[\W_]+micro(?=\)?$))\)?")
 _CODE_WORDS = {*COMMON_CODES.lower().split("|")} - {"try", "cop", "php", "ron", "rub", "ars"}
-_UNIT_WORDS = {"cpm": "CPM", "ecpm": "CPM", "cents": "cents", "nanos": "nanos", "millis": "millis"}
+_UNIT_WORDS = {"cpm": CPM, "ecpm": CPM, "cents": "cents", "nanos": "nanos", "millis": "millis"}
 _AMOUNT_WORDS = {"revenue", "reserve", "bid", "floor", "bidfloor", "price", "cpm", "auction"}
 _BEFORE_CONVERSION = {"original", "orig", "source", "from", "in", "user", "advertiser", "buyer"}
 

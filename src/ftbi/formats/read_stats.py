@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from ..schemas.errors import InputError
 from ..schemas.records import Json
+from .column_names import CPM
 from .values.bids import UNIT_MISMATCH
 from .values.repeated_ids import REPEATED_ID, merge_samples
 from .values.timestamps import AT_CLOCK_CHANGE, AT_NAMED_ZONE_CHANGE
@@ -70,6 +71,10 @@ class ReadStats:
     @classmethod
     def from_json(cls, fields: Json) -> "ReadStats":
         return cls(**{n: Counter(v) if isinstance(v, dict) else v for n, v in fields.items()})  # type: ignore
+
+    @property
+    def is_cpm(self) -> bool:
+        return self.units.keys() == {CPM}
 
     def raise_if_unusable(self) -> None:
         """Raises for the problems that show only once the whole log has been read."""

@@ -25,6 +25,7 @@ from ...schemas.records import (
 )
 from ...schemas.settings import Settings
 from ..storage.atomic import write_json
+from .money_unit import currency_of, is_cpm
 
 FORMAT_VERSION = 1
 MANIFEST, BOOKMARK = "manifest.json", "bookmark.json"
@@ -134,6 +135,8 @@ class Run:
         self.is_stream = manifest["status"] == STREAM
         bookmark = (read_bookmark(folder) if self.is_stream else None) or {}
         self.warnings: list[str] = [*manifest.get("warnings", ()), *bookmark.get("warnings", ())]
+        self.currency = currency_of(bookmark or manifest) or self.settings.currency
+        self.is_cpm = is_cpm(bookmark or manifest)
         counts: dict[str, int] = manifest.get("not_auctions") or bookmark.get("passed_over", {})
         self.not_auctions = {kind: counts[kind] for kind in NOT_AUCTIONS if kind in counts}
         self.skipped = {kind: n for kind, n in counts.items() if kind not in NOT_AUCTIONS}

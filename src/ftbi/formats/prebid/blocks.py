@@ -10,7 +10,7 @@ import pyarrow as pa
 from ...schemas.names import printable
 from ...schemas.records import Json, Rejection
 from ..block import Block
-from ..column_names import name_key
+from ..column_names import CPM, name_key
 from ..layout import SPLIT, Amount, Layout
 from ..options import ReadOptions
 from ..published import Draw, FloorsFile
@@ -39,7 +39,7 @@ _LAYOUT = Layout(
     (),
     "publisher",
     "timestamp",
-    (Amount("revenue"),),
+    (Amount("revenue", CPM),),
     "auction_id",
     currencies=(("currency", True),),
     algorithm="modelVersion",

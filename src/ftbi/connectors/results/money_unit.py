@@ -1,0 +1,29 @@
+"""What a run's manifest or bookmark says about the unit of its amounts."""
+
+import json
+import re
+
+from ...schemas.records import Json
+
+# Earlier releases stored the unit only in their description of the log.
+_CURRENCY = re.compile(r"; amounts [^;]*, in ([A-Z]{3});")
+_CPM = re.compile(
+    r"^Read [\d,]+ Prebid analytics files?(, [\d,]+ floors files?)?[.;]"
+    r"|; amounts as written, in CPM, in "
+)
+
+
+def _description(fields: Json) -> str:
+    return " ".join(fields.get("understood", ()))
+
+
+def currency_of(fields: Json) -> str | None:
+    if "currency" not in fields and (described := _CURRENCY.search(_description(fields))):
+        return described[1]
+    # A stream whose first auctions named none keeps it in its position.
+    return fields.get("currency") or json.loads(fields.get("position", "{}")).get("currency")
+
+
+def is_cpm(fields: Json) -> bool:
+    """Whether every amount is known to be a price for 1,000 impressions."""
+    return fields.get("cpm", fields.get("prebid") or bool(_CPM.search(_description(fields))))
