@@ -15,7 +15,7 @@ from tqdm import tqdm
 from ..connectors import storage
 from ..connectors.files.discovery import find_logs
 from ..connectors.files.parallel_read import Logs, ParallelRead
-from ..connectors.results.folder import MANIFEST, REPORTS
+from ..connectors.results.folder import MANIFEST, REPORTS, Run
 from ..connectors.results.locking import publish, staged
 from ..connectors.results.writer import ResultWriter, WriteResult
 from ..connectors.storage import is_remote
@@ -125,9 +125,12 @@ def _workers(beam_flags: Sequence[str]) -> "PipelineOptions | None":
 
 
 def _reports(folder: Path) -> "Report":
-    from ..reports.page import write_reports
+    from ..reports.files import write_files
+    from ..reports.report import Report
+    from ..reports.results import Results
 
-    return write_reports(folder)
+    write_files(report := Report(Results.of(Run(folder))), folder)
+    return report
 
 
 def replay(

@@ -3,6 +3,7 @@
 import hashlib
 import re
 import unicodedata
+from collections.abc import Sequence
 
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)")
 
@@ -18,6 +19,13 @@ def printable(text: str, limit: int = 200) -> str:
     """For a terminal: control characters are spelled out."""
     shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:limit])
     return shown + "…" * (len(text) > limit)
+
+
+def printable_apart(names: Sequence[str], limit: int) -> list[str]:
+    """Each is `printable`, and cut later than `limit` if that is needed to tell them apart."""
+    while len({name[:limit] for name in names}) < len({*names}):
+        limit += 8
+    return [printable(name, limit) for name in names]
 
 
 def file_stem(name: str) -> str:

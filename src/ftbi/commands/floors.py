@@ -73,10 +73,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     from ftbi.connectors.results.folder import Run
-    from ftbi.connectors.storage import absolute
+    from ftbi.connectors.storage import absolute, is_same_folder
     from ftbi.prebid.allocation import TrafficAllocator
     from ftbi.prebid.export import export_floors
-    from ftbi.prebid.folder import is_same_folder
     from ftbi.schemas.outputs import LIFT, SELECTION
 
     out, pin, settings, selections = absolute(arguments.out), arguments.pin, None, {}

@@ -24,6 +24,6 @@ def run(arguments: Namespace) -> int:
     report = replay(arguments.inputs, arguments.out, chosen, reading, arguments.beam_flags)
     from ftbi.reports.terminal import describe
 
-    print(*report.run.manifest["understood"], "", sep="\n")
+    print(*report.reading.description if report.reading else (), "", sep="\n")
     print(describe(report, arguments.out))
     return exit_status(report.rows["rejected"], report.rows["read"], arguments.max_rejected)

@@ -1,9 +1,13 @@
-"""Make a run's tables and page."""
+"""Make a run's tables and page, or a page for each publisher."""
 
 from argparse import ArgumentParser, Namespace
 
+from ftbi.schemas.errors import InputError
+from ftbi.schemas.names import normalize_name
+
 from . import DONE
-from .results import add_results, in_kafka, report_on
+from .results import add_results, in_kafka, is_results_folder, load_results, write_report
+from .values import day
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -15,18 +19,64 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="where to write them (default: the folder itself, or from Kafka ./PREFIX-report)",
     )
     add(
+        "--only",
+        type=normalize_name,
+        action="append",
+        default=[],
+        metavar="PUBLISHER",
+        help="report on this publisher and nothing of any other, into --out; may be repeated",
+    )
+    add(
+        "--each-publisher",
+        action="store_true",
+        help="write only publishers/<name>.html, a page to send to each publisher",
+    )
+    for option, end in (("--since", "first"), ("--until", "last")):
+        add(option, type=day, metavar="DAY", help=f"the {end} day to report on, as in 2026-01-05")
+    add(
         "--publisher",
         action="append",
         default=[],
-        help="keep its days in a page that is full; may be repeated",
+        help="not a filter: the page still shows every publisher's revenue (see --only). It keeps "
+        "this one's days in a page that is too full for everyone's; may be repeated",
     )
 
 
-def run(arguments: Namespace) -> int:
-    from ftbi.reports.terminal import describe
-
+def _out(arguments: Namespace) -> str:
     out = arguments.out or arguments.results
-    if in_kafka(arguments) and not arguments.out:
-        out = f"{out.rpartition('/')[2]}-report"
-    print(describe(report_on(arguments, out, arguments.publisher), out))
+    is_partial = arguments.only or arguments.since or arguments.until
+    if is_partial and not arguments.each_publisher and is_results_folder(arguments, out):
+        raise InputError(
+            "with --only, --since or --until, give a separate folder as --out, so that the tables "
+            "of the whole run are not replaced by a part"
+        )
+    return f"{out.rpartition('/')[2]}-report" if in_kafka(arguments) and not arguments.out else out
+
+
+def run(arguments: Namespace) -> int:
+    import numpy as np
+
+    from ftbi.connectors.storage import absolute
+    from ftbi.reports.files import write_own_pages
+    from ftbi.reports.report import Report
+    from ftbi.reports.terminal import describe, describe_pages, describe_whole_log
+
+    since, until, out = arguments.since, arguments.until, _out(arguments)
+    if since and until and since > until:
+        raise InputError(f"--since {since} is after --until {until}")
+    results = load_results(arguments).between(since, until)
+    only, whole = results.indexes_of(arguments.only), Report(results)
+    if arguments.each_publisher:
+        results.indexes_of(arguments.publisher)
+        if not whole.names:
+            raise InputError(f"{arguments.results} has no auctions, so there are no pages to write")
+        publishers = only if len(only) else np.arange(len(whole.names))
+        write_own_pages(whole, publishers, absolute(out))
+        print(*describe_whole_log(whole), describe_pages(len(publishers), out), sep="\n")
+    elif len(only):
+        write_report(own := whole.only(only), arguments, out, arguments.publisher)
+        print(describe(own, out), *describe_whole_log(whole), sep="\n")
+    else:
+        write_report(whole, arguments, out, arguments.publisher)
+        print(describe(whole, out))
     return DONE

@@ -3,12 +3,14 @@
 import tempfile
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ftbi.reports.report import Report
+    from ftbi.reports.results import Results
 
 
 def add_kafka_config(add_argument: Callable[..., object]) -> None:
@@ -60,23 +62,31 @@ def results_folder(
             raise InputError(str(error).replace(copy, address)) from None
 
 
-def report_on(arguments: Namespace, out: str, wanted: Sequence[str] = ()) -> "Report":
-    """Write the results' tables and page to `out`, which may be in a bucket too."""
-    from ftbi.connectors.results.bucket_copy import copy_names, upload_reports
-    from ftbi.connectors.storage import absolute, is_remote
-    from ftbi.reports.page import write_reports
-    from ftbi.schemas.errors import InputError
+def is_results_folder(arguments: Namespace, folder: str) -> bool:
+    from ftbi.connectors.storage import is_same_folder
+
+    return is_same_folder(folder.rstrip("/"), arguments.results.rstrip("/"))
+
+
+def load_results(arguments: Namespace) -> "Results":
+    from ftbi.connectors.results.folder import Run
+    from ftbi.reports.results import Results
     from ftbi.schemas.outputs import LIFT, REJECTED, SELECTION
 
     with results_folder(arguments, (LIFT, REJECTED, SELECTION)) as folder:
-        if not is_remote(out):
-            return write_reports(folder, wanted, Path(out))
-        with tempfile.TemporaryDirectory() as made:
-            if absolute(out) != absolute(arguments.results):
-                copy_names(absolute(out), Path(made))
-            try:
-                report = write_reports(folder, wanted, Path(made))
-            except InputError as error:
-                raise InputError(str(error).replace(made, out)) from None
-            upload_reports(Path(made), absolute(out))
-        return report
+        return replace(Results.of(Run(folder)), source=arguments.results)
+
+
+def write_report(
+    report: "Report", arguments: Namespace, out: str, wanted: Sequence[str] = ()
+) -> None:
+    """Write the tables and the page to `out`, which may be in a bucket."""
+    from ftbi.connectors.results.bucket_copy import editing_reports
+    from ftbi.connectors.results.locking import check_free_for_reports
+    from ftbi.connectors.storage import absolute, is_remote
+    from ftbi.reports.files import write_files
+
+    with editing_reports(absolute(out)) if is_remote(out) else nullcontext(Path(out)) as folder:
+        if not is_results_folder(arguments, out):
+            check_free_for_reports(folder)
+        write_files(report, folder, wanted)

@@ -21,6 +21,7 @@ from ftbi.monitoring.stream import admin_server, status_logger
 from ftbi.pipelines.runners import beam_options, is_in_process
 from ftbi.pipelines.stream import check_runner, stream
 from ftbi.reports.changes import Changes
+from ftbi.reports.report import Report
 from ftbi.reports.terminal import describe
 from ftbi.schemas.errors import InputError
 from ftbi.schemas.settings import MICROSECOND, Settings
@@ -28,7 +29,7 @@ from ftbi.transforms.stream_sink import Destination
 
 from . import DONE
 from .floors import floors_updater
-from .results import report_on
+from .results import load_results, write_report
 from .run_options import chosen_settings, exit_status, read_options
 from .values import moment
 
@@ -96,7 +97,8 @@ def _run(
         counted = stream(source, destination, bookmark, arguments.readers, options, show)
         if is_kafka(address):
             return _summarize(counted, arguments)
-        report = report_on(Namespace(results=address), address)
+        results = Namespace(results=address)
+        write_report(report := Report(load_results(results)), results, address)
         print(describe(report, arguments.sink))
         return exit_status(report.rows["rejected"], report.rows["read"], arguments.max_rejected)
 

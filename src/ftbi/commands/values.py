@@ -2,7 +2,8 @@
 
 import argparse
 import re
-from datetime import timedelta
+from contextlib import suppress
+from datetime import date, timedelta
 
 from ftbi.schemas.errors import InputError
 from ftbi.schemas.names import normalize_name
@@ -18,6 +19,13 @@ def duration(text: str) -> timedelta:
     if (seconds := float(match[1]) * _SECONDS[match[2]]) > 3650 * 86400:
         raise argparse.ArgumentTypeError(f"{text} is longer than ten years")
     return timedelta(seconds=seconds)
+
+
+def day(text: str) -> date:
+    with suppress(ValueError):
+        if re.fullmatch(r"\d{4}-\d\d-\d\d", text):
+            return date.fromisoformat(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a day such as 2026-01-05")
 
 
 def share(text: str) -> float:

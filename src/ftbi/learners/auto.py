@@ -154,8 +154,8 @@ class AutoPolicy(FtbiPolicy):
         if rule == "ftbi":
             return super().switch_text(rule, settings)
         return SwitchText(
-            f"The auto policy was serving {self.rules[rule]}, "
-            "a rule that had earned {difference} than FTBI over {auctions}."
+            f"The auto policy chose {self.rules[rule]}, "
+            "a rule that would have earned {difference} than FTBI over {auctions}."
         )
 
     def _reference(self, settings: Settings) -> str:

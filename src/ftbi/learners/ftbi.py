@@ -133,8 +133,7 @@ class FtbiPolicy(Policy):
 
     def switch_text(self, rule: str, settings: Settings) -> SwitchText:
         return SwitchText(
-            "Over the {auctions} from {began}, {name} had earned {weight} more than "
-            f"{self._reference(settings)}.",
+            "Over the {auctions} from {began}, {name} was {weight} ahead of FTBI's own choices.",
             "No algorithm was ahead of FTBI's own choices, and its last choice was {name}.",
         )
 

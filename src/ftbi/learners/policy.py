@@ -143,7 +143,7 @@ class Policy:
         return None
 
     def switch_text(self, rule: str, settings: Settings) -> SwitchText:
-        return SwitchText(f"The {settings.policy} policy was serving {self.rules[rule]}.")
+        return SwitchText(f"The {settings.policy} policy chose {self.rules[rule]}.")
 
 
 def epsilon_greedy(selected: int, algorithms: int, explore: float | None) -> list[float]:

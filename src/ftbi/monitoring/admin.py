@@ -19,6 +19,12 @@ def text_response(status: int, *lines: str) -> web.Response:
     return web.Response(status=status, text=body.decode(), headers=HEADERS)
 
 
+def _unless_unchanged(request: web.BaseRequest, response: web.Response) -> web.Response:
+    if response.etag and response.etag.value in (tag.value for tag in request.if_none_match or ()):
+        return web.Response(status=304, headers=HEADERS | {"ETag": response.headers["ETag"]})
+    return response
+
+
 class AdminServer(Collector):
     def __init__(
         self,
@@ -53,7 +59,7 @@ class AdminServer(Collector):
             return self._get_metrics(request)
         for route in self._routes.values():
             if (response := await route(path)) is not None:
-                return response
+                return _unless_unchanged(request, response)
         paths = ", ".join([*self._routes, "/metrics"])
         return text_response(404, f"there are {paths} and /healthz")
 

@@ -4,6 +4,7 @@ import asyncio
 import sys
 import tempfile
 import time
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -106,4 +107,5 @@ class AdminRoutes:
             return response
         if isinstance(page := await self._report.get(), str):
             return text_response(503, page)
-        return web.Response(body=page, content_type="text/html", charset="utf-8", headers=HEADERS)
+        headers = HEADERS | {"ETag": f'"{len(page):x}-{zlib.crc32(page):x}"'}  # The page polls.
+        return web.Response(body=page, content_type="text/html", charset="utf-8", headers=headers)

@@ -4,14 +4,10 @@ import os
 
 from ..connectors import storage
 from ..connectors.floors_history import file_name
-from ..connectors.storage import is_remote
+from ..connectors.storage import is_same_folder
 from ..schemas.errors import InputError
 from .allocation import TrafficAllocator
 from .history import FloorsHistory, FloorsVersion, read_version
-
-
-def is_same_folder(one: str, other: str) -> bool:
-    return one == other or (not is_remote(one) and os.path.realpath(one) == os.path.realpath(other))
 
 
 class FloorsFolder:

@@ -18,11 +18,12 @@ from .intervals import (
     boundary,
     ratio,
 )
+from .sums import Sums
 
 ACTIONS = ("keep switching", "serve", "wait", "mend the log")
 KEEP_SWITCHING, SERVE, WAIT, FIX_LOG = range(len(ACTIONS))
 PLAIN, ESTIMATED, SWITCHING_LOST, UNTRIED, EARLY, AHEAD = range(_REASONS := 6)
-"""The reason for an action, where it is not the usual one; see `wording.advice_sentence`."""
+"""The reason for an action, where it is not the usual one; see `advice_wording.reason`."""
 NEGLIGIBLE = 0.005
 """A lift that is not worth a test."""
 MAX_WAIT_DAYS = 365
@@ -115,6 +116,16 @@ def _growth_needed(estimator: Estimator, ranked: np.ndarray, switching: Evidence
     return np.where(switching.gain > switching.error, to_keep, to_stop)
 
 
+def _span(sums: Sums, run: tuple[int, int]) -> np.ndarray:
+    """For how long each row has been observed. A few auctions do not show when it began."""
+    return run[1] - np.where(sums.auctions < _MIN_AUCTIONS_FOR_RATE, run[0], sums.first)
+
+
+def days_covered(sums: Sums, run: tuple[int, int]) -> np.ndarray:
+    """In whole hours, and at least one day, so that a part of a day is not extrapolated."""
+    return np.maximum((_span(sums, run) // HOUR + 1) / 24, 1)
+
+
 def advise(estimator: Estimator, faulty: np.ndarray, run: tuple[int, int]) -> Advice:
     """`faulty` rows have a log that needs fixing. `run` has the first and last timestamps."""
     sums = estimator.sums
@@ -130,8 +141,8 @@ def advise(estimator: Estimator, faulty: np.ndarray, run: tuple[int, int]) -> Ad
     cases = faulty | estimator.faults.invalidates_all, verdict == BETTER, stop & ~early
     action = np.select(cases, [FIX_LOG, KEEP_SWITCHING, SERVE], WAIT)
 
-    span = run[1] - np.where(sums.auctions < _MIN_AUCTIONS_FOR_RATE, run[0], sums.first)
-    days = (_growth_needed(estimator, ranked, switching) - 1) * np.maximum(span, HOUR / 60) / DAY
+    span = np.maximum(_span(sums, run), HOUR / 60)
+    days = (_growth_needed(estimator, ranked, switching) - 1) * span / DAY
     days = np.ceil(np.clip(np.where(early, 1, days), 1, MAX_WAIT_DAYS + 1))
     days = np.where((days > 20) & (days <= MAX_WAIT_DAYS), np.round(days / 10) * 10, days)
     reasons = {

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..schemas.names import printable
+from ..schemas.names import printable_apart
 from .sums import Sums
 
 
@@ -19,18 +19,36 @@ class Faults(NamedTuple):
     """So many auctions had a share of 1 that the policies' estimates are biased."""
     suspect: np.ndarray
     """There is weak evidence that draws repeat."""
+    inherited: np.ndarray
+    """Its own rows pass the checks, but the whole log that they came from does not."""
 
     @classmethod
     def none(cls, sums: Sums) -> "Faults":
-        return cls(np.zeros(sums.traffic.shape, bool), *np.zeros((4, len(sums)), bool))
+        return cls(np.zeros(sums.traffic.shape, bool), *np.zeros((5, len(sums)), bool))
 
     @property
     def invalidates_all(self) -> np.ndarray:
-        return self.mismatched.any(axis=1) | self.repeating
+        return self.mismatched.any(axis=1) | self.repeating | self.inherited
 
     @property
     def invalidates_policies(self) -> np.ndarray:
         return self.invalidates_all | self.predicted | self.pinned
+
+    def inheriting(self, withheld: "Withheld") -> "Faults":
+        return self._replace(
+            inherited=withheld.everything & ~self.invalidates_all,
+            predicted=self.predicted | (withheld.policies & ~self.invalidates_policies),
+        )
+
+
+class Withheld(NamedTuple):
+    """By row, which verdicts the checks on a whole log withhold. Those checks pool evidence."""
+
+    everything: np.ndarray
+    policies: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Withheld":
+        return Withheld(self.everything[rows], self.policies[rows])
 
 
 class DataWarning(NamedTuple):
@@ -48,4 +66,4 @@ class PublisherNames(NamedTuple):
         rows = np.flatnonzero(where)
         rows = rows[np.argsort(-self.auctions[rows], kind="stable")]
         more = f" and {len(rows) - 3:,} more" if len(rows) > 3 else ""
-        return ", ".join(printable(self.publishers[row], 60) for row in rows[:3]) + more
+        return ", ".join(printable_apart([self.publishers[row] for row in rows[:3]], 60)) + more

@@ -1,6 +1,5 @@
 """What a publisher was served at some moment, and why, in plain words."""
 
-from difflib import get_close_matches
 from functools import partial
 
 from ..connectors.results.folder import Run, latest_lifts
@@ -13,6 +12,7 @@ from ..schemas.records import Decision
 from ..schemas.settings import Settings
 from ..schemas.times import day_of, to_datetime
 from .estimators import estimator_for
+from .results import unknown_publisher
 
 
 def _why(decision: Decision, settings: Settings) -> str:
@@ -26,9 +26,7 @@ def explain(run: Run, publisher: str, at: int) -> str:
     local = partial(format_time, zone=settings.timezone)
     lifts = latest_lifts(run.records("lift"))
     if not (days := [lift for lift in lifts if lift["publisher"] == publisher]):
-        close = get_close_matches(publisher, {lift["publisher"] for lift in lifts}, 1)
-        hint = f"; did you mean {close[0]!r}?" if close else ""
-        raise InputError(f"{run.folder} has no publisher {publisher!r}{hint}")
+        raise unknown_publisher(run.folder, publisher, [*{lift["publisher"] for lift in lifts}])
     moment, name = to_datetime(at), printable(publisher)
     begun = [lift for lift in days if lift["first_timestamp"] <= moment]
     if not begun or (
@@ -93,6 +91,4 @@ def explain(run: Run, publisher: str, at: int) -> str:
         )
     if settings.delay:
         lines.append(f"Outcomes were learned {settings.delay.total_seconds():g} s late.")
-    if note := estimator_for(settings).wording.explain_note:
-        lines.append(note)
-    return "\n".join(lines)
+    return "\n".join([*lines, estimator_for(settings).wording.explain_note])

@@ -1,6 +1,7 @@
 """Lift records, read from their Avro encoding straight into columns."""
 
 from collections.abc import Iterable, Sequence
+from copy import copy
 from pathlib import Path
 from typing import NamedTuple
 
@@ -136,6 +137,14 @@ class LiftColumns:
         fields = schema_json("lift")["fields"]
         return cls([_File("lifts", fields, lifts.size, [lifts.encoded]) for lifts in outputs])
 
+    def subset(self, rows: np.ndarray) -> "LiftColumns":
+        """These records, in ascending order, and only the publishers that have one of them."""
+        some = copy(self)
+        some._rows, some._hours = self._rows[rows], None
+        kept, some.owners = np.unique(self.owners[rows], return_inverse=True)
+        some.publishers = [self.publishers[index] for index in kept]
+        return some
+
     def __len__(self) -> int:
         return len(self._rows)
 
@@ -144,7 +153,7 @@ class LiftColumns:
 
     def counts(self, name: str) -> np.ndarray:
         """How many values each record has."""
-        return self._spans[_FIELDS[name], :, _COUNT].take(self._rows)
+        return self._spans[_FIELDS[name], :, _COUNT][self._rows]
 
     def sizes(self, name: str) -> np.ndarray:
         spans = self._field(name)

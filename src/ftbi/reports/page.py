@@ -1,59 +1,54 @@
-"""Write a run's report files. report.html has its data, script and charting library inside."""
+"""report.html: one file with its data, scripts and charting library inside."""
 
+import html
 import json
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from importlib import resources
-from pathlib import Path
 from string import Template
 
-from ..connectors.results.locking import check_algorithms_csv, check_free_for_reports
-from ..connectors.storage.atomic import atomic_write, write_json
-from ..schemas.records import Json
+from ..connectors.results.publisher_pages import page_mark, page_name
+from . import wording
+from .advice_wording import plan_sentence
 from .page_data import page_data
 from .report import Report
-from .summary import summary
-from .tables import tables_of, write_table
 
 _SCRIPTS = (
     "vendor/echarts-6.1.0.min.js",
-    "data.js",
-    "charts.js",
-    "time.js",
-    "tables.js",
-    "page.js",
+    *("data.js", "address.js", "downloads.js", "tables.js", "charts.js", "choices.js", "time.js"),
+    *("summary.js", "publishers.js", "detail.js", "live.js", "page.js"),
 )
 
 
-def _page(data: Json) -> bytes:
-    def asset(name: str) -> str:
-        return resources.files("ftbi.reports").joinpath(f"assets/{name}").read_text("utf-8")
-
-    # With no "<" left, no name in the data can end its script element.
-    escaped = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
-    scripts = "\n".join(f"<script>{asset(name)}</script>" for name in _SCRIPTS)
-    page = Template(asset("page.html"))
-    return page.substitute(style=asset("page.css"), data=escaped, scripts=scripts).encode()
+@cache
+def _asset(name: str) -> str:
+    return resources.files("ftbi.reports").joinpath(f"assets/{name}").read_text("utf-8")
 
 
-def write_files(report: Report, out: Path, wanted: Sequence[str] = ()) -> None:
+@cache
+def _scripts() -> bytes:
+    return "".join(f"<script>{_asset(name)}</script>\n" for name in _SCRIPTS).encode()
+
+
+def _fallback(report: Report) -> str:
+    """A mail program's preview runs no scripts, and shows this."""
+    lines = [wording.answer(report)]
+    if report.names:
+        lines += wording.coverage(report), plan_sentence(report, report.plan)
+    lines += (f"Warning: {wording.without_options(text)}" for text in report.warnings)
+    return "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+
+
+def page(report: Report, wanted: Sequence[str] = ()) -> bytes:
     """`wanted` are publishers whose days must be in the page, however small they are."""
-    order = report.in_order(wanted)
-    # First, as it is what marks the folder as ours.
-    write_json(out / "run.json", run := summary(report))
-    with ThreadPoolExecutor(1) as thread:  # Arrow releases the GIL.
-        writing = [thread.submit(write_table, out / n, t) for n, t in tables_of(report).items()]
-        page = _page(page_data(report, order) | {"run": run})
-        with atomic_write(out / "report.html") as stream:
-            stream.write(page)
-    for written in writing:
-        written.result()
-
-
-def write_reports(folder: Path, wanted: Sequence[str] = (), out: Path | None = None) -> Report:
-    report, out = Report(folder), out or folder
-    if out.resolve() != folder.resolve():
-        check_free_for_reports(out)
-    check_algorithms_csv(out)
-    write_files(report, out, wanted)
-    return report
+    data, is_own = page_data(report, report.in_order(wanted)), report.reading is None
+    before, _, after = _asset("page.html").partition("$scripts\n")
+    filled = Template(before).substitute(
+        mark=page_mark(page_name(report.names[0])) if is_own and len(report.names) == 1 else "",
+        fallback=_fallback(report),
+        connect="'none'" if is_own else "'self'",
+        style=_asset("page.css"),
+        # With no "<" left, no name in the data can end its script element.
+        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+    )
+    return b"".join((filled.encode(errors="replace"), _scripts(), after.encode()))

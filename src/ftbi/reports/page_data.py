@@ -7,11 +7,14 @@ import numpy as np
 from ..engine.shares import next_day
 from ..learners.policy import policy_named
 from ..schemas.records import HOUR_REVENUE, HOUR_START, Json
-from . import wording
-from .advice import Advice
+from ..schemas.times import MINUTE, SECOND
+from . import advice_wording, wording
 from .estimators import LIFTS, Estimator
 from .intervals import VERDICTS, WITHHELD, Lift
+from .plan import Plan
 from .report import Report
+from .summary import summary
+from .worth import NOTHING
 
 # These keep the page under 15 MB. The largest publishers' latest days go in first.
 _MAX_DAYS = 30_000
@@ -21,12 +24,18 @@ _MAX_BYTES = {"curve": 2_500_000, "hours": 2_500_000}
 _DAYS_BY_HOUR = 92
 _MAX_FORECASTS = 200
 _MINUTES_AROUND_A_DAY = 4096
+_QUIET_GAPS = 20
+"""A stream has stopped if it is quiet for this many times the mean gap between its auctions."""
 Rows = slice | np.ndarray
 _ALL = slice(None)
 
 
 def _typed_array(values: object, kind: str) -> Json:
     return {kind: base64.b64encode(np.ascontiguousarray(values, f"<{kind}").data).decode()}
+
+
+def _amounts(report: Report, micros: np.ndarray) -> Json:
+    return _typed_array(np.ma.filled(micros.astype(float), np.nan) / report.money.micros, "f8")
 
 
 def _lift(lift: Lift, rows: Rows, interval: bool = True) -> Json:
@@ -42,7 +51,7 @@ def _lift(lift: Lift, rows: Rows, interval: bool = True) -> Json:
 
 def _results(report: Report, estimator: Estimator, rows: Rows, intervals: bool = True) -> Json:
     primary, sums = report.primary_lift(estimator), estimator.sums
-    unknown = report.reports_earned & (sums.detailed == 0)
+    gain, baseline = report.gain_and_baseline(estimator)
     others = {name: estimator.policy(name) for name in LIFTS}
     if report.reports_earned:
         others["earnedEven"] = estimator.earned("even")
@@ -50,35 +59,49 @@ def _results(report: Report, estimator: Estimator, rows: Rows, intervals: bool =
         del others["incumbent"]
     return {
         "auctions": _typed_array(sums.auctions[rows], "f8"),
-        "revenue": _typed_array(
-            np.where(unknown, np.nan, report.primary_revenue(estimator) / 1e6)[rows], "f8"
-        ),
-        "gain": _typed_array(
-            np.where(unknown | (primary.verdict == WITHHELD), np.nan, primary.gain / 1e6)[rows],
-            "f8",
-        ),
+        "revenue": _amounts(report, report.primary_revenue(estimator)[rows]),
+        "gain": _amounts(report, gain[rows]),
+        "baseline": _amounts(report, baseline[rows]),
         "primary": _lift(primary, rows),
         **{name: _lift(lift, rows, intervals) for name, lift in others.items()},
     }
 
 
-def _algorithms(estimator: Estimator, rows: Rows) -> Json:
+def _algorithms(report: Report, estimator: Estimator, rows: Rows) -> Json:
     return {
         "traffic": _typed_array(estimator.traffic[rows], "f8"),
-        "perThousand": _typed_array(estimator.revenue_per_auction[rows] / 1000, "f8"),
+        "perThousand": _amounts(report, 1000 * estimator.revenue_per_auction[rows]),
         "filled": _typed_array(estimator.fill_rate[rows], "f4"),
         "lift": _lift(estimator.algorithms, rows),
     }
 
 
-def _advice(report: Report, advice: Advice) -> Json:
+def _advice(report: Report) -> Json:
+    advice, worth, choices = report.advice, report.worth, len(report.settings.algorithms) + 1
     examples, codes = advice.distinct()
-    settings = report.settings
     return {
         "action": _typed_array(advice.action, "u1"),
+        "algorithm": _typed_array(advice.algorithm, "u1"),
         "code": _typed_array(codes, "u4"),
-        "words": [advice.label(row, settings.algorithms) for row in examples],
-        "sentences": [wording.advice_sentence(advice, row, settings) for row in examples],
+        "words": [advice_wording.instruction(report, row) for row in examples],
+        "reasons": [advice_wording.reason(report, row) for row in examples],
+        "worth": _amounts(report, worth.worth),
+        "waitingCost": _amounts(report, worth.waiting_cost),
+        "remedy": _typed_array(worth.meanwhile - NOTHING, "u1"),
+        "remedies": [advice_wording.remedy(report, k) for k in range(NOTHING, choices)],
+        "byUrgency": _typed_array(worth.by_urgency(), "u4"),
+    }
+
+
+def _plans(report: Report, plans: list[Plan]) -> Json:
+    """In the shape of `_advice`."""
+    return {
+        "code": [*range(len(plans))],
+        "words": [advice_wording.plan_instruction(report, plan) for plan in plans],
+        "reasons": [advice_wording.plan_reason(report, plan) for plan in plans],
+        "values": [advice_wording.plan_value(report, plan) for plan in plans],
+        "worth": _amounts(report, np.array([plan.worth for plan in plans])),
+        "waitingCost": _amounts(report, np.array([plan.waiting_cost for plan in plans])),
     }
 
 
@@ -139,13 +162,13 @@ def _publishers(report: Report, order: np.ndarray) -> Json:
     table_index[with_table] = np.arange(len(with_table))
     return _results(report, report.publishers, _ALL) | {
         "selected": _typed_array(report.selected[report.day_ends - 1], "u1"),
-        "advice": _advice(report, report.advice),
+        "advice": _advice(report),
         "pool": _typed_array(report.pools.groups, "f4"),
         "fault": _typed_array(
             np.select([faults.mismatched.any(axis=1), faults.repeating, faults.suspect], [1, 2, 3]),
             "u1",
         ),
-        "algorithms": _algorithms(report.publishers, with_table),
+        "algorithms": _algorithms(report, report.publishers, with_table),
         "tableIndex": _typed_array(table_index, "f4"),
     }
 
@@ -155,7 +178,7 @@ def _next_days(report: Report, order: np.ndarray) -> Json | None:
     settings = report.settings
     if not policy_named(settings.policy).records_selection:
         return None
-    selections = report.run.selections()
+    selections = report.results.selections
     limit = min(_MAX_FORECASTS, _MAX_VALUES // (24 * len(settings.algorithms)))
     days = {
         row: day
@@ -173,35 +196,62 @@ def _next_days(report: Report, order: np.ndarray) -> Json | None:
     }
 
 
+def _stale_after(report: Report) -> float | None:
+    """In milliseconds: the age of a stream's newest auction at which its results have stopped."""
+    total, lateness = report.overall.sums, report.results.lateness
+    if lateness is None or report.results.until:
+        return None
+    gap = (total.last[0] - total.first[0]) / max(total.auctions[0], 1)
+    return float(lateness * SECOND + max(2 * MINUTE, _QUIET_GAPS * gap)) / 1000
+
+
+def _operator_notes(report: Report) -> Json | None:
+    """For whoever runs the test. A publisher's own page has none of it."""
+    if (reading := report.reading) is None:
+        return None
+    texts = *report.warnings, *wording.assumptions(report)
+    return {
+        "notes": [text for text in texts if wording.without_options(text)[:-1] != text.rstrip(".")]
+        + ([report.tip] if report.tip else []),
+        "notAuctions": wording.not_auctions(report),
+        "rejections": [
+            [reason, count, *(reading.examples[reason][key] for key in ("source", "position"))]
+            for reason, count in reading.reasons.most_common(50)
+        ],
+        "staleAfter": _stale_after(report),
+    }
+
+
 def page_data(report: Report, order: np.ndarray) -> Json:
     """`order` has the publishers by priority, for when the page cannot hold them all."""
     settings = report.settings
     policy, name = policy_named(settings.policy), wording.policy_name(settings)
-    labels = report.overall.wording.page
+    labels, incumbent = report.overall.wording.page, settings.algorithms[0]
     return {
+        "run": summary(report),
+        "micros": report.money.micros,
+        "newest": int(report.overall.sums.last[0]) // 1000,
+        "ranged": report.results.is_ranged,
         "answer": wording.answer(report),
         "certainty": wording.certainty(report),
         "secondary": wording.secondary_results(report),
-        "byPublisher": wording.advice_by_publisher(report),
-        "assumptions": wording.assumptions(report),
-        "notAuctions": wording.not_auctions(report),
-        "tip": report.tip,
+        "warnings": [*map(wording.without_options, report.warnings)],
+        "assumptions": [*map(wording.without_options, wording.assumptions(report))],
+        "operator": _operator_notes(report),
         "policy": name,
         "earned": report.reports_earned,
-        "labels": {key: text.format(policy=name) for key, text in labels.items()},
+        "labels": {
+            key: text.format(policy=name, incumbent=incumbent) for key, text in labels.items()
+        },
         "verdicts": VERDICTS,
         "switchTexts": [policy.switch_text(rule, settings) for rule in policy.rules],
-        "resetsDaily": settings.reset == "day" and not policy.state_ttl,
-        "rejections": [
-            [reason, count, *(report.examples[reason][key] for key in ("source", "position"))]
-            for reason, count in report.reasons.most_common(50)
-        ],
+        "resetsDaily": wording.resets_daily(settings),
         "names": report.names,
         "overall": _results(report, report.headline, _ALL)
-        | {"advice": _advice(report, report.headline_advice)}
-        | {"algorithms": _algorithms(report.headline, _ALL)},
+        | {"advice": _plans(report, [report.plan])}
+        | {"algorithms": _algorithms(report, report.headline, _ALL)},
         "pools": _results(report, report.pooled, _ALL)
-        | {"advice": _advice(report, report.pool_advice)},
+        | {"advice": _plans(report, report.pool_plans)},
         "publishers": _publishers(report, order),
         "days": _days(report, order),
         "nextDays": _next_days(report, order),

@@ -1,57 +1,53 @@
 """A run's results: estimates, warnings and advice."""
 
-from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
-from ..connectors.results.folder import Run
-from ..schemas.errors import InputError
-from ..schemas.records import SIMULATED, Rejection
-from .advice import Advice, advise
-from .diagnostics import PublisherNames
+from ..schemas.records import SIMULATED, Json
+from .advice import Advice, advise, days_covered
+from .diagnostics import PublisherNames, Withheld
 from .estimators import Estimator, estimator_for
-from .intervals import Lift
-from .lift_columns import LiftColumns
+from .intervals import WITHHELD, Lift
+from .plan import Plan, plan_for
 from .pools import pools_of
+from .results import Results
 from .sums import Sums
 from .warnings import absences, find_warnings
+from .worth import Worth, appraise
 
 
 class Report:
     """`days`, `publishers`, `pooled`, `overall` and `headline` are estimators of the same kind."""
 
-    def __init__(self, folder: Path) -> None:
-        self.run = run = Run(folder)
-        self.settings = run.settings
-        self.lifts = lifts = LiftColumns.of_run(run)
-        self.names = lifts.publishers
-        by_day = Sums.by_day(lifts, run.settings)
-        self.days, self.publishers = estimator_for(run.settings).by_day_and_publisher(
-            by_day, lifts.owners, len(self.names)
+    def __init__(self, results: Results, withheld: Withheld | None = None) -> None:
+        """`withheld` is what the checks on the whole log found, if these results are a part."""
+        self.results, self.settings, self.money = results, results.settings, results.money
+        self.lifts = lifts = results.lifts
+        self.names, self.reading = lifts.publishers, results.reading
+        self.days, self.publishers = estimator_for(self.settings).by_day_and_publisher(
+            Sums.by_day(lifts, self.settings), lifts.owners, len(self.names), withheld
         )
         self.overall = self.publishers.grouped(np.zeros(len(self.names), int), 1)
         self.reports_earned = bool(self.overall.records_earned and self.overall.sums.detailed[0])
 
-        self.reasons = Counter[str]()
-        self.examples: dict[str, Rejection] = {}
-        self._count_rejections()
-        self.rows = self._count_rows()
-        self.lateness: float | None = run.manifest.get("lateness_seconds")
         self.simulated = any(name.startswith(SIMULATED) for name in self.names)
         names = PublisherNames(self.names, self.publishers.sums.auctions)
-        found = [*find_warnings(self.publishers, self.overall, names, self.lateness)]
-        self.warnings = [*run.warnings, *absences(lifts, run.settings), *(w.text for w in found)]
-        self.tip = self.publishers.policy_tip(self.overall, names)
+        found = [*find_warnings(self.publishers, self.overall, names, results.lateness)]
+        self.warnings = [
+            *(self.reading.warnings if self.reading else ()),
+            *absences(lifts, self.settings),
+            *(warning.text for warning in found),
+        ]
+        self.tip = self.publishers.policy_tip(self.overall, names, self.money)
         self.needs_fix = self.publishers.faults.invalidates_all
         for warning in found:
             self.needs_fix |= warning.needs_fix
 
         # A few publishers with a faulty split must not leave all the others without an answer.
         valid = ~self.publishers.faults.invalidates_all
-        self.in_headline = valid if self._is_majority(valid) else np.ones_like(valid)
+        self.in_headline = valid if self.is_majority(valid) else np.ones_like(valid)
         everyone = self.in_headline.all()
         self.headline = (
             self.overall if everyone else self.publishers.grouped(self.in_headline - 1, 1)
@@ -59,34 +55,32 @@ class Report:
         self.pools = pools_of(self.publishers, self.primary_lift)
         self.pooled = self.publishers.grouped(self.pools.groups, len(self.pools.names))
 
-    def _count_rejections(self) -> None:
-        seen = set()
-        for row in self.run.records("rejected"):
-            key = row["source"], row["position"]
-            if self.run.is_stream:  # A stream writes at least once.
-                if key in seen:
-                    continue
-                seen.add(key)
-            self.reasons[row["reason"]] += 1
-            first = self.examples.setdefault(row["reason"], row)
-            if key < (first["source"], first["position"]):
-                self.examples[row["reason"]] = row
+    def only(self, publishers: np.ndarray) -> "Report":
+        """These publishers' own report, made again from their records alone.
 
-    def _count_rows(self) -> dict[str, int]:
-        total, run = self.overall.sums, self.run
-        rows = {
-            "used": int(total.auctions[0] + total.count("ad_unit_rows")[0]),
-            "duplicate": int(total.count("duplicates")[0]),
-            "rejected": self.reasons.total(),
-        }
-        counted = sum(rows.values())
-        if (read := run.manifest.get("rows_read", counted)) != counted:
-            raise InputError(f"{run.folder} accounts for {counted:,} of {read:,} rows read")
-        return {"read": counted, **rows}
+        All that it takes from this one is whether the whole log's checks withhold their verdicts.
+        """
+        return Report(self.results.only(publishers), self._withheld.take(publishers))
 
-    def _is_majority(self, mask: np.ndarray, among: np.ndarray | bool = True) -> bool:
+    @cached_property
+    def _withheld(self) -> Withheld:
+        faults = self.publishers.faults
+        only_together = self.overall.faults.invalidates_all & ~faults.invalidates_all.any()
+        return Withheld(faults.invalidates_all | only_together, faults.predicted)
+
+    @cached_property
+    def rows(self) -> Json:
+        """A rejected row may have no publisher, so an own report does not count them."""
+        total = self.overall.sums
+        used = int(total.auctions[0] + total.count("ad_unit_rows")[0])
+        duplicate = int(total.count("duplicates")[0])
+        rejected = self.reading.reasons.total() if self.reading else None
+        read = None if rejected is None else used + duplicate + rejected
+        return {"read": read, "used": used, "duplicate": duplicate, "rejected": rejected}
+
+    def is_majority(self, mask: np.ndarray) -> bool:
         """Whether these publishers have most of the auctions."""
-        auctions = self.publishers.sums.auctions * among
+        auctions = self.publishers.sums.auctions
         return bool(2 * auctions[mask].sum() > auctions.sum())
 
     def primary_lift(self, estimator: Estimator) -> Lift:
@@ -94,8 +88,23 @@ class Report:
         return (estimator.earned if self.reports_earned else estimator.policy)("incumbent")
 
     def primary_revenue(self, estimator: Estimator) -> np.ndarray:
+        """NaN where it was not recorded."""
         sums = estimator.sums
-        return (sums.earned if self.reports_earned else sums.policy_revenue).astype(float)
+        if not self.reports_earned:
+            return sums.policy_revenue.astype(float)
+        return np.where(sums.detailed > 0, sums.earned.astype(float), np.nan)
+
+    def gain_and_baseline(self, estimator: Estimator) -> tuple[np.ndarray, np.ndarray]:
+        """They add up to `primary_revenue`. Whole millionths, and masked where withheld."""
+        sums, lift = estimator.sums, self.primary_lift(estimator)
+        unknown = (lift.verdict == WITHHELD) | np.isnan(self.primary_revenue(estimator))
+        if self.reports_earned:
+            gain = np.array([*map(int, lift.gain.round())], sums.money.dtype)
+            baseline = sums.earned - gain
+        else:
+            baseline = sums.algorithm_revenue[:, 0]
+            gain = sums.policy_revenue - baseline
+        return np.ma.array(gain, mask=unknown), np.ma.array(baseline, mask=unknown)
 
     @cached_property
     def selected(self) -> np.ndarray:
@@ -111,27 +120,35 @@ class Report:
 
     def in_order(self, first: Sequence[str] = ()) -> np.ndarray:
         """These publishers, and then the others from the largest down."""
-        if unknown := set(first) - set(self.names):
-            raise InputError(f"{self.run.folder} has no publisher {min(unknown)!r}")
         later = np.ones(len(self.names), bool)
-        later[[*map(self.names.index, first)]] = False
+        later[self.results.indexes_of(first)] = False
         return np.lexsort((-self.publishers.sums.auctions, later))
 
-    def _advise(self, estimator: Estimator, faulty: np.ndarray) -> Advice:
-        total = self.overall.sums
-        return advise(estimator, faulty, (total.first[0], total.last[0]))
+    @property
+    def _span(self) -> tuple[int, int]:
+        return self.overall.sums.first[0], self.overall.sums.last[0]
+
+    def period(self, estimator: Estimator) -> np.ndarray:
+        """The number of days that each row's amounts are divided by."""
+        return days_covered(estimator.sums, self._span)
 
     @cached_property
     def advice(self) -> Advice:
-        return self._advise(self.publishers, self.needs_fix)
+        return advise(self.publishers, self.needs_fix, self._span)
 
     @cached_property
-    def pool_advice(self) -> Advice:
-        members = (self.pools.groups == pool for pool in range(len(self.pools.names)))
-        return self._advise(
-            self.pooled, np.array([self._is_majority(self.needs_fix, m) for m in members], bool)
-        )
+    def worth(self) -> Worth:
+        period = self.period(self.publishers)
+        return appraise(self.publishers, self.days, self.lifts.owners, self.advice, period)
+
+    def _plan(self, members: np.ndarray) -> Plan:
+        return plan_for(members, self.advice, self.worth, self.publishers.sums.auctions)
 
     @cached_property
-    def headline_advice(self) -> Advice:
-        return self._advise(self.headline, np.array([self._is_majority(self.needs_fix)]))
+    def plan(self) -> Plan:
+        return self._plan(np.arange(len(self.names)))
+
+    @cached_property
+    def pool_plans(self) -> list[Plan]:
+        pools = range(len(self.pools.names))
+        return [self._plan(np.flatnonzero(self.pools.groups == pool)) for pool in pools]

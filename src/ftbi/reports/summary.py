@@ -2,13 +2,15 @@
 
 import math
 
+import numpy as np
+
 from ..connectors.results.folder import FORMAT_VERSION
 from ..schemas.records import Json
-from .advice import Advice
+from .advice_wording import plan_sentence
 from .estimators import EARNED_LIFTS, LIFTS, Estimator
 from .intervals import VERDICTS, Lift
+from .plan import Plan
 from .report import Report
-from .wording import advice_sentence
 
 
 def _number(value: float) -> float | None:
@@ -20,7 +22,7 @@ def _lift_json(lift: Lift, at: int | tuple[int, int]) -> Json:
     return {**ends, "verdict": VERDICTS[lift.verdict[at]]}
 
 
-def _findings(report: Report, estimator: Estimator, advice: Advice, row: int) -> Json:
+def _findings(report: Report, estimator: Estimator, plan: Plan, row: int) -> Json:
     """What was earned, the A/B table and the advice."""
     settings, found = report.settings, {}
     if estimator.records_earned:
@@ -35,8 +37,12 @@ def _findings(report: Report, estimator: Estimator, advice: Advice, row: int) ->
         }
         for k, name in enumerate(settings.algorithms)
     }
-    found["advice"] = advice.label(row, settings.algorithms)
-    return found | {"advice_sentence": advice_sentence(advice, row, settings)}
+    for name, amounts in zip(
+        ("gain", "baseline"), report.gain_and_baseline(estimator), strict=True
+    ):
+        found[name] = None if np.ma.is_masked(amounts[row]) else int(amounts[row]) / 1e6
+    found["advice"] = plan.label(report.advice, settings.algorithms)
+    return found | {"advice_sentence": plan_sentence(report, plan)}
 
 
 def _earned(estimator: Estimator, row: int) -> Json:
@@ -56,24 +62,33 @@ def _pool(report: Report, pool: int) -> Json:
         "verdict": VERDICTS[report.primary_lift(pooled).verdict[pool]],
         "lift_vs_incumbent": _lift_json(pooled.policy("incumbent"), pool),
         **_earned(pooled, pool),
-        **_findings(report, pooled, report.pool_advice, pool),
+        **_findings(report, pooled, report.pool_plans[pool], pool),
     }
 
 
 def summary(report: Report) -> Json:
-    run, live = report.run, {} if report.lateness is None else {"lateness_seconds": report.lateness}
-    other_counts = {"passed_over": run.skipped, "not_auctions": run.not_auctions}
+    results, reading = report.results, report.reading
+    live = {} if results.lateness is None else {"lateness_seconds": results.lateness}
+    others = (
+        {"passed_over": reading.skipped, "not_auctions": reading.not_auctions} if reading else {}
+    )
+    first_day, last_day = map(str, results.dates) if results.dates else (None, None)
     return {
         "format_version": FORMAT_VERSION,
-        "status": run.manifest["status"],
+        "status": results.status,
         "settings": report.settings.to_json() | live,
+        "first_day": first_day,
+        "last_day": last_day,
+        "days": round(float(report.period(report.overall)[0]), 10) if first_day else None,
+        "currency": report.money.currency,
+        "cpm": report.money.cpm,
         "rows": report.rows,
-        **{name: counts for name, counts in other_counts.items() if counts},
-        "rejected_by_reason": dict(sorted(report.reasons.items())),
+        **{name: counts for name, counts in others.items() if counts},
+        "rejected_by_reason": reading and dict(sorted(reading.reasons.items())),
         "lift_vs": {name: _lift_json(report.overall.policy(name), 0) for name in LIFTS},
         **_earned(report.overall, 0),
         "publishers_left_out": int((~report.in_headline).sum()),
-        **_findings(report, report.headline, report.headline_advice, 0),
+        **_findings(report, report.headline, report.plan, 0),
         "pools": [_pool(report, pool) for pool in range(len(report.pools.names))],
         "simulated": report.simulated,
         "warnings": report.warnings,

@@ -1,4 +1,4 @@
-"""lift.csv, publishers.csv and algorithms.csv."""
+"""lift.csv, publishers.csv, algorithms.csv and actions.csv."""
 
 import csv
 import io
@@ -10,10 +10,12 @@ import pyarrow.csv
 
 from ..connectors.storage.atomic import atomic_write
 from ..schemas.settings import ALWAYS_RUN
+from .advice import SERVE
 from .columns import Columns, lift_columns, money_column, name_column, number_column, text_column
 from .estimators import LIFTS, Estimator
 from .intervals import VERDICTS
 from .report import Report
+from .worth import NOTHING
 
 
 def _results(estimator: Estimator, selected: np.ndarray) -> Columns:
@@ -37,17 +39,24 @@ def _days(report: Report, names: pa.Array) -> Columns:
     )
 
 
+def _advice(report: Report) -> pa.Array:
+    examples, codes = report.advice.distinct()
+    labels = [report.advice.label(row, report.settings.algorithms) for row in examples]
+    return text_column(labels, codes)
+
+
 def _publishers(report: Report, names: pa.Array) -> Columns:
-    pools, (examples, codes) = report.pools, report.advice.distinct()
-    advice = [report.advice.label(row, report.settings.algorithms) for row in examples]
+    pools, (gain, baseline) = report.pools, report.gain_and_baseline(report.publishers)
     return {
         "publisher": names,
         **_results(report.publishers, report.selected[report.day_ends - 1]),
-        "advice": text_column(advice, codes),
+        "advice": _advice(report),
         "pool": text_column(pools.names, pools.groups),
         "pool_verdict": text_column(
             VERDICTS, np.append(report.primary_lift(report.pooled).verdict, -1)[pools.groups]
         ),
+        "gain": money_column(gain),
+        "baseline": money_column(baseline),
     }
 
 
@@ -68,10 +77,36 @@ def _algorithms(report: Report, names: pa.Array) -> Columns:
     }
 
 
+def _actions(report: Report, names: pa.Array) -> Columns:
+    """Unlike the others, its amounts are money even where the log's are CPMs."""
+    advice, worth, money = report.advice, report.worth, report.money
+    choices = name_column([*report.settings.algorithms, report.settings.policy])
+    columns = {
+        "publisher": names,
+        "advice": _advice(report),
+        "algorithm": choices.take(pa.array(advice.algorithm, mask=advice.action != SERVE)),
+        "worth_per_day": number_column(worth.worth / money.micros),
+        "waiting_cost_per_day": number_column(worth.waiting_cost / money.micros),
+        "meanwhile": choices.take(pa.array(worth.meanwhile, mask=worth.meanwhile == NOTHING)),
+        "uncorrected_worth": number_column(worth.uncorrected / money.micros),
+        "days": number_column(report.period(report.publishers)),
+        "currency": name_column([money.currency] * len(names))
+        if money.currency
+        else pa.nulls(len(names)),
+    }
+    order = worth.by_urgency()
+    return {name: column.take(order) for name, column in columns.items()}
+
+
 def tables_of(report: Report) -> dict[str, pa.Table]:
     """By file name."""
     names = name_column(report.names)
-    builders = {"lift.csv": _days, "publishers.csv": _publishers, "algorithms.csv": _algorithms}
+    builders = {
+        "lift.csv": _days,
+        "publishers.csv": _publishers,
+        "algorithms.csv": _algorithms,
+        "actions.csv": _actions,
+    }
     return {file: pa.table(build(report, names)) for file, build in builders.items()}
 
 

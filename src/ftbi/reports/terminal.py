@@ -5,9 +5,10 @@ import math
 import os
 from collections.abc import Iterator
 
-from ..schemas.names import printable
+from ..connectors.results.publisher_pages import PAGES
+from ..schemas.names import printable, printable_apart
 from . import wording
-from .advice import Advice
+from .advice_wording import instruction, plan_instruction, plan_sentence
 from .estimators import Estimator
 from .intervals import VERDICTS, WITHHELD, Lift
 from .report import Report
@@ -35,39 +36,36 @@ def _align(table: list[list[str]], alignments: str) -> Iterator[str]:
 
 
 def _row(
-    report: Report, name: str, selected: str, estimator: Estimator, advice: Advice, row: int
+    report: Report, name: str, selected: str, estimator: Estimator, advice: str, row: int
 ) -> list[str]:
     if report.reports_earned:
-        first = wording.amount(estimator.sums.earned[row]), _value(estimator.earned("even"), row)
+        earned = report.money.number(estimator.sums.earned[row])
+        first = earned, _value(estimator.earned("even"), row)
     else:
         first = _value(estimator.policy("ftl"), row), _value(estimator.policy("anh"), row)
-    primary, action = report.primary_lift(estimator), advice.label(row, report.settings.algorithms)
-    described = printable(name, 44), f"{estimator.sums.auctions[row]:,}", printable(selected, 20)
-    return [
-        *described,
-        *first,
-        _value(primary, row),
-        VERDICTS[primary.verdict[row]],
-        printable(action, 40),
-    ]
+    primary, auctions = report.primary_lift(estimator), f"{estimator.sums.auctions[row]:,}"
+    verdict = VERDICTS[primary.verdict[row]]
+    return [name, auctions, selected, *first, _value(primary, row), verdict, printable(advice)]
 
 
 def _publishers(report: Report) -> Iterator[str]:
-    algorithms, largest = report.settings.algorithms, report.in_order()[:_PUBLISHERS_SHOWN]
+    algorithms = printable_apart(report.settings.algorithms, 20)
+    largest = report.in_order()[:_PUBLISHERS_SHOWN].tolist()
     first = ("earned", "vs even") if report.reports_earned else ("vs FTL", "vs ANH")
-    incumbent = f"vs {printable(algorithms[0], 20)}"
+    incumbent = f"vs {algorithms[0]}"
     table = [["publisher", "auctions", "selected", *first, incumbent, "verdict", "advice"]]
-    for row in largest.tolist():
+    names = printable_apart([report.names[row] for row in largest], 44)
+    for row, name in zip(largest, names, strict=True):
         selected = algorithms[report.selected[report.day_ends[row] - 1]]
-        table.append(
-            _row(report, report.names[row], selected, report.publishers, report.advice, row)
-        )
-    for pool, size in enumerate(report.pools.names):
-        name = f"({(report.pools.groups == pool).sum():,} with {size})"
-        table.append(_row(report, name, "", report.pooled, report.pool_advice, pool))
+        table.append(_row(report, name, selected, report.publishers, instruction(report, row), row))
+    for pool, plan in enumerate(report.pool_plans):
+        name = f"({len(plan.members):,} with {report.pools.names[pool]})"
+        table.append(_row(report, name, "", report.pooled, plan_instruction(report, plan), pool))
     if len(largest) > 1:
         name = "(all)" if report.in_headline.all() else "(all with a sound log)"
-        table.append(_row(report, name, "", report.headline, report.headline_advice, 0))
+        table.append(
+            _row(report, name, "", report.headline, plan_instruction(report, report.plan), 0)
+        )
     yield from _align(table, "<><>>><<")
     if len(report.names) > len(largest):
         yield f"These are the largest {len(largest)} of {len(report.names):,} publishers."
@@ -76,7 +74,7 @@ def _publishers(report: Report) -> Iterator[str]:
 
 
 def _algorithms(report: Report) -> Iterator[str]:
-    estimator, names = report.headline, [printable(name, 40) for name in report.settings.algorithms]
+    estimator, names = report.headline, printable_apart(report.settings.algorithms, 40)
     lift, traffic = estimator.algorithms, estimator.wording.traffic_heading
     table = [["algorithm", traffic, "per 1,000", "filled", f"vs {names[0]}", "interval", "verdict"]]
     for k, name in enumerate(names):
@@ -87,7 +85,7 @@ def _algorithms(report: Report) -> Iterator[str]:
             [
                 name,
                 _format(estimator.traffic[0, k] / estimator.sums.auctions[0], ".1%"),
-                _format(estimator.revenue_per_auction[0, k] / 1000, ",.2f"),
+                _format(1000 * estimator.revenue_per_auction[0, k] / report.money.micros, ",.2f"),
                 _format(estimator.fill_rate[0, k], ".1%"),
                 *((_value(lift, (0, k)), interval, verdict) if k else ("", "", "")),
             ]
@@ -96,14 +94,37 @@ def _algorithms(report: Report) -> Iterator[str]:
 
 
 def _rows(report: Report) -> Iterator[str]:
-    yield "Rows: " + ", ".join(f"{n:,} {name}" for name, n in report.rows.items()) + "."
-    for what, count in report.run.skipped.items():
+    counts = (f"{count:,} {name}" for name, count in report.rows.items() if count is not None)
+    yield f"Rows: {', '.join(counts)}."
+    if (reading := report.reading) is None:
+        return
+    if report.results.is_ranged and reading.reasons:
+        yield "  The rejected rows are those of all days."
+    for what, count in reading.skipped.items():
         yield f"  {count:,} {what} were skipped"
-    for reason, count in report.reasons.most_common(_REASONS_SHOWN):
-        example = report.examples[reason]
+    for reason, count in reading.reasons.most_common(_REASONS_SHOWN):
+        example = reading.examples[reason]
         row = example["row"] if isinstance(example["row"], str) else json.dumps(example["row"])
         yield f"  {count:,} rejected: {printable(reason)}"
         yield f"    {printable(example['source'])}:{example['position']}: {printable(row, 160)}"
+
+
+def _warnings(warnings: list[str]) -> list[str]:
+    return [f"Warning: {printable(warning, 700)}." for warning in warnings]
+
+
+def describe_whole_log(whole: Report) -> list[str]:
+    """What publishers' own reports leave out, for whoever is about to send them."""
+    if not (whole.rows["rejected"] or whole.warnings):
+        return []
+    heading = (
+        "Before you send anything, note these of the whole log. Own reports may not show them."
+    )
+    return [heading, *_rows(whole), *_warnings(whole.warnings)]
+
+
+def describe_pages(count: int, folder: str) -> str:
+    return f"Wrote {wording.counted(count, 'page')} to {printable(os.path.join(folder, PAGES))}"
 
 
 def describe(report: Report, folder: str) -> str:
@@ -111,17 +132,17 @@ def describe(report: Report, folder: str) -> str:
     lines, sentences = [], [wording.answer(report)]
     if report.rows["used"]:
         lines += *_publishers(report), "", *_algorithms(report), ""
-        advice = wording.advice_sentence(report.headline_advice, 0, report.settings)
         sentences += (
             wording.certainty(report),
             *wording.secondary_results(report),
-            f"Advice: {advice}",
+            f"Advice: {plan_sentence(report, report.plan)}",
+            f"{report.tip}." if report.tip else "",
+            wording.coverage(report),
         )
-        sentences += wording.advice_by_publisher(report), f"{report.tip}." if report.tip else ""
-    lines += [printable(text, 500) for text in (*sentences, *wording.assumptions(report)) if text]
-    first, *others = (printable(name, 40) for name in report.settings.algorithms)
+    lines += [printable(text, 900) for text in (*sentences, *wording.assumptions(report)) if text]
+    first, *others = printable_apart(report.settings.algorithms, 40)
     lines += f"Algorithms: {first} (the incumbent), {', '.join(others)}.", *_rows(report)
     lines += [printable(text, 600) for text in [wording.not_auctions(report)] if text]
-    lines += [f"Warning: {printable(warning, 700)}." for warning in report.warnings]
+    lines += _warnings(report.warnings)
     lines.append(f"Report: {printable(os.path.join(folder, 'report.html'))}")
     return "\n".join(lines)

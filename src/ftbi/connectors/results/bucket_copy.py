@@ -1,7 +1,10 @@
 """Download a bucket's output folder for the reports to read, and upload the reports."""
 
 import shutil
+import tempfile
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 from ...schemas.errors import InputError
@@ -10,6 +13,7 @@ from ..storage.atomic import write_json
 from .folder import BOOKMARK, MANIFEST, REPORTS, STREAM, manifest_from
 
 _AT_ONCE, _MAX_ROUNDS = 16, 20
+_HEAD = 1024
 
 
 def _fetch(path: str, copy: Path) -> bool:
@@ -63,14 +67,20 @@ def copy_from_bucket(address: str, folder: Path, kinds: tuple[str, ...]) -> None
         _copy_records(address, folder, kind, is_stream)
 
 
-def copy_names(address: str, folder: Path) -> None:
-    """Copy enough of the destination to check whether reports may overwrite it."""
-    for name in storage.list_dir(address).keys() & {MANIFEST, *REPORTS}:
-        content = storage.read(f"{address}/{name}") if name.endswith(".json") else b""
-        (folder / name).write_bytes(content or b"")
+@contextmanager
+def editing_reports(address: str) -> Iterator[Path]:
+    """A local folder whose reports are uploaded at the end.
 
-
-def upload_reports(folder: Path, address: str) -> None:
-    for name in REPORTS:
-        if (folder / name).exists():
+    It starts with enough of the destination's files to check whether they may be overwritten.
+    """
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        for name in storage.list_dir(address).keys() & {MANIFEST, *REPORTS}:
+            with storage.open(f"{address}/{name}") as remote:
+                (folder / name).write_bytes(remote.read(-1 if name.endswith(".json") else _HEAD))
+        try:
+            yield folder
+        except InputError as error:
+            raise InputError(str(error).replace(temporary, address)) from None
+        for name in REPORTS:
             storage.put(f"{address}/{name}", (folder / name).read_bytes())

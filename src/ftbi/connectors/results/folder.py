@@ -33,7 +33,7 @@ STREAM_FIELDS = ("settings", "lateness_seconds", "source")
 PREFIX = "ftbi-"
 """Files in the record folders without this prefix are someone else's, and are left alone."""
 RECORD_FOLDERS = (DECISIONS, LIFT, REJECTED)
-REPORTS = ("run.json", "lift.csv", "publishers.csv", "algorithms.csv", "report.html")
+REPORTS = ("run.json", "lift.csv", "publishers.csv", "algorithms.csv", "actions.csv", "report.html")
 UNFINISHED, FINISHED, STREAM = "unfinished", "finished", "stream"
 
 

@@ -23,8 +23,14 @@ from .folder import (
     record_files,
     write_manifest,
 )
+from .publisher_pages import remove_pages
 
 STAGING = f".{PREFIX}staging"
+NEWER_TABLES = {
+    "algorithms.csv": b"publisher,algorithm,auctions,traffic,",
+    "actions.csv": b"publisher,advice,algorithm,worth_per_day,",
+}
+"""How each one begins."""
 
 
 @contextmanager
@@ -45,17 +51,17 @@ def locked_for_run(folder: Path) -> Iterator[Json | None]:
                 and not (path.is_dir() and not any(path.iterdir()))
             ):
                 raise InputError(f"{path} was not written by ftbi; choose another output folder")
-        check_algorithms_csv(folder)
+        check_newer_tables(folder)
         yield manifest
 
 
-def check_algorithms_csv(folder: Path) -> None:
-    """Earlier releases wrote no algorithms.csv, so one in their folders may be the user's."""
-    path, header = folder / "algorithms.csv", b"publisher,algorithm,auctions,traffic,"
-    if path.is_file():
-        with path.open("rb") as stream:
-            if not header.startswith(stream.read(len(header))):
-                raise InputError(f"{path} was not written by ftbi; move it away")
+def check_newer_tables(folder: Path) -> None:
+    """Earlier releases did not write these, so one in their folders may be the user's."""
+    for name, header in NEWER_TABLES.items():
+        if (path := folder / name).is_file():
+            with path.open("rb") as stream:
+                if not header.startswith(stream.read(len(header))):
+                    raise InputError(f"{path} was not written by ftbi; move it away")
 
 
 def check_free_for_reports(folder: Path) -> None:
@@ -89,6 +95,7 @@ def staged(folder: Path) -> Iterator[Path]:
 def publish(staging: Path, folder: Path, names: list[str], **fields: object) -> None:
     for name in REPORTS:
         (folder / name).unlink(missing_ok=True)
+    remove_pages(str(folder))
     write_manifest(folder, UNFINISHED)
     for kind in {*RECORD_FOLDERS, *(name.partition("/")[0] for name in names)}:
         (folder / kind).mkdir(exist_ok=True)

@@ -25,6 +25,10 @@ def absolute(path: str) -> str:
     return path.rstrip("/") if is_remote(path) else os.path.abspath(path)
 
 
+def is_same_folder(one: str, other: str) -> bool:
+    return one == other or (not is_remote(one) and os.path.realpath(one) == os.path.realpath(other))
+
+
 @cache
 def _connect(scheme: str) -> ObjectStore:
     name, extra = _BACKENDS[scheme]

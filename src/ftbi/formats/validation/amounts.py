@@ -96,7 +96,7 @@ def _ips_estimates(
         ]
     else:
         if context.options.shares:
-            context.warn(f"its column {layout.share} was used, and not --shares")
+            context.warn(f"its column {layout.share} was used for the shares; leave out --shares")
         percent = np.zeros(len(shares), bool)
         if is_text(shares):
             percent = to_numpy(pc.ends_with(shares, "%"), False)

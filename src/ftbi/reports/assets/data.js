@@ -3,18 +3,31 @@
 
 const ARRAYS = { f8: Float64Array, f4: Float32Array, u4: Uint32Array, u1: Uint8Array };
 
-const data = JSON.parse(document.getElementById("data").textContent, (_, value) => {
+let data, settings, algorithms, incumbent, clock;
+
+function unpack(_, value) {
   const kind = value && Object.keys(ARRAYS).find((name) => typeof value[name] === "string");
   if (!kind) return value;
   const text = atob(value[kind]);
   const bytes = new Uint8Array(text.length);
   for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
   return new ARRAYS[kind](bytes.buffer);
-});
-const settings = data.run.settings;
-const algorithms = settings.algorithms;
-const incumbent = algorithms[0];
-const LEFT_OUT = "To keep this page small it was left out. `ftbi report DIR --publisher NAME` puts it in.";
+}
+
+/** A live page calls this again with newer data. */
+function loadData(text) {
+  data = JSON.parse(text, unpack);
+  settings = data.run.settings;
+  algorithms = settings.algorithms;
+  incumbent = algorithms[0];
+  try {
+    clock = clockIn(settings.timezone);
+  } catch {
+    clock = clockIn("UTC"); // The browser does not know the zone; captions name the one used.
+  }
+}
+
+const leftOut = () => `To keep this page small it was left out.${data.operator ? " `ftbi report DIR --publisher NAME` puts it in." : ""}`;
 
 /** Strings among the children become text nodes, so no name is ever read as markup. */
 function element(tag, properties, ...children) {
@@ -35,6 +48,17 @@ const dateName = (day) => new Date(day * 864e5).toISOString().slice(0, 10);
 const dayName = (row) => dateName(data.days.day[row]);
 const sum = (values) => values.reduce((a, b) => a + b, 0);
 const byId = (id) => document.getElementById(id);
+const setText = (id, ...children) => byId(id).replaceChildren(...children.flat());
+
+/** An open list closes if its options are replaced, so a refresh leaves equal ones alone. */
+function setOptions(id, options, chosen) {
+  const select = byId(id);
+  const shown = [...select.options].map((option) => [option.value, option.text]);
+  if (JSON.stringify(shown) !== JSON.stringify(options)) {
+    select.replaceChildren(...options.map(([value, text]) => element("option", { value }, text)));
+  }
+  select.value = chosen;
+}
 
 function money(value) {
   if (Number.isNaN(value)) return "–";
@@ -43,7 +67,10 @@ function money(value) {
 }
 
 const change = (value) => signed(value, money(Math.abs(value)));
+const withCurrency = (text) => (data.run.currency && text !== "–" ? `${text}\u00a0${data.run.currency}` : text);
+const inCurrency = (title) => (data.run.currency ? `${title} (${data.run.currency})` : title);
 const verdictWord = (lift, row) => data.verdicts[lift.verdict[row]];
+const isWithheld = (lift, row) => verdictWord(lift, row) === "withheld";
 
 /** The anytime interval, on which the verdict rests; or nothing. */
 function intervalOf(lift, row) {
@@ -54,13 +81,8 @@ function clockIn(timeZone) {
   return new Intl.DateTimeFormat("sv-SE", { timeZone, dateStyle: "short", timeStyle: "medium" });
 }
 
-let CLOCK;
-try {
-  CLOCK = clockIn(settings.timezone);
-} catch {
-  CLOCK = clockIn("UTC"); // The browser does not know the zone; captions name the one used.
-}
-const moment = (milliseconds) => CLOCK.format(milliseconds);
+const moment = (milliseconds) => clock.format(milliseconds);
+const zoneName = () => clock.resolvedOptions().timeZone;
 
 /** The rows of data.days that are this publisher's, latest first. */
 function daysOf(publisher) {
@@ -83,8 +105,8 @@ function longsOf(field, row) {
 
 const hourOf = ([minute, revenue, baseline, ...traffic]) => ({
   start: minute * 6e4,
-  revenue: revenue / 1e6,
-  baseline: baseline / 1e6,
+  revenue: revenue / data.micros,
+  baseline: baseline / data.micros,
   traffic,
 });
 
@@ -110,14 +132,14 @@ function binsOf(row) {
     const bin = { start, end, switches: long() };
     if (bin.switches) {
       const time = end - long();
-      const [to, rule, evidence, weight] = [long(), long(), long(), long() / 1e6];
+      const [to, rule, evidence, weight] = [long(), long(), long(), long() / data.micros];
       bin.last = { time, to, rule, evidence, weight, began: time - long() };
     }
     bin.served = algorithms.map(long);
     bin.leads = algorithms.slice(1).map(() => {
       const last = long();
-      const peaks = [0, 1].map(() => [(last + long()) / 1e6, end - long()].reverse());
-      return [...peaks.sort((a, b) => a[0] - b[0]), [end, last / 1e6]];
+      const peaks = [0, 1].map(() => [(last + long()) / data.micros, end - long()].reverse());
+      return [...peaks.sort((a, b) => a[0] - b[0]), [end, last / data.micros]];
     });
     bins.push(bin);
   }

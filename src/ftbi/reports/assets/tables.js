@@ -1,20 +1,21 @@
-// The tables' columns. A column has a title, a function that renders a row, and perhaps a sort key.
+// The tables' columns. A column has a title, `render` for a row's cell and `value` for a download.
+// One that can be sorted has an `id` for the address, and a `key` if its value is not a number.
 "use strict";
 
 const MARKS = { better: "▲\u00a0", worse: "▼\u00a0" };
 const VERDICT_RANKS = ["worse", "withheld", "too little data", "same", "unclear", "better"];
-const BASELINES = {
+
+const baselines = () => ({
   incumbent: [`always ${incumbent}`, `Always ${incumbent}, the incumbent`],
   even: ["even split", "An even A/B split"],
   best: ["best in hindsight", "The best algorithm in hindsight"],
   ftl: ["FTL", "Follow-The-Leader (FTL)"],
   anh: ["ANH", "AdaNormalHedge (ANH)"],
-};
-const REVENUE = data.earned ? "Earned" : data.labels.revenue;
-
+});
+const revenueName = () => (data.earned ? "Earned" : data.labels.revenue);
 const policyLift = (results, baseline) => results[baseline] ?? results.primary;
 const adviceWord = ({ advice }, row) => advice.words[advice.code[row]];
-const adviceSentence = ({ advice }, row) => advice.sentences[advice.code[row]];
+const adviceReason = ({ advice }, row) => advice.reasons[advice.code[row]];
 
 function marked(lift, row, text, mark = true) {
   const word = verdictWord(lift, row);
@@ -23,59 +24,69 @@ function marked(lift, row, text, mark = true) {
 
 const verdictOf = (lift, row) => marked(lift, row, verdictWord(lift, row));
 const liftOf = (lift, row, mark) => marked(lift, row, Number.isNaN(lift.value[row]) ? "–" : percent(lift.value[row]), mark);
+const textColumn = (title, value, more) => ({ title, text: true, wrap: true, value, render: (row) => element("bdi", {}, value(row)), ...more });
 
 function liftColumn(title, lift, mark = true) {
-  const render = (row) => [liftOf(lift, row, mark), element("small", {}, intervalOf(lift, row))];
-  return { title, key: (row) => lift.value[row], render };
+  const ends = lift.low ? Object.entries({ from: lift.low, to: lift.high }) : [];
+  return {
+    title,
+    value: (row) => liftValue(lift.value[row]),
+    parts: ends.map(([end, values]) => ({ title: `${title}, interval ${end}`, value: (row) => liftValue(values[row]) })),
+    render: (row) => [liftOf(lift, row, mark), element("small", {}, intervalOf(lift, row))],
+  };
 }
 
-function verdictColumn(lift) {
+function verdictColumn(lift, title = "Verdict") {
   const key = (row) => VERDICT_RANKS.indexOf(verdictWord(lift, row));
-  return { title: "Verdict", text: true, wrap: true, key, render: (row) => verdictOf(lift, row) };
+  return textColumn(title, (row) => verdictWord(lift, row), { id: "verdict", key, render: (row) => verdictOf(lift, row) });
 }
 
-function numberColumn(title, values, format, wide = true) {
-  return { title, wide, key: (row) => values[row], render: (row) => format(values[row]) };
+function numberColumn(title, values, format, more) {
+  return { title, value: (row) => values[row], render: (row) => format(values[row]), ...more };
+}
+
+function adviceColumn(results, title = "Advice") {
+  const render = (row) => element("span", { title: capitalize(adviceReason(results, row)) }, adviceWord(results, row));
+  return textColumn(title, (row) => adviceWord(results, row), { id: "advice", key: (row) => results.advice.code[row], render });
 }
 
 /** The few columns that every table of results has. */
 function mainColumns(results) {
-  const advice = {
-    title: "Advice",
-    text: true,
-    wrap: true,
-    key: (row) => results.advice.code[row],
-    render: (row) => element("span", { title: adviceSentence(results, row) }, adviceWord(results, row)),
-  };
+  const baseline = numberColumn(inCurrency(`Always ${incumbent}`), results.baseline);
   return [
-    numberColumn(REVENUE, results.revenue, money),
-    numberColumn("Gain", results.gain, change),
-    liftColumn(`Lift vs always ${incumbent}`, results.primary, false),
-    verdictColumn(results.primary),
-    ...(results.advice ? [advice] : []),
+    numberColumn(inCurrency(revenueName()), results.revenue, money, { id: "revenue", wide: true }),
+    numberColumn(inCurrency("Gain"), results.gain, change, { id: "gain", parts: [baseline] }),
+    { ...liftColumn(`Lift vs always ${incumbent}`, results.primary, false), id: "lift" },
+    verdictColumn(results.primary, data.earned ? "Verdict on the split" : "Verdict"),
+    ...(results.advice ? [{ ...adviceColumn(results), wide: true }] : []),
   ];
 }
 
 function moreColumns(results) {
   const subject = data.earned ? `${capitalize(data.policy)}, estimated,` : "Lift";
   return [
-    numberColumn("Auctions", results.auctions, count),
-    { ...numberColumn("Selected", results.selected, (k) => algorithms[k]), text: true },
-    ...(data.earned ? [liftColumn("Lift vs even split", results.earnedEven)] : []),
-    ...Object.keys(BASELINES)
-      .filter((name) => results[name])
-      .map((name) => liftColumn(`${subject} vs ${BASELINES[name][0]}`, results[name])),
+    numberColumn("Auctions", results.auctions, count, { id: "auctions" }),
+    textColumn("Selected", (row) => algorithms[results.selected[row]], { id: "selected", key: (row) => results.selected[row] }),
+    ...(data.earned ? [{ ...liftColumn("Lift vs even split", results.earnedEven), id: "earned-even" }] : []),
+    ...Object.entries(baselines())
+      .filter(([id]) => results[id])
+      .map(([id, [name]]) => ({ ...liftColumn(`${subject} vs ${name}`, results[id]), id })),
   ];
 }
 
-function fillTable(id, columns, rows, chosen) {
+/** The download has `all` the rows, of which `rows` are on this page of the table. */
+function fillTable(id, columns, rows, { chosen, all = rows } = {}) {
   const styled = (column) => ({ className: ["text", "wide", "wrap"].filter((name) => column[name]).join(" ") });
-  const heads = columns.map((column) => element("th", { ...styled(column), scope: "col" }, column.title));
+  const heads = columns.map((column) => element("th", { ...styled(column), scope: "col" }, column.heading ?? column.title));
   const lines = rows.map((row) => {
     const cells = columns.map((column) => element("td", styled(column), ...[column.render(row)].flat()));
     return element("tr", { className: row === chosen ? "chosen" : "" }, ...cells);
   });
-  byId(id).replaceChildren(element("thead", {}, element("tr", {}, ...heads)), element("tbody", {}, ...lines));
+  const focusable = () => [...byId(id).querySelectorAll("a, button")];
+  const focused = focusable().indexOf(document.activeElement);
+  setText(id, element("thead", {}, element("tr", {}, ...heads)), element("tbody", {}, ...lines));
+  focusable()[focused]?.focus({ preventScroll: true });
+  offerTable(id, columns, all);
   return heads;
 }
 
@@ -84,15 +95,23 @@ function fillAlgorithms(id, table, position) {
   const first = position * algorithms.length;
   const rows = algorithms.map((_, k) => first + k);
   const all = sum(rows.map((row) => table.traffic[row]));
-  const ofChallengers = (column, otherwise) => ({ ...column, render: (row) => (row > first ? column.render(row) : otherwise) });
-  const traffic = (row) => [formatShare(table.traffic[row] / all), element("small", {}, all ? counted(table.traffic[row], "auction") : "")];
+  const ofChallengers = (column) => ({
+    ...column,
+    render: (row) => (row > first ? column.render(row) : ""),
+    value: (row) => (row > first ? column.value(row) : ""),
+  });
   const columns = [
-    { title: "Algorithm", text: true, render: (row) => element("bdi", {}, algorithms[row - first]) },
-    { title: data.labels.traffic, render: traffic },
-    numberColumn("Revenue per 1,000 auctions", table.perThousand, money, false),
-    numberColumn("Fill rate", table.filled, formatShare, false),
-    ofChallengers(liftColumn(`Lift vs ${incumbent}`, table.lift), ""),
-    { ...ofChallengers(verdictColumn(table.lift), ""), wide: true },
+    textColumn("Algorithm", (row) => algorithms[row - first]),
+    {
+      title: data.labels.traffic,
+      value: (row) => table.traffic[row] / all,
+      parts: [numberColumn("Auctions", table.traffic)],
+      render: (row) => [formatShare(table.traffic[row] / all), element("small", {}, all ? counted(table.traffic[row], "auction") : "")],
+    },
+    numberColumn(inCurrency("Revenue per 1,000 auctions"), table.perThousand, money),
+    numberColumn("Fill rate", table.filled, formatShare, { value: (row) => liftValue(table.filled[row]) }),
+    ofChallengers(liftColumn(`Lift vs ${incumbent}`, table.lift)),
+    { ...ofChallengers(verdictColumn(table.lift)), wide: true },
   ];
   fillTable(id, columns, rows);
 }

@@ -6,7 +6,6 @@ const HOURS_SHOWN = 14 * 24;
 const MAX_BARS = 100;
 const MAX_GAPS = 5000;
 const PANEL = { left: 62, right: 14, outerBoundsMode: "none" };
-const COMPACT = new Intl.NumberFormat("en-US", { notation: "compact", maximumSignificantDigits: 3 });
 const orGap = (value) => (Number.isFinite(value) ? value : null);
 
 /** A period has a label, and if it had auctions its revenue, lift and traffic. */
@@ -47,12 +46,12 @@ function drawPanels(id, labels, panels, describe) {
   let top = 0;
   const tops = panels.map((panel) => (top += 44 + panel.height) - panel.height - 12);
   const last = panels.length - 1;
-  draw(id, top + 46, {
+  showLegend(id, panels[last].series.filter((series) => series.name));
+  draw(id, top + 18, {
     title: panels.map(({ title }, i) => ({ text: title, left: 0, top: tops[i] - 30, textStyle: { fontSize: 13, fontWeight: 600 } })),
-    legend: { bottom: 0, type: "scroll", selectedMode: false, data: panels[last].series.flatMap((series) => series.name ?? []) },
     grid: panels.map(({ height }, i) => ({ ...PANEL, top: tops[i], height })),
     axisPointer: { link: [{ xAxisIndex: "all" }] },
-    tooltip: { confine: true, trigger: "axis", formatter: ([{ dataIndex }]) => describe(dataIndex) },
+    tooltip: { trigger: "axis", formatter: ([{ dataIndex }]) => describe(dataIndex) },
     xAxis: panels.map((_, i) => ({
       type: "category",
       gridIndex: i,
@@ -79,8 +78,6 @@ function sharesPanel(title, traffics) {
   return { title, height: 70, axis: { min: 0, max: 1, interval: 0.5, axisLabel: { formatter: (v) => `${100 * v}%` } }, series };
 }
 
-const sharesLine = (traffic) => mostDrawn([traffic]).map((k) => `${algorithms[k]} ${formatShare(traffic[k] / sum(traffic))}`).join(", ");
-
 function whiskers(intervals, color) {
   return {
     type: "custom",
@@ -95,7 +92,19 @@ function whiskers(intervals, color) {
   };
 }
 
+function periodColumns() {
+  return [
+    { title: "Period", value: (period) => period.label },
+    { title: inCurrency(revenueName()), value: (period) => period.revenue },
+    { title: `Lift vs always ${incumbent}`, value: (period) => liftValue(period.lift) },
+    ...["from", "to"].map((end, i) => ({ title: `Interval ${end}`, value: (period) => liftValue(period.interval?.[i]) })),
+    { title: "Verdict", value: (period) => period.verdict },
+    ...algorithms.map((name, k) => ({ title: `Auctions with ${name}`, value: (period) => period.traffic?.[k] })),
+  ];
+}
+
 function drawPeriods(id, periods) {
+  offerTable(id, periodColumns(), periods);
   const lifts = periods.map((period) => orGap(period.lift));
   const dots = { type: "line", data: lifts, color: "#1b2430", symbol: "circle", showAllSymbol: true, silent: true };
   const small = { symbolSize: periods.length > MAX_BARS ? 3 : 6, lineStyle: { width: periods.length > 4 * MAX_BARS ? 0 : 1 } };
@@ -109,7 +118,7 @@ function drawPeriods(id, periods) {
   const traffics = periods.map((period) => period.traffic);
   const shares = sharesPanel(data.labels.shares, traffics);
   const panels = [
-    { title: REVENUE, height: 80, axis: { axisLabel: { formatter: COMPACT.format } }, series: [revenue] },
+    { title: inCurrency(revenueName()), height: 80, axis: { axisLabel: { formatter: COMPACT.format } }, series: [revenue] },
     ...(lifts.some((value) => value !== null) ? [lift] : []),
     ...(traffics.some((traffic) => traffic && sum(traffic)) ? [shares] : []),
   ];
@@ -119,35 +128,29 @@ function drawPeriods(id, periods) {
     const range = Number.isFinite(interval?.[0]) ? ` (${interval.map(percent).join(" to ")})` : "";
     const lifted = Number.isFinite(lift) ? [`Lift ${percent(lift)}${range}${verdict ? `, ${verdict}` : ""}`] : [];
     const shares = sum(traffic) ? [`${counted(sum(traffic), "auction")}: ${sharesLine(traffic)}`] : [];
-    return tip(label, `${REVENUE} ${money(revenue)}`, ...lifted, ...shares);
+    return tip(label, `${revenueName()}: ${withCurrency(money(revenue))}`, ...lifted, ...shares);
   });
 }
 
-/** `days` are periods. An hour has no interval, so its lift is left out where the total's is withheld. */
-function showTime(id, days, hours, withheld, whyNoHours) {
-  const select = byId(`${id}-step`);
+/** `days` are periods. Where the total's verdict is withheld, no part of it gets a lift either. */
+function showTime(id, chosen, days, hours, withheld, whyNoHours) {
   const steps = hours.length ? Object.keys(STEPS) : ["day"];
-  const chosen = select.dataset.chosen ?? (days.length > 3 ? "day" : "hour");
-  select.replaceChildren(...steps.map((step) => element("option", { value: step, selected: step === chosen }, STEPS[step])));
-  const zone = CLOCK.resolvedOptions().timeZone;
-  const lifted = (period) => ({ ...period, lift: !withheld && period.baseline > 0 ? period.revenue / period.baseline - 1 : NaN });
+  const step = steps.includes(chosen) ? chosen : days.length > 3 || !hours.length ? "day" : "hour";
+  setOptions(`${id}-step`, steps.map((each) => [each, STEPS[each]]), step);
+  const lifted = (period) => ({ ...period, lift: period.baseline > 0 ? period.revenue / period.baseline - 1 : NaN });
   const span = (some) => [...new Set([some[0], some.at(-1)].map(({ start }) => moment(start).slice(0, -9)))].join(" to ");
-  function show() {
-    let caption = `Days are in ${zone}. A line through a day's lift is its interval; a day without one gets no verdict. ${hours.length ? "" : whyNoHours}`;
-    let periods = days;
-    if (select.value !== "day") {
-      const some = select.value === "hour" ? withGaps(hours.slice(-HOURS_SHOWN), 36e5, (start) => moment(start).slice(-14, -3)).slice(-HOURS_SHOWN) : hours;
-      periods = (select.value === "hour" ? some : byHourOfDay(hours)).map(lifted);
-      caption = `Hours in ${zone}, ${span(some)}. ${withheld ? "" : "The lift of a single hour is noisy, and has no verdict."}`;
-    }
-    byId(`${id}-caption`).textContent = caption;
-    drawPeriods(id, periods);
+  let [periods, when, how] = [days, `Days are in ${zoneName()}.`, "A line through a day's lift is its interval; a day without one gets no verdict."];
+  if (step !== "day") {
+    const some = step === "hour" ? withGaps(hours.slice(-HOURS_SHOWN), 36e5, (start) => moment(start).slice(-14, -3)).slice(-HOURS_SHOWN) : hours;
+    periods = (step === "hour" ? some : byHourOfDay(hours)).map(lifted);
+    [when, how] = [`Hours in ${zoneName()}, ${span(some)}.`, "The lift of a single hour is noisy, and has no verdict."];
   }
-  select.onchange = () => {
-    select.dataset.chosen = select.value;
-    show();
-  };
-  show();
+  if (withheld) {
+    periods = periods.map(({ label, revenue, traffic }) => ({ label, revenue: data.earned ? revenue : NaN, traffic }));
+    how = "There is no chart of the lift, as its verdict is withheld.";
+  }
+  setText(`${id}-caption`, `${when} ${how} ${hours.length ? "" : whyNoHours}`);
+  drawPeriods(id, periods);
 }
 
 /** `position` is the publisher's index in data.nextDays. */
@@ -167,22 +170,20 @@ function drawNextDay(position) {
     { title: `Forecast lead over ${incumbent}`, height: 120, axis: { axisLabel: { formatter: roundPercent } }, series: lines },
     sharesPanel(data.labels.nextShares, hours.map((hour) => hour.shares)),
   ];
+  const columns = (title, field) => algorithms.map((name, k) => ({ title: `${title} ${name}`, value: (hour) => liftValue(field(hour, k)) }));
+  offerTable("forecast", [
+    { title: "Hour", value: (hour) => moment(hour.start).slice(0, -3) },
+    ...columns("Lead of", (hour, k) => hour.leads[k]).slice(1),
+    ...["Low", "High"].flatMap((end, i) => columns(`${end} lead of`, (hour, k) => range(hour, k)[i]).slice(1)),
+    ...columns("Share of", (hour, k) => hour.shares[k]),
+  ], hours);
   drawPanels("forecast", hours.map((hour) => moment(hour.start).slice(-8, -3)), panels, (i) => {
     const hour = hours[i];
     const lead = (k) => `${algorithms[k]} ${percent(hour.leads[k])} (${range(hour, k).map(percent).join(" to ")})`;
     return tip(moment(hour.start).slice(0, -3), ...drawn.slice(1).map(lead), `Shares: ${sharesLine(hour.shares)}`);
   });
   byId("forecast-caption").textContent =
-    `From ${moment(hours[0].start).slice(0, -3)} (${CLOCK.resolvedOptions().timeZone}), the hour of the latest auction. ` +
+    `From ${moment(hours[0].start).slice(0, -3)} (${zoneName()}), the hour of the latest auction. ` +
     "A lead is a fraction of the publisher's mean revenue, and the line through it is the forecast's own 95% range. " +
     "It is no verdict, and changes as auctions come.";
-}
-
-function showNextDay(publisher) {
-  byId("detail-forecast").hidden = !data.nextDays;
-  if (!data.nextDays) return;
-  const position = data.nextDays.publishers.indexOf(publisher);
-  byId("forecast").hidden = position < 0;
-  if (position >= 0) drawNextDay(position);
-  else byId("forecast-caption").textContent = `There is no forecast for this publisher here. ${LEFT_OUT}`;
 }

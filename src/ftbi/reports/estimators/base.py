@@ -10,7 +10,7 @@ import numpy as np
 
 from ...schemas.records import BASELINES
 from ..columns import Columns
-from ..diagnostics import DataWarning, Faults, PublisherNames
+from ..diagnostics import DataWarning, Faults, PublisherNames, Withheld
 from ..intervals import (
     MIN_FOR_INTERVAL,
     MIN_SALES,
@@ -21,6 +21,7 @@ from ..intervals import (
     estimate_lift,
     ratio,
 )
+from ..money import Money
 from ..sums import Sums
 
 LIFTS = ("ftl", "anh", "incumbent", "even", "best")
@@ -39,12 +40,16 @@ class Wording(NamedTuple):
 
     policy_earned: str
     """Between the policy's name and its lift, in the first sentence."""
+    while_leading: str
+    """How to cut the cost of waiting, if the algorithm {name} is clearly ahead."""
+    while_unclear: str
+    """The same, if none is."""
     traffic_heading: str
     """In the terminal's table of algorithms."""
     older_days: str
     """What days that an earlier release summed are missing."""
     explain_note: str
-    """The last line of `ftbi explain`, if any."""
+    """The last line of `ftbi explain`."""
     page: dict[str, str]
     """The page's `data.labels`."""
 
@@ -92,11 +97,15 @@ class Estimator(ABC):
 
     @classmethod
     def by_day_and_publisher(
-        cls, days: Sums, owners: np.ndarray, publishers: int
+        cls, days: Sums, owners: np.ndarray, publishers: int, withheld: Withheld | None = None
     ) -> tuple[Self, Self]:
-        """`owners` has each day's publisher."""
+        """`owners` has each day's publisher, and `withheld` a row for each publisher."""
         totals = days.grouped(owners, publishers)
         day_faults, faults = cls._find_faults_by_day(days, owners, cls.find_faults(totals))
+        if withheld:
+            own, faults = faults, faults.inheriting(withheld)
+            added = Withheld(faults.inherited, faults.predicted & ~own.predicted)
+            day_faults = day_faults.inheriting(added.take(owners))
         return cls(days, day_faults), cls(totals, faults)
 
     @classmethod
@@ -156,7 +165,7 @@ class Estimator(ABC):
         """
 
     @abstractmethod
-    def policy_tip(self, overall: "Estimator", names: PublisherNames) -> str | None:
+    def policy_tip(self, overall: "Estimator", names: PublisherNames, money: Money) -> str | None:
         """Suggests a better policy for these publishers, if there is one."""
 
     # What it may add.
@@ -168,6 +177,11 @@ class Estimator(ABC):
     def switching(self, algorithm: np.ndarray) -> Switching:
         policy = self.policy(algorithm)
         return Switching(policy.evidence, policy.verdict, np.zeros(len(algorithm), bool))
+
+    @property
+    def shares_served(self) -> np.ndarray:
+        """Each algorithm's share of the real traffic. Unless the log says, the incumbent had it."""
+        return np.eye(1, self._algorithms).repeat(len(self.sums), axis=0)
 
     def extra_columns(self) -> Columns:
         """For lift.csv and publishers.csv."""

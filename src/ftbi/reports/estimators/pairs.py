@@ -4,30 +4,37 @@ import numpy as np
 
 from ..diagnostics import PublisherNames
 from ..intervals import WORSE, ratio
+from ..money import Money
 from .base import Estimator, Wording
 
 
 class PairsEstimator(Estimator):
     wording = Wording(
-        policy_earned="earned",
-        traffic_heading="served",
+        policy_earned="would have earned",
+        while_leading=(
+            "To avoid that, give {name} the traffic meanwhile. The log will still show every "
+            "algorithm's revenue."
+        ),
+        while_unclear="It is not yet clear which algorithm to use meanwhile.",
+        traffic_heading="chosen",
         older_days=(
             "lack the hours, the fill rates and the A/B table's intervals, and were not checked "
             "for rare sales"
         ),
-        explain_note="",
+        explain_note="These are the policy's choices. The log does not say what was really served.",
         page={
-            "revenue": "Revenue",
-            "revenueIs": "earned",
-            "traffic": "Served by {policy}",
-            "shares": "Share served by {policy}",
+            "revenue": "Revenue with {policy}",
+            "traffic": "Chosen by {policy}",
+            "shares": "Share chosen by {policy}",
             "nextShares": "Algorithm to serve",
             "algorithmsNote": (
                 "The log gives each algorithm's revenue in every auction, whichever was served."
             ),
             "policiesTitle": "against other ways to choose",
             "policiesNote": "",
-            "hadEarned": "had earned",
+            "hadEarned": "would have earned",
+            "choicesNote": "The log does not say which algorithm was really served.",
+            "waitingNote": "assumes that {incumbent} has the traffic today",
         },
     )
 
@@ -67,7 +74,7 @@ class PairsEstimator(Estimator):
     def _policy_error(self, column: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return error, self._sales_for(column, error)
 
-    def policy_tip(self, overall: Estimator, names: PublisherNames) -> str | None:
+    def policy_tip(self, overall: Estimator, names: PublisherNames, money: Money) -> str | None:
         if self.sums.settings.policy == "auto":
             return None
         lift, behind = overall.policy("auto"), self.policy("auto").verdict == WORSE
@@ -75,5 +82,5 @@ class PairsEstimator(Estimator):
         if lift.verdict[0] == WORSE:
             revenue = overall.sums.policy_revenue[0]
             percent = f" ({-lift.gain[0] / revenue:+.2%})" if revenue > 0 else ""
-            return f"{tip}: {-lift.gain[0] / 1e6:,.2f}{percent}"
+            return f"{tip}: {money.amount(-lift.gain[0])}{percent}"
         return f"{tip} for {names.listed(behind)}" if behind.any() else None

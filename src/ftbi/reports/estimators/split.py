@@ -23,6 +23,7 @@ from ..intervals import (
     estimate_lift,
     ratio,
 )
+from ..money import Money
 from ..sums import Sums
 from .base import EARNED_LIFTS, SKEW, Baseline, Estimator, Switching, Wording, per_row
 from .split_faults import faults, faults_by_day, faults_of_groups
@@ -41,15 +42,25 @@ class SplitEstimator(Estimator):
     noise_in_incumbent = 0.5
     wording = Wording(
         policy_earned="would have earned an estimated",
+        while_leading=(
+            "To cut that, give {name} nine tenths of the traffic meanwhile. The answer will then "
+            "take longer."
+        ),
+        while_unclear=(
+            "No algorithm is clearly ahead yet. Shares that the forecast policy sets keep that "
+            "cost low, as they follow the evidence."
+        ),
         traffic_heading="traffic",
         older_days=(
             "lack what was really earned, the hours, the fill rates and the A/B table's "
             "intervals, and were not checked for rare sales or for repeated draws"
         ),
-        explain_note="The amounts are estimates from a traffic split.",
+        explain_note=(
+            "These are the policy's choices; what was really served is in the log. The amounts are "
+            "estimates from a traffic split."
+        ),
         page={
             "revenue": "Estimated revenue",
-            "revenueIs": "estimated",
             "traffic": "Traffic",
             "shares": "Share of traffic",
             "nextShares": "Share of traffic to give",
@@ -63,6 +74,8 @@ class SplitEstimator(Estimator):
                 "that was earned."
             ),
             "hadEarned": "is estimated to have earned",
+            "choicesNote": "What was really served is in the chart of the share of traffic.",
+            "waitingNote": "assumes that the shares stay as they were on the last day",
         },
     )
 
@@ -178,6 +191,10 @@ class SplitEstimator(Estimator):
         evidence = Evidence(*(np.where(use_earned, *pair) for pair in pairs))
         return Switching(evidence, verdict, earned.verdict != BETTER)
 
+    @property
+    def shares_served(self) -> np.ndarray:
+        return ratio(self.traffic, self.sums.auctions[:, None])
+
     def extra_columns(self) -> Columns:
         sums = self.sums
         columns = {
@@ -195,10 +212,13 @@ class SplitEstimator(Estimator):
     def assumptions(self, all_faulty: bool) -> list[str]:
         lines = ["Revenues are estimates from a traffic split, except for what it really earned."]
         if not self.sums.cluster_variances.auctions.any() and not all_faulty:
-            lines += ["If the split is by user or page, not by auction, add a split_unit column."]
+            lines += [
+                "The intervals assume a separate draw for each auction. If the split is by user or "
+                "page, add a split_unit column."
+            ]
         return lines
 
-    def policy_tip(self, overall: Estimator, names: PublisherNames) -> str | None:
+    def policy_tip(self, overall: Estimator, names: PublisherNames, money: Money) -> str | None:
         if policy_named(self.sums.settings.policy).adaptive_shares:
             return None
         return (

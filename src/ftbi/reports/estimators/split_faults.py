@@ -118,7 +118,8 @@ def faults(sums: Sums, pooled: bool = True) -> Faults:
     scores = [_z(*sums.test(name)) for name in _REPEATS]
     scores.append(np.maximum(_z(*sums.test("policy")), imbalance) * no_units)
     suspect = (np.max(scores, axis=0) > _SUGGESTIVE) & ~repeating & ~any_mismatch
-    return Faults(mismatch & ~repeating[:, None], repeating, predicted, _pinned(sums), suspect)
+    mismatch &= ~repeating[:, None]
+    return Faults(mismatch, repeating, predicted, _pinned(sums), suspect, np.zeros_like(suspect))
 
 
 def faults_by_day(days: Sums, owners: np.ndarray, publishers: Faults) -> tuple[Faults, Faults]:
@@ -134,8 +135,8 @@ def faults_by_day(days: Sums, owners: np.ndarray, publishers: Faults) -> tuple[F
 def faults_of_groups(sums: Sums, groups: np.ndarray, members: Faults) -> Faults:
     """The faults in the groups' own sums, and those of any member."""
     found, grouped = faults(sums, pooled=False), groups >= 0
-    np.logical_or.at(found.repeating, groups[grouped], members.repeating[grouped])
-    np.logical_or.at(found.predicted, groups[grouped], members.predicted[grouped])
+    for name in ("repeating", "predicted", "inherited"):
+        np.logical_or.at(getattr(found, name), groups[grouped], getattr(members, name)[grouped])
     found.mismatched[found.repeating] = False  # Repeats also unbalance the traffic.
     np.logical_or.at(found.mismatched, groups[grouped], members.mismatched[grouped])
     # With many members some are always suspect, so only the group's own evidence counts.

@@ -77,6 +77,11 @@ def _draws(
 def split_warnings(
     publishers: Estimator, overall: Estimator, names: PublisherNames
 ) -> Iterator[DataWarning]:
+    if publishers.faults.inherited.any():
+        yield DataWarning(
+            "A check on the whole log found that traffic was not drawn as the log says. The "
+            "estimates may be biased, so they get no verdict until that is fixed"
+        )
     yield from _draws(publishers, overall, names)
     yield from _mismatches(publishers, overall, names)
     if overall.sums.auctions[0] and not overall.sums.count("unfilled")[0]:

@@ -1,0 +1,125 @@
+"""What each publisher's advice is worth, and what waiting costs; see docs/actions.md."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .advice import ESTIMATED, FIX_LOG, KEEP_SWITCHING, NEGLIGIBLE, SERVE, WAIT, Advice
+from .estimators import Estimator
+from .estimators.base import per_row
+from .intervals import MIN_FOR_INTERVAL, SAME, Lift, ratio
+from .shrinkage import Posterior, moderated_errors, shrink
+
+NOTHING = -1
+_CLEAR = 0.99
+"""The posterior probability at which traffic may move before there is an answer."""
+_MIN_AUCTIONS_FOR_SHARES = 100
+
+
+class Worth(NamedTuple):
+    """By publisher. Amounts are millionths a day, and NaN where the log cannot tell."""
+
+    worth: np.ndarray
+    """Of following the advice, over always serving the incumbent."""
+    uncorrected: np.ndarray
+    """The same, as the log shows it."""
+    waiting_cost: np.ndarray
+    """Of leaving the traffic as it is."""
+    meanwhile: np.ndarray
+    """Where traffic should go during a wait: an algorithm's index, their number for the policy,
+    or NOTHING."""
+
+    def by_urgency(self) -> np.ndarray:
+        """The publishers that lose most by the day come first."""
+        return np.lexsort([-np.nan_to_num(amounts) for amounts in (self.worth, self.waiting_cost)])
+
+
+def _scale(estimator: Estimator) -> np.ndarray:
+    """Lifts are relative to this, as the incumbent's revenue alone may be zero."""
+    return np.abs(estimator.sums.algorithm_revenue.astype(float)).mean(axis=1)
+
+
+def _switching(estimator: Estimator) -> list[Lift]:
+    """The policy's lift; and last, that of the actual revenue if the log has it."""
+    earned = [estimator.earned("incumbent")] if estimator.records_earned else []
+    return [estimator.policy("incumbent"), *earned]
+
+
+def _gains(estimator: Estimator) -> np.ndarray:
+    """Over the incumbent: a column for each algorithm, and then for `_switching`."""
+    totals = estimator.revenue_per_auction * estimator.sums.auctions[:, None]
+    return np.column_stack([totals - totals[:, :1], *(lift.gain for lift in _switching(estimator))])
+
+
+def _variance_between_days(days: Estimator, owners: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Of each publisher's `gains`, from how much its days differ."""
+    scale, counts = _scale(days), np.bincount(owners)
+    fractions = ratio(scale, np.bincount(owners, scale)[owners])
+    residuals = np.nan_to_num(_gains(days) - fractions[:, None] * gains[owners])
+    squares = np.column_stack([np.bincount(owners, column**2) for column in residuals.T])
+    return squares * ratio(counts, counts - 1)[:, None]
+
+
+def _posterior(
+    publishers: Estimator, days: Estimator, owners: np.ndarray, sound: np.ndarray
+) -> Posterior:
+    """Of the `_gains`, relative to `_scale`. The mean is NaN where there is too little data."""
+    lifts = publishers.algorithms, *_switching(publishers)
+    errors, effective, withheld = (
+        np.column_stack([getattr(lift.evidence, name) for lift in lifts])
+        for name in ("error", "effective", "withheld")
+    )
+    gains, scale = _gains(publishers), _scale(publishers)[:, None]
+    known = (effective >= MIN_FOR_INTERVAL) & ~withheld & np.isfinite(gains + errors)
+    reliable = known & sound[:, None] & np.isfinite(np.column_stack([x.margin for x in lifts]))
+    amounts = gains, errors, np.sqrt(_variance_between_days(days, owners, gains))
+    relative = (np.where(known, ratio(amount, scale), 0).T for amount in amounts)
+    columns = (
+        shrink(lift, moderated_errors(within, between, np.bincount(owners), mask), mask)
+        for lift, within, between, mask in zip(*relative, reliable.T, strict=True)
+    )
+    mean, positive, negative = map(np.column_stack, zip(*columns, strict=True))
+    same = np.column_stack([lift.verdict for lift in lifts]) == SAME
+    same[:, 0] = True
+    return Posterior(
+        np.select([same, known], [0, mean], np.nan), positive * reliable, negative * reliable
+    )
+
+
+def _current_shares(publishers: Estimator, days: Estimator, owners: np.ndarray) -> np.ndarray:
+    latest = np.bincount(owners).cumsum() - 1
+    enough = days.sums.auctions[latest] >= _MIN_AUCTIONS_FOR_SHARES
+    return np.where(enough[:, None], days.shares_served[latest], publishers.shares_served)
+
+
+def appraise(
+    publishers: Estimator, days: Estimator, owners: np.ndarray, advice: Advice, period: np.ndarray
+) -> Worth:
+    """`owners` has the publisher of each of the `days`, and `period` each one's number of days."""
+    if not len(period):
+        return Worth(period, period, period, np.zeros(0, int))
+    action, policy = advice.action, len(publishers.sums.settings.algorithms)
+    posterior, gains = _posterior(publishers, days, owners, action != FIX_LOG), _gains(publishers)
+    lifts, per_day = np.nan_to_num(posterior.mean), _scale(publishers) / period
+
+    shares = _current_shares(publishers, days, owners)
+    current = (shares * lifts[:, :policy]).sum(axis=1)
+    # Shares that move with the hour earn more than their average does.
+    current = np.fmax(current, np.fmax.reduce(posterior.mean[:, policy + 1 :], 1, initial=np.nan))
+
+    switching = np.where(advice.reason == ESTIMATED, policy, gains.shape[1] - 1)
+    advised = np.select([action == SERVE, action == KEEP_SWITCHING], [advice.algorithm, switching])
+    uncorrected = per_row(gains, advised) / period
+    worth = np.maximum(np.minimum(per_row(posterior.mean, advised) * per_day, uncorrected), 0)
+    best = np.where(action == WAIT, lifts[:, : policy + 1].max(axis=1) * per_day, worth)
+    cost = np.maximum(best - current * per_day, 0)
+    cost[np.isnan(posterior.mean[:, 1:policy]).all(axis=1)] = np.nan
+
+    clear = np.where(posterior.positive >= _CLEAR, lifts, 0)[:, : policy + 1]
+    losing = ((posterior.negative[:, :policy] >= _CLEAR) & (shares > 0)).any(axis=1)
+    moves = (clear.any(axis=1) | losing) & (clear.max(axis=1) - current >= NEGLIGIBLE)
+    worth, uncorrected, cost = np.where(
+        action == FIX_LOG, np.nan, [worth, uncorrected, cost]
+    ).round()
+    meanwhile = np.where(moves & (action == WAIT), clear.argmax(axis=1), NOTHING)
+    return Worth(worth, uncorrected, cost, meanwhile)
