@@ -1,4 +1,4 @@
-"""The simulated figures of docs/intervals.md and docs/prebid.md, from the tests' simulations."""
+"""The simulated figures of docs/intervals.md, docs/actions.md and docs/prebid.md."""
 
 # pyright: reportMissingImports=false
 
@@ -12,8 +12,10 @@ import numpy as np
 
 from ftbi.reports.advice import FIX_LOG, KEEP_SWITCHING, SERVE, WAIT
 from ftbi.reports.intervals import BETTER, WORSE
+from ftbi.reports.plan import BY_PUBLISHER
 
 sys.path.append(str(Path(__file__).parents[1]))
+from tests.support import portfolios as p
 from tests.support import trials as t
 
 SEED = 2
@@ -224,6 +226,53 @@ def advice() -> Rows:
         ]
 
 
+_MIXED = [p.Market(0.1), p.Market(-0.1), p.Market(swap=0.15)]
+_STEADY_PORTFOLIOS = {
+    "Pairs, two publishers: +10% and −10%": p.Portfolio(_MIXED[:2], 2, auctions=(5000, 5000)),
+    "Pairs, a third each: +10%, −10%, swap of 15%": p.Portfolio(_MIXED),
+    "Pairs, all +2%": p.Portfolio([p.Market(0.02)]),
+    "Pairs, all equal": p.Portfolio([p.Market()]),
+    "Pairs, lifts of σ = 1%": p.Portfolio([p.Market(spread=0.01)]),
+    "Pairs, five algorithms, σ = 2%": p.Portfolio([p.Market(spread=0.02)], algorithms=5),
+    "Split, a third each: +10%, −10%, swap of 15%": p.Portfolio(_MIXED, split=True),
+    "Split, three algorithms, σ = 5%": p.Portfolio(
+        [p.Market(spread=0.05)], algorithms=3, split=True
+    ),
+}
+
+
+def portfolios() -> Rows:
+    yield ["% ever wrong", "publishers", "headlines", "last headline is `act by publisher`, %"]
+    for name, portfolio in _STEADY_PORTFOLIOS.items():
+        rng = np.random.default_rng(SEED)
+        runs = [p.ever_wrong(portfolio, rng) for _ in range(100)]
+        publishers, headlines, labels = map(np.array, zip(*runs, strict=True))
+        yield [name, _percent(publishers), _percent(headlines), _percent(labels == BY_PUBLISHER, 0)]
+
+
+def worth() -> Rows:
+    yield [
+        *("% of the incumbent's revenue", "later days", "worth", "in own reports", "uncorrected"),
+        *("waiting cost", "saved later", "moves that lost, %", "by publisher", "as one"),
+    ]
+    changing = {
+        "Pairs, σ = 2%, and 3% from day to day": p.Portfolio([p.Market(spread=0.02, daily=0.03)]),
+        "Pairs, σ = 2%, drifting by 1% a day": p.Portfolio([p.Market(spread=0.02, drift=0.01)]),
+        "Split, σ = 4%, and 5% from day to day": p.Portfolio(
+            [p.Market(spread=0.04, daily=0.05)], split=True
+        ),
+    }
+    for name, portfolio in (_STEADY_PORTFOLIOS | changing).items():
+        found = p.total_outcome(portfolio, 40, SEED)
+        amounts = (
+            *(found.later, found.worth, found.worth_alone, found.uncorrected),
+            *(found.waiting_cost, found.saved, found.by_publisher, found.as_one),
+        )
+        cells = [f"{100 * amount / found.incumbent:.2f}" for amount in amounts]
+        lost = f"{100 * found.losing_moves / found.moves:.1f}" if found.moves >= 20 else ""
+        yield [name, *cells[:6], lost, *cells[6:]]
+
+
 def split() -> Rows:
     yield ["log", "bias of the policy's revenue, %", "coverage, %", "mismatch flags", "traffic"]
     market, runs, pairs_variance = t.first_price(4), 1000, None
@@ -256,7 +305,7 @@ def split() -> Rows:
 
 
 def main() -> None:
-    builders = alarms, unnamed, coverage, earned, power, faults, advice, split
+    builders = alarms, unnamed, coverage, earned, power, faults, advice, portfolios, worth, split
     tables = {table.__name__: table for table in builders}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)

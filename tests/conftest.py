@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from playwright.sync_api import sync_playwright
 
 from ftbi.connectors.storage import object_store
 from tests.support.bucket_servers import running_store
@@ -33,6 +34,14 @@ def public_data():
     if not (folder / "expected").is_dir():
         pytest.skip("the public data sets are not here; FTBI_DATA names their folder")
     return folder
+
+
+@pytest.fixture(scope="module")
+def browser():
+    programs = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
+    require(program := next(filter(None, programs), None), "Chromium is not on PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
 
 
 @pytest.fixture(scope="session")

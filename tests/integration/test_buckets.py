@@ -86,6 +86,20 @@ def test_a_replay_reads_and_writes_there_through_transient_errors(store, bucket,
     assert storage.read(f"{bucket}/report/lift.csv") == table
 
 
+def test_own_pages_there_replace_older_ones_and_nobodys_files(store, bucket, tmp_path):
+    results, run = replay(tmp_path, auctions(300)), f"{bucket}/run"
+    assert ftbi("replay", tmp_path / "log.csv", "--out", run) == 0
+    assert (
+        ftbi("report", run, "--each-publisher") == ftbi("report", results, "--each-publisher") == 0
+    )
+    for page in (pages := [*results.glob("publishers/*")]):
+        assert storage.read(f"{run}/publishers/{page.name}") == page.read_bytes()
+    assert len(pages) == 3 and ftbi("report", run, "--each-publisher", "--only", "007") == 0
+    assert [*storage.list_dir(f"{run}/publishers")] == ["007.html"]
+    storage.put(f"{run}/actions.csv", b"mine")
+    assert ftbi("report", run) == 2 and storage.read(f"{run}/actions.csv") == b"mine"
+
+
 def test_a_large_file_is_read_in_ranges(bucket):
     data = bytes(range(256)) * 40_000
     storage.put(f"{bucket}/large", data)

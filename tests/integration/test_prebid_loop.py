@@ -3,16 +3,15 @@
 import json
 import random
 import re
-import shutil
 import signal
 import threading
+from contextlib import closing
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import sync_playwright
 
-from tests.support.logs import read_csv, require, rows_counted, save
+from tests.support.logs import read_csv, rows_counted, save
 from tests.support.prebid_js import node
 from tests.support.serving import serving
 from tests.support.streaming import metric, running, until
@@ -78,11 +77,9 @@ def site(tmp_path):
 
 
 @pytest.fixture
-def page():
-    programs = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
-    require(program := next(filter(None, programs), None), "Chromium is not on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program).new_page()
+def page(browser):
+    with closing(browser.new_page()) as page:
+        yield page
 
 
 def test_the_weights_move_to_the_better_floor(site, page, tmp_path):

@@ -46,7 +46,7 @@ def test_one_file_and_one_line(tmp_path):
         auctions(100, publishers=["p"], step=9), key=lambda r: (r["timestamp"], r["auction_id"])
     )
     log = write_csv(tmp_path / "in/log.csv", rows)
-    assert "The latest policy earned" in python(
+    assert "The latest policy would have earned" in python(
         "ftbi", "replay", log, "--out", "out", "--policy", "latest"
     )
     (ours,), (usual,) = (

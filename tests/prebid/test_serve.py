@@ -87,6 +87,8 @@ class TestOneServer:
         page = fetch(server.admin, "/")
         assert page.body == (server.results / "report.html").read_bytes()
         assert "Access-Control-Allow-Origin" not in page.headers
+        assert fetch(server.admin, "/", If_None_Match=page.headers["ETag"]).status == 304
+        assert fetch(server.admin, "/", If_None_Match='"other"').body == page.body
         record = json.loads(fetch(server.admin, "/selection/news.example.json").body)
         assert record["algorithm"] == "a2"
         assert fetch(server.admin, "/selection/other.json").status == 404

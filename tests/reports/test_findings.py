@@ -24,6 +24,7 @@ from tests.support.logs import (
     read_csv,
     records,
     replay,
+    summary,
     without_details,
     write_csv,
 )
@@ -47,10 +48,6 @@ def split_rows(count, seed=0, step=40, each=1):
             | ({"split_unit": f"user-{i // each}"} if each > 1 else {})
         )
     return rows
-
-
-def summary(folder):
-    return json.loads((folder / "run.json").read_text())
 
 
 def centred(rows):

@@ -1,54 +1,20 @@
 """report.html in a real Chromium."""
 
 import json
-import re
 import shutil
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 
 from ftbi.connectors.results.folder import Run
 from ftbi.engine.shares import next_day
 from ftbi.reports import page_data
-from tests.support.logs import auctions, ftbi, read_csv, replay, require
+from tests.support.logs import auctions, ftbi, read_csv, replay
+from tests.support.pages import numbers, opened, series, table
 from tests.support.streaming import STORED
 
 HOSTILE = '</script><img src=x onerror="console.error(1)">{b}$data'
 LIFTS = ("incumbent", "even", "best", "ftl", "anh")
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    require(program, "Chromium is not on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
-
-
-@contextmanager
-def opened(browser, folder, width=1280):
-    page, errors, requests = browser.new_page(viewport={"width": width, "height": 900}), [], []
-    page.on("console", lambda message: errors.append(message.text))
-    page.on("pageerror", errors.append)
-    page.on("request", lambda request: requests.append(request.url))
-    page.goto((folder / "report.html").as_uri())
-    yield page
-    page.close()
-    assert (errors, requests) == ([], [(folder / "report.html").as_uri()])
-
-
-def table(page, name):
-    return page.eval_on_selector_all(
-        f"#{name} tbody tr", "rows => rows.map(r => [...r.cells].map(c => c.innerText))"
-    )
-
-
-def numbers(cell):
-    return [float(n) for n in re.findall(r"-?[\d.]+", cell.replace(",", "").replace("−", "-"))]
 
 
 def assert_same_numbers(cells, line):
@@ -146,7 +112,7 @@ def test_the_figures_show_the_days_and_say_why(browser, run):
             (
                 "curve",
                 "{seriesIndex: 4}, charts.curve.getOption().series[4].data[3]",
-                "more than what was served",
+                "ahead of FTBI's own choices",
             ),
             ("box-ftl", f"{{seriesIndex: 0}}, [{box[2]}, 0]", HOSTILE),
         ):
@@ -163,10 +129,6 @@ def test_a_phone_and_a_printed_page_lose_nothing_off_the_side(browser, run):
         assert page.evaluate("document.documentElement.scrollWidth") == 720
 
 
-def series(page, chart):
-    return page.evaluate(f"charts['{chart}'].getOption().series.map(s => s.data)")
-
-
 def test_a_split_leads_with_what_it_earned_and_a_forecast_shows_its_next_day(browser, tmp_path):
     log, out = tmp_path / "log.parquet", tmp_path / "out"
     assert ftbi("simulate", "--split", "--out", log, "--days", 2, "--auctions", 30_000) == 0
@@ -176,7 +138,7 @@ def test_a_split_leads_with_what_it_earned_and_a_forecast_shows_its_next_day(bro
     with opened(browser, out, width=360) as page:
         assert page.inner_text("#answer").startswith(f"The split earned {summary['earned']:,.2f}.")
         assert page.inner_text("#advice").lower() == summary["advice"]
-        assert "--policy forecast" in page.inner_text("#warnings")
+        assert "--policy forecast" in page.text_content("#notes")
         assert not page.is_visible("#detail-forecast")
         lift = summary["algorithms"]["a2"]["lift_vs_incumbent"]
         shown = [100 * lift[end] for end in ("value", "anytime_low", "anytime_high")]
@@ -193,7 +155,7 @@ def test_a_split_leads_with_what_it_earned_and_a_forecast_shows_its_next_day(bro
         )
     assert ftbi(*command, "forecast") == 0
     with opened(browser, out) as page:
-        assert "--policy forecast" not in page.inner_text("#warnings")
+        assert "--policy forecast" not in page.text_content("#notes")
         page.click("#publishers td button:text('simulated-3')")
         expected = next_day(Run(out).selections()["simulated-3"], Run(out).settings)
         _, leads, _, shares = series(page, "forecast")
@@ -232,7 +194,7 @@ def test_one_auction_and_none(browser, tmp_path):
 
 def test_sixty_four_algorithms(browser, tmp_path):
     with opened(browser, replay(tmp_path, auctions(900, algorithms=64))) as page:
-        assert "7 most served challengers" in page.inner_text("#curve-caption")
+        assert "7 most chosen challengers" in page.inner_text("#curve-caption")
 
 
 def test_a_full_page_says_what_it_left_out_and_can_be_told_to_keep_it(

@@ -72,7 +72,14 @@ def test_a_downsampled_curve_keeps_its_peaks_and_counts(run):
 
 def test_report_makes_the_same_files_again(run, tmp_path):
     copy = shutil.copytree(run[1], tmp_path / "copy")
-    names = ["lift.csv", "publishers.csv", "algorithms.csv", "run.json", "report.html"]
+    names = [
+        "lift.csv",
+        "publishers.csv",
+        "algorithms.csv",
+        "actions.csv",
+        "run.json",
+        "report.html",
+    ]
     for name in names:
         (copy / name).unlink()
     assert ftbi("report", copy) == 0

@@ -27,6 +27,7 @@ from ftbi.schemas.records import defaults, schema, schema_json
 from ftbi.schemas.times import to_micros
 
 START = datetime(2026, 1, 13, 22, tzinfo=UTC)
+MIDNIGHT = datetime(2026, 1, 14, tzinfo=UTC)
 HEADER = "publisher,timestamp,auction_id,revenue_a1,revenue_a2"
 
 
@@ -108,7 +109,7 @@ def unique_decisions(decisions):
 
 
 def rows_counted(folder):
-    return json.loads((folder / "run.json").read_text())["rows"]
+    return summary(folder)["rows"]
 
 
 def as_read(rows):
@@ -222,3 +223,30 @@ def tarred(members):
             member.size = len(content)
             archive.addfile(member, io.BytesIO(content))
     return file.getvalue()
+
+
+def publisher_rows(name, *means, count=3000, days=3, shares=None, drawn=None, start=MIDNIGHT):
+    """Revenue pairs with these means, or with `shares` a split that was drawn by `drawn`.
+
+    A mean may be a list, which each day goes through. The noise depends only on the name.
+    """
+    rng, at = np.random.default_rng(list(name.encode())), np.arange(count)
+    by_time = [np.atleast_1d(m)[at * days * np.size(m) // count % np.size(m)] for m in means]
+    revenue = np.column_stack(by_time) * rng.integers(0, 5, (count, len(means))) / 2
+    rows = [
+        {"publisher": name, "timestamp": start + timedelta(seconds=i * days * 86_400 // count)}
+        for i in range(count)
+    ]
+    if shares is None:
+        amounts = ({f"revenue_a{k + 1}": f"{r:.6f}" for k, r in enumerate(x)} for x in revenue)
+    else:
+        ran = enumerate(rng.choice(len(means), count, p=drawn or shares))
+        amounts = (
+            {"algorithm": f"a{k + 1}", "share": shares[k], "revenue": f"{revenue[i, k]:.6f}"}
+            for i, k in ran
+        )
+    return [row | more for row, more in zip(rows, amounts, strict=True)]
+
+
+def summary(folder):
+    return json.loads((folder / "run.json").read_text())

@@ -27,7 +27,7 @@ from ftbi.schemas.times import DAY, to_datetime
 
 class Day(NamedTuple):
     values: np.ndarray
-    """As the reader returns them: two revenues, then for a split the algorithm and its share."""
+    """As the reader returns them: the revenues, then for a split the algorithm and its share."""
     means: np.ndarray
 
 
@@ -89,10 +89,10 @@ def first_price(regimes):
 
 def as_logged(revenue, drawn, shares):
     """The values of a split log in which `drawn` ran, with each algorithm's `shares`."""
-    rows, values = np.arange(len(drawn)), np.zeros((len(drawn), 4), np.int64)
+    rows, values = np.arange(len(drawn)), np.zeros((len(drawn), revenue.shape[1] + 2), np.int64)
     share = np.broadcast_to(shares, revenue.shape)[rows, drawn]
     values[rows, drawn] = np.rint(revenue[rows, drawn] / share)
-    values[:, 2], values[:, 3] = drawn, np.rint(share * SHARE_SCALE)
+    values[:, -2], values[:, -1] = drawn, np.rint(share * SHARE_SCALE)
     return values
 
 
@@ -164,23 +164,33 @@ def _names(logs):
     return [f"simulated-{i:05}" for i in range(len(logs))]
 
 
-def peek(logs, looks, policy="ftbi", delay=0, days=1, pooled=False):
-    """Each log is a publisher. Yields what the report would compare after each count of auctions.
+def lifts_at(logs, looks, policy="ftbi", delay=0, days=1):
+    """Each log is a publisher. Yields the lift records and the settings at each look.
 
-    Unless `pooled`, each is checked as if it were the only publisher.
+    A look is a count of the first log's auctions. The others have come equally far by then.
     """
-    values = np.stack([log.values for log in logs])
-    settings = Settings(policy=policy, split=values.shape[2] > 2, delay=timedelta(seconds=delay))
+    algorithms = tuple(f"a{k + 1}" for k in range(logs[0].means.shape[1]))
+    is_split = logs[0].values.shape[1] > len(algorithms)
+    settings = Settings(
+        algorithms=algorithms, policy=policy, split=is_split, delay=timedelta(seconds=delay)
+    )
     engine, states, closed = engine_for(settings), {}, []
-    names, count = _names(logs), values.shape[1]
+    names, counts = _names(logs), [len(log.values) for log in logs]
+    all_times = {count: _times(count, days) for count in counts}
     for start, end in zip([0, *looks], looks, strict=False):
-        times = np.tile(_times(count, days)[start:end], len(logs))
-        owners, no_ids = np.arange(len(logs)).repeat(end - start), np.zeros(len(times) + 1, int)
-        some = np.ascontiguousarray(values[:, start:end]).reshape(len(times), -1)
-        columns = Columns("", names, owners, no_ids, b"", times, times, some)
+        parts = [slice(start * count // counts[0], end * count // counts[0]) for count in counts]
+        times = np.concatenate([all_times[n][part] for n, part in zip(counts, parts, strict=True)])
+        some = np.concatenate([log.values[part] for log, part in zip(logs, parts, strict=True)])
+        owners = np.arange(len(logs)).repeat([part.stop - part.start for part in parts])
+        columns = Columns("", names, owners, np.zeros(len(times) + 1, int), b"", times, times, some)
         rows = Rows.of({name: chunk.rows for name, chunk in columns.chunks()}, settings)
         closed += [output for output in engine.learn(rows, states) if isinstance(output, Lifts)]
-        lifts = LiftColumns.of([*closed, *engine.running_lifts(states)])
+        yield LiftColumns.of([*closed, *engine.running_lifts(states)]), settings
+
+
+def peek(logs, looks, pooled=False, **options):
+    """What the report would compare at each look. Unless `pooled`, each log is checked alone."""
+    for lifts, settings in lifts_at(logs, looks, **options):
         sums = Sums.by_day(lifts, settings).grouped(lifts.owners, len(logs))
         estimator = estimator_for(settings)
         yield estimator(sums, estimator.find_faults(sums, pooled))
