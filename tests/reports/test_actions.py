@@ -142,9 +142,10 @@ def test_advice_for_a_portfolio_is_rarely_wrong(split):
 
 
 def test_the_worth_holds_on_later_days_where_the_logs_own_figure_does_not():
-    found = total_outcome(Portfolio([Market(spread=0.015, daily=0.03)], 150), 12, seed=0)
-    assert found.uncorrected > 1.4 * found.later
-    assert found.worth == pytest.approx(found.later, rel=0.25)
+    portfolio = Portfolio([Market(spread=0.02, daily=0.03)], 150, auctions=(1500, 1500))
+    found = total_outcome(portfolio, 8, seed=0)
+    assert found.uncorrected > 1.25 * found.later
+    assert found.worth == pytest.approx(found.later, rel=0.12)
 
 
 def test_the_plan_beats_one_instruction_and_moving_traffic_saves_the_cost_of_waiting():
