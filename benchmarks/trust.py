@@ -20,6 +20,8 @@ from tests.support import trials as t
 
 SEED = 2
 """The constants were chosen on seeds 1 and 99, and the tests use 0."""
+PORTFOLIO_SEED = 3
+"""The action list's constants were chosen with seeds 0 to 2 in view."""
 AUCTIONS = 20_000
 POLICIES = ("ftbi", "auto")
 Rows = Iterator[list[str]]
@@ -244,7 +246,7 @@ _STEADY_PORTFOLIOS = {
 def portfolios() -> Rows:
     yield ["% ever wrong", "publishers", "headlines", "last headline is `act by publisher`, %"]
     for name, portfolio in _STEADY_PORTFOLIOS.items():
-        rng = np.random.default_rng(SEED)
+        rng = np.random.default_rng(PORTFOLIO_SEED)
         runs = [p.ever_wrong(portfolio, rng) for _ in range(100)]
         publishers, headlines, labels = map(np.array, zip(*runs, strict=True))
         yield [name, _percent(publishers), _percent(headlines), _percent(labels == BY_PUBLISHER, 0)]
@@ -263,7 +265,7 @@ def worth() -> Rows:
         ),
     }
     for name, portfolio in (_STEADY_PORTFOLIOS | changing).items():
-        found = p.total_outcome(portfolio, 40, SEED)
+        found = p.total_outcome(portfolio, 40, PORTFOLIO_SEED)
         amounts = (
             *(found.later, found.worth, found.worth_alone, found.uncorrected),
             *(found.waiting_cost, found.saved, found.by_publisher, found.as_one),

@@ -11,8 +11,9 @@ from .intervals import MIN_FOR_INTERVAL, SAME, Lift, ratio
 from .shrinkage import Posterior, moderated_errors, shrink
 
 NOTHING = -1
-_CLEAR = 0.99
-"""The posterior probability at which traffic may move before there is an answer."""
+_CLEAR, _LIKELY = 0.99, 0.75
+"""The posterior probability of a gain at which traffic may move before there is an answer: to an
+algorithm, and to the policy, which leaves a poor choice by itself."""
 _MIN_AUCTIONS_FOR_SHARES = 100
 
 
@@ -115,7 +116,8 @@ def appraise(
     cost = np.maximum(best - current * per_day, 0)
     cost[np.isnan(posterior.mean[:, 1:policy]).all(axis=1)] = np.nan
 
-    clear = np.where(posterior.positive >= _CLEAR, lifts, 0)[:, : policy + 1]
+    needed = np.append(np.full(policy, _CLEAR), _LIKELY)
+    clear = np.where(posterior.positive[:, : policy + 1] >= needed, lifts[:, : policy + 1], 0)
     losing = ((posterior.negative[:, :policy] >= _CLEAR) & (shares > 0)).any(axis=1)
     moves = (clear.any(axis=1) | losing) & (clear.max(axis=1) - current >= NEGLIGIBLE)
     worth, uncorrected, cost = np.where(
