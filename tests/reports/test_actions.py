@@ -74,7 +74,8 @@ def test_waiting_on_a_losing_split_has_a_price_and_a_remedy(tmp_path):
     cost = float(action["waiting_cost_per_day"])
     assert cost == pytest.approx(1500 * 0.4 / 3, rel=0.2)
     assert (
-        f"Waiting costs about {cost:,.2f} a day. To cut that, give a1" in found["advice_sentence"]
+        f"Waiting costs about {cost:,.2f} a day. To cut the cost, give a1"
+        in found["advice_sentence"]
     )
 
     later = rows[0]["timestamp"].replace(day=17)

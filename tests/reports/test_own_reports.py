@@ -212,6 +212,7 @@ def test_a_part_never_replaces_the_whole_runs_tables(run, capsys, option):
 def test_a_run_with_no_auctions_has_no_pages(tmp_path, capsys):
     log = write_csv(tmp_path / "log.csv", [row | {"timestamp": "x"} for row in auctions(3)])
     assert ftbi("replay", log, "--out", tmp_path / "out") == 1
+    assert summary(tmp_path / "out")["advice"] == "wait over a year"
     assert ftbi("report", tmp_path / "out", "--each-publisher") == 2
     assert "no pages to write" in capsys.readouterr().err
 

@@ -26,7 +26,7 @@ PLAIN, ESTIMATED, SWITCHING_LOST, UNTRIED, EARLY, AHEAD = range(_REASONS := 6)
 """The reason for an action, where it is not the usual one; see `advice_wording.reason`."""
 NEGLIGIBLE = 0.005
 """A lift that is not worth a test."""
-MAX_WAIT_DAYS = 365
+MAX_WAIT_DAYS, LONGEST_WAIT = 365, "wait over a year"
 _DAILY_CYCLE = 20 * HOUR  # The winner may change with the hour, so none is declared sooner.
 _MIN_AUCTIONS_FOR_RATE = 100
 _PRIOR_LEAD, _PRIOR_SWITCHING = 0.1, 0.05
@@ -53,7 +53,7 @@ class Advice(NamedTuple):
         if action == SERVE:
             return f"serve {algorithms[self.algorithm[row]]} and stop"
         if action == WAIT and days > MAX_WAIT_DAYS:
-            return "wait over a year"
+            return LONGEST_WAIT
         return f"wait about {days} day{'s' * int(days > 1)}" if action == WAIT else ACTIONS[action]
 
 

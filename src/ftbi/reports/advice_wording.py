@@ -19,7 +19,7 @@ from .advice import (
     UNTRIED,
     WAIT,
 )
-from .plan import BY_PUBLISHER, Plan
+from .plan import Plan
 from .report import Report
 from .wording import capitalize, policy_name
 from .worth import NOTHING
@@ -63,13 +63,13 @@ def remedy(report: Report, meanwhile: int) -> str:
     if meanwhile == NOTHING:
         return wording.while_unclear
     if meanwhile == len(settings.algorithms):
-        return f"To cut that, let {policy_name(settings)} choose meanwhile."
+        return f"To cut the cost, let {policy_name(settings)} choose meanwhile."
     return wording.while_leading.format(name=settings.algorithms[meanwhile])
 
 
 def plan_instruction(report: Report, plan: Plan) -> str:
     if plan.example is None:
-        return BY_PUBLISHER
+        return plan.label(report.advice, report.settings.algorithms)
     estimated = plan.members[report.advice.reason[plan.members] == ESTIMATED]
     return instruction(report, estimated[0] if len(estimated) else plan.example)
 
@@ -88,7 +88,7 @@ def plan_reason(report: Report, plan: Plan) -> str:
     if len(plan.members) == 1:
         return reason(report, plan.members[0])
     if plan.example is None:
-        return _counts(report, plan.members)
+        return _counts(report, plan.members) or "there are no auctions"
     everyone = f"the {len(plan.members):,} publishers"
     if report.advice.action[plan.example] != WAIT:
         return f"that is the advice for each of {everyone}"

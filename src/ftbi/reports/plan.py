@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .advice import SERVE, WAIT, Advice
+from .advice import LONGEST_WAIT, SERVE, WAIT, Advice
 from .worth import Worth
 
 BY_PUBLISHER = "act by publisher"
@@ -21,7 +21,9 @@ class Plan(NamedTuple):
     """Of the publishers that are told to wait. Both are NaN if the log cannot tell."""
 
     def label(self, advice: Advice, algorithms: tuple[str, ...]) -> str:
-        return BY_PUBLISHER if self.example is None else advice.label(self.example, algorithms)
+        if self.example is None:
+            return BY_PUBLISHER if len(self.members) else LONGEST_WAIT
+        return advice.label(self.example, algorithms)
 
 
 def _total(amounts: np.ndarray) -> float:

@@ -74,17 +74,15 @@ def _posterior(
     known = (effective >= MIN_FOR_INTERVAL) & ~withheld & np.isfinite(gains + errors)
     reliable = known & sound[:, None] & np.isfinite(np.column_stack([x.margin for x in lifts]))
     amounts = gains, errors, np.sqrt(_variance_between_days(days, owners, gains))
-    relative = (np.where(known, ratio(amount, scale), 0).T for amount in amounts)
-    columns = (
-        shrink(lift, moderated_errors(within, between, np.bincount(owners), mask), mask)
-        for lift, within, between, mask in zip(*relative, reliable.T, strict=True)
-    )
-    mean, positive, negative = map(np.column_stack, zip(*columns, strict=True))
-    same = np.column_stack([lift.verdict for lift in lifts]) == SAME
-    same[:, 0] = True
-    return Posterior(
-        np.select([same, known], [0, mean], np.nan), positive * reliable, negative * reliable
-    )
+    relative, counts = ratio(np.array(amounts), scale), np.bincount(owners)
+    mean, positive, negative = found = np.full((3, *gains.shape), np.nan)
+    for column in np.flatnonzero(known.any(axis=0)):
+        rows = known[:, column]
+        (lift, within, between), mask = relative[:, rows, column], reliable[rows, column]
+        error = moderated_errors(within, between, counts[rows], mask)
+        found[:, rows, column] = shrink(lift, error, mask)
+    mean[np.column_stack([lift.verdict for lift in lifts]) == SAME] = mean[:, 0] = 0
+    return Posterior(mean, np.where(reliable, positive, 0), np.where(reliable, negative, 0))
 
 
 def _current_shares(publishers: Estimator, days: Estimator, owners: np.ndarray) -> np.ndarray:
@@ -100,7 +98,8 @@ def appraise(
     if not len(period):
         return Worth(period, period, period, np.zeros(0, int))
     action, policy = advice.action, len(publishers.sums.settings.algorithms)
-    posterior, gains = _posterior(publishers, days, owners, action != FIX_LOG), _gains(publishers)
+    sound = action != FIX_LOG
+    posterior, gains = _posterior(publishers, days, owners, sound), _gains(publishers)
     lifts, per_day = np.nan_to_num(posterior.mean), _scale(publishers) / period
 
     shares = _current_shares(publishers, days, owners)
@@ -120,8 +119,6 @@ def appraise(
     clear = np.where(posterior.positive[:, : policy + 1] >= needed, lifts[:, : policy + 1], 0)
     losing = ((posterior.negative[:, :policy] >= _CLEAR) & (shares > 0)).any(axis=1)
     moves = (clear.any(axis=1) | losing) & (clear.max(axis=1) - current >= NEGLIGIBLE)
-    worth, uncorrected, cost = np.where(
-        action == FIX_LOG, np.nan, [worth, uncorrected, cost]
-    ).round()
+    worth, uncorrected, cost = np.where(sound, [worth, uncorrected, cost], np.nan).round()
     meanwhile = np.where(moves & (action == WAIT), clear.argmax(axis=1), NOTHING)
     return Worth(worth, uncorrected, cost, meanwhile)

@@ -12,7 +12,7 @@ class PairsEstimator(Estimator):
     wording = Wording(
         policy_earned="would have earned",
         while_leading=(
-            "To avoid that, give {name} the traffic meanwhile. The log will still show every "
+            "To avoid the cost, give {name} the traffic meanwhile. The log will still show every "
             "algorithm's revenue."
         ),
         while_unclear="It is not yet clear which algorithm to use meanwhile.",

@@ -43,8 +43,8 @@ class SplitEstimator(Estimator):
     wording = Wording(
         policy_earned="would have earned an estimated",
         while_leading=(
-            "To cut that, give {name} nine tenths of the traffic meanwhile. The answer will then "
-            "take longer."
+            "To cut the cost, give {name} nine tenths of the traffic meanwhile. The answer will "
+            "then take longer."
         ),
         while_unclear=(
             "No algorithm is clearly ahead yet. Shares that the forecast policy sets keep that "
