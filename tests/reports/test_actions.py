@@ -12,8 +12,9 @@ from ftbi.reports.shrinkage import moderated_errors, shrink
 from ftbi.reports.wording import without_options
 from ftbi.schemas.names import printable_apart
 from tests.support.logs import ftbi, publisher_rows, read_csv, replay, save, summary, write_csv
-from tests.support.portfolios import Market, Portfolio, ever_wrong, total_outcome
+from tests.support.portfolios import Market, Portfolio, ever_wrong, is_wrong, reports, total_outcome
 from tests.support.prebid_logs import browser_event, line, publish, traffic
+from tests.support.trials import advice_of
 
 BOTH, EVEN = ("--algorithms", "a1,a2"), (0.5, 0.5)
 MIXED = [Market(0.1), Market(-0.1), Market(swap=0.15)]
@@ -140,6 +141,14 @@ def test_advice_for_a_portfolio_is_rarely_wrong(split):
     runs = [ever_wrong(portfolio, rng, looks_a_day=2) for _ in range(4)]
     publishers, headlines, labels = zip(*runs, strict=True)
     assert np.mean(publishers) < 0.05 and not any(headlines) and {*labels} == {"act by publisher"}
+
+
+def test_advice_on_the_sums_of_opposite_winners_would_be_wrong():
+    portfolio = Portfolio(MIXED[:2], 2, auctions=(5000, 5000))
+    logs = portfolio.logs(np.random.default_rng(0), 7)
+    (report,) = reports(logs, [len(logs[0].values)], 7)
+    assert is_wrong(portfolio, logs, advice_of(report.overall)).all()
+    assert not is_wrong(portfolio, logs, report.advice).any()
 
 
 def test_the_worth_holds_on_later_days_where_the_logs_own_figure_does_not():

@@ -136,10 +136,19 @@ def test_each_publisher_writes_its_pages_and_removes_only_its_outdated_ones(run,
     shutil.copy(tmp_path / "publishers/gone.html", tmp_path / "publishers/kept.html")
     assert ftbi(*command, "--since", "2026-01-14") == 0
     assert written() == {*pages, "publishers/kept.html"}
+    assert "and deleted 1 older one" in capsys.readouterr().out
+    assert ftbi("report", run[1], "--only", "news", "--out", tmp_path) == 2
+    assert "holds publishers' pages" in capsys.readouterr().err
     (tmp_path / "publishers/gone.html").write_text("mine")
     assert ftbi(*command) == 2 and "gone.html was not written by ftbi" in capsys.readouterr().err
     assert ftbi(*command, "--only", "news") == 0
     assert written() == {f"publishers/{stem}.html" for stem in ("news", "kept", "gone")}
+
+
+def test_one_auction_is_not_taken_for_heavy_traffic(tmp_path):
+    results = replay(tmp_path, publisher_rows("one", 1, 2, count=1) + publisher_rows("p", 1, 2))
+    own_files(results, "one")
+    assert summary(tmp_path / "one")["advice"] == "wait over a year"
 
 
 def test_a_new_replay_removes_the_pages_of_the_last(tmp_path):
@@ -185,7 +194,10 @@ def test_a_range_of_a_split_leaves_out_another_days_fault_and_a_later_forecast(b
         (["--only", "newz"], "has no publisher 'newz'; did you mean 'news'?"),
         (["--each-publisher", "--only", ""], "has no publisher ''"),
         (["--only", "news", "--publisher", "con"], "has no publisher 'con'"),
-        (["--only", "gone", "--since", "2026-01-14"], "from 2026-01-14, has no publisher 'gone'"),
+        (
+            ["--only", "gone", "--since", "2026-01-14"],
+            "has no auctions of 'gone' from 2026-01-14\n",
+        ),
         (["--since", "2027-01-01"], "no auctions from 2027-01-01; its days are 2026-01-11 to"),
         (["--each-publisher", "--since=2026-01-13", "--until=2026-01-13"], "has no auctions"),
         (["--since", "2026-01-15", "--until", "2026-01-14"], "is after --until"),

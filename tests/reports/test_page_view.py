@@ -144,7 +144,10 @@ def test_the_first_screen_has_the_days_the_money_and_the_missions_figures(browse
     gain, baseline = float(row["gain"]) / 1000, float(row["baseline"]) / 1000
     with opened(browser, tmp_path) as page:
         text = page.inner_text("header")
-        assert "2026-01-14 to 2026-01-16, 3 days (UTC), in USD" in text and "1,000" not in text
+        assert (
+            "2026-01-14 to 2026-01-16, 3 days of traffic (UTC), in USD" in text
+            and "1,000" not in text
+        )
         assert (
             page.evaluate("document.querySelector('header').getBoundingClientRect().bottom") < 900
         )

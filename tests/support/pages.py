@@ -41,6 +41,7 @@ def series(page, chart):
 
 
 def download(page, name):
+    page.wait_for_timeout(150)  # Chromium drops downloads beyond ten a second.
     with page.expect_download() as saved:
         page.click(f"[data-download={name}]")
     return saved.value.path()

@@ -66,7 +66,7 @@ def reports(logs, looks, days, **options):
         yield Report(Results("", settings, "finished", None, Money(), lifts, {}, None))
 
 
-def _is_wrong(portfolio, logs, advice):
+def is_wrong(portfolio, logs, advice):
     """For markets that stay as they are, or swap by enough for switching to pay."""
     means = np.array([log.means.mean(axis=0) for log in logs])
     swaps = np.array([portfolio.market_of(i).swap > 0 for i in range(len(logs))])
@@ -84,7 +84,7 @@ def ever_wrong(portfolio, rng, looks_a_day=4):
     logs, publishers, headline = portfolio.logs(rng, DAYS), False, False
     looks = np.arange(1, DAYS * looks_a_day + 1) * len(logs[0].values) // (DAYS * looks_a_day)
     for report in reports(logs, looks.tolist(), DAYS):
-        publishers |= (wrong := _is_wrong(portfolio, logs, report.advice))
+        publishers |= (wrong := is_wrong(portfolio, logs, report.advice))
         allowed = 0.05 if report.plan.example is None else 0
         headline |= np.average(wrong, weights=report.publishers.sums.auctions) > allowed
     return publishers, headline, report.plan.label(report.advice, report.settings.algorithms)

@@ -56,6 +56,7 @@ def _out(arguments: Namespace) -> str:
 def run(arguments: Namespace) -> int:
     import numpy as np
 
+    from ftbi.connectors.results.publisher_pages import check_has_no_pages
     from ftbi.connectors.storage import absolute
     from ftbi.reports.files import write_own_pages
     from ftbi.reports.report import Report
@@ -71,9 +72,10 @@ def run(arguments: Namespace) -> int:
         if not whole.names:
             raise InputError(f"{arguments.results} has no auctions, so there are no pages to write")
         publishers = only if len(only) else np.arange(len(whole.names))
-        write_own_pages(whole, publishers, absolute(out))
-        print(*describe_whole_log(whole), describe_pages(len(publishers), out), sep="\n")
+        outdated = write_own_pages(whole, publishers, absolute(out))
+        print(*describe_whole_log(whole), describe_pages(len(publishers), outdated, out), sep="\n")
     elif len(only):
+        check_has_no_pages(absolute(out))
         write_report(own := whole.only(only), arguments, out, arguments.publisher)
         print(describe(own, out), *describe_whole_log(whole), sep="\n")
     else:

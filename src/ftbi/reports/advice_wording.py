@@ -51,9 +51,9 @@ def reason(report: Report, row: int) -> str:
         f"{negligible} to it. This log cannot show what other switching would add",
         (WAIT, PLAIN): "at this traffic, that should show whether switching pays or one algorithm "
         "is enough",
-        (WAIT, EARLY): f"so far {name} alone would do, but the log does not cover a whole day yet",
-        (WAIT, AHEAD): f"{name} clearly beats {settings.algorithms[0]}, but it is not yet known "
-        "whether it would do alone",
+        (WAIT, EARLY): f"so far {name} alone is enough, but the log does not cover a whole day yet",
+        (WAIT, AHEAD): f"it is clear that {name} beats {settings.algorithms[0]}, but not yet "
+        "whether switching or another algorithm would add more",
     }[advice.action[row], advice.reason[row]]
 
 
@@ -105,10 +105,10 @@ def plan_value(report: Report, plan: Plan) -> str:
         incumbent = report.settings.algorithms[0]
         sentences += [f"That is worth about {amount(plan.worth)} a day over {incumbent} alone."]
     elif (cost := np.nansum(report.worth.waiting_cost[plan.members[~waits]])) > 0:
-        sentences += [f"Leaving the traffic as it is costs about {amount(cost)} a day."]
+        sentences += [f"Not acting on that costs about {amount(cost)} a day."]
     if not waits.any():
         return " ".join(sentences)
-    waiting = "Waiting" if waits.all() else "Where the advice is to wait, waiting"
+    waiting = "Waiting" if waits.all() else "For the publishers that should wait, waiting"
     if math.isnan(plan.waiting_cost):
         sentences += ["There is too little data to say what waiting costs."] * bool(waits.all())
     elif not plan.waiting_cost:

@@ -31,7 +31,8 @@ def write_files(report: Report, out: Path, wanted: Sequence[str] = ()) -> None:
         written.result()
 
 
-def write_own_pages(whole: Report, publishers: np.ndarray, out: str) -> None:
+def write_own_pages(whole: Report, publishers: np.ndarray, out: str) -> int:
+    """Returns how many older pages were deleted and not replaced."""
     with tqdm(
         total=len(publishers), unit=" pages", leave=False, disable=not sys.stderr.isatty()
     ) as bar:
@@ -40,4 +41,4 @@ def write_own_pages(whole: Report, publishers: np.ndarray, out: str) -> None:
             bar.update()
             return page(whole.only(publishers[index : index + 1]))
 
-        write_pages(out, [whole.names[row] for row in publishers], page_of)
+        return write_pages(out, [whole.names[row] for row in publishers], page_of)

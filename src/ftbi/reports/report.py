@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..schemas.records import SIMULATED, Json
+from ..schemas.times import DAY
 from .advice import Advice, advise, days_covered
 from .diagnostics import PublisherNames, Withheld
 from .estimators import Estimator, estimator_for
@@ -126,7 +127,9 @@ class Report:
 
     @property
     def _span(self) -> tuple[int, int]:
-        return self.overall.sums.first[0], self.overall.sums.last[0]
+        """An own report does not know for how long the log ran, and takes it as at least a day."""
+        first, last = self.overall.sums.first[0], self.overall.sums.last[0]
+        return first if self.reading else min(first, last - DAY + 1), last
 
     def period(self, estimator: Estimator) -> np.ndarray:
         """The number of days that each row's amounts are divided by."""

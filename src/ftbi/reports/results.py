@@ -133,8 +133,9 @@ class Results:
         """Sorted, and each once."""
         known = {name: index for index, name in enumerate(self.lifts.publishers)}
         if unknown := [name for name in publishers if name not in known]:
-            source = f"{self.source},{self._range()}," if self.is_ranged else self.source
-            raise unknown_publisher(source, unknown[0], self.lifts.publishers)
+            if self.is_ranged:  # The name may be right, and a similar one another customer's.
+                raise InputError(f"{self.source} has no auctions of {unknown[0]!r}{self._range()}")
+            raise unknown_publisher(self.source, unknown[0], self.lifts.publishers)
         return np.unique(np.array([known[name] for name in publishers], int))
 
     def only(self, publishers: np.ndarray) -> Self:

@@ -117,14 +117,13 @@ def describe_whole_log(whole: Report) -> list[str]:
     """What publishers' own reports leave out, for whoever is about to send them."""
     if not (whole.rows["rejected"] or whole.warnings):
         return []
-    heading = (
-        "Before you send anything, note these of the whole log. Own reports may not show them."
-    )
+    heading = "Read this before you send anything. It is about the whole log, not one publisher:"
     return [heading, *_rows(whole), *_warnings(whole.warnings)]
 
 
-def describe_pages(count: int, folder: str) -> str:
-    return f"Wrote {wording.counted(count, 'page')} to {printable(os.path.join(folder, PAGES))}"
+def describe_pages(count: int, outdated: int, folder: str) -> str:
+    wrote = f"Wrote {wording.counted(count, 'page')} to {printable(os.path.join(folder, PAGES))}"
+    return f"{wrote}, and deleted {wording.counted(outdated, 'older one')}" if outdated else wrote
 
 
 def describe(report: Report, folder: str) -> str:

@@ -32,16 +32,25 @@ def _pages_in(folder: str) -> dict[str, bool]:
     return {}
 
 
-def remove_pages(out: str, to_write: Sequence[str] = ()) -> None:
+def check_has_no_pages(out: str) -> None:
+    """For a folder that may be sent to one publisher."""
+    if any(_pages_in(f"{out}/{PAGES}").values()):
+        raise InputError(f"{out}/{PAGES} holds publishers' pages; choose another --out")
+
+
+def remove_pages(out: str, to_write: Sequence[str] = ()) -> set[str]:
     """So that no outdated page is sent. Others' files stay, and must not be among `to_write`."""
     pages = _pages_in(folder := f"{out}/{PAGES}")
     if taken := [name for name in to_write if not pages.get(name, True)]:
         raise InputError(f"{folder}/{taken[0]} was not written by ftbi; choose another --out")
-    for name in filter(pages.get, pages):
+    for name in (ours := {*filter(pages.get, pages)}):
         storage.remove(f"{folder}/{name}")
+    return ours
 
 
-def write_pages(out: str, publishers: Sequence[str], page_of: Callable[[int], bytes]) -> None:
-    remove_pages(out, names := [*map(page_name, publishers)])
+def write_pages(out: str, publishers: Sequence[str], page_of: Callable[[int], bytes]) -> int:
+    """Returns how many older pages were deleted and not replaced."""
+    removed = remove_pages(out, names := [*map(page_name, publishers)])
     for index, name in enumerate(names):
         storage.put(f"{out}/{PAGES}/{name}", page_of(index))
+    return len(removed.difference(names))

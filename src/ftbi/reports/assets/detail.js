@@ -29,7 +29,7 @@ function adviceFor(publisher) {
     element("b", {}, `${capitalize(adviceWord(data.publishers, publisher))}:`),
     ` ${adviceReason(data.publishers, publisher)}.`,
     worth[publisher] > 0 ? ` That is worth ${about(worth)} over ${incumbent} alone.` : "",
-    waitingCost[publisher] > 0 && waitingCost[publisher] !== worth[publisher] ? ` Waiting costs ${about(waitingCost)}. ${remedyOf(publisher)}` : "",
+    waitingCost[publisher] > 0 && waitingCost[publisher] !== worth[publisher] ? ` ${actionOf(publisher) === "wait" ? "Waiting" : "Not acting on it"} costs ${about(waitingCost)}. ${remedyOf(publisher)}` : "",
   ];
 }
 

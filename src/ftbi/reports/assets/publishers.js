@@ -69,19 +69,19 @@ function showActions() {
     nameColumn(),
     { ...what, parts: [{ title: "Meanwhile", value: meanwhile }], render: (row) => [what.render(row), element("small", {}, meanwhile(row))] },
     numberColumn(inCurrency("Worth a day"), advice.worth, money),
-    numberColumn(inCurrency("Waiting costs a day"), advice.waitingCost, money),
+    numberColumn(inCurrency("Cost a day if nothing changes"), advice.waitingCost, money),
   ];
   const all = [...advice.byUrgency];
   fillTable("actions", columns, pageOf("actions", "actions", all), { all });
   setText(
     "actions-note",
-    `The worth is over always serving ${incumbent}. The cost of waiting ${data.labels.waitingNote}. Both are estimates for the ` +
+    `The worth is over always serving ${incumbent}. The cost ${data.labels.waitingNote}. Both are estimates for the ` +
       "days to come, marked down because a winner that was picked from the data looks better in that data than it is.",
   );
   // In a pin file the name * means every publisher.
   const pinned = [...data.names.keys()].filter((row) => actionOf(row) === "serve" && data.names[row] !== "*");
   offerPins(pinned);
-  byId("pins").hidden = !pinned.length;
+  byId("pins").hidden = !pinned.length || (!data.operator && data.names.length === 1);
 }
 
 function showPublishers() {

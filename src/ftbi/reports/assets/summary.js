@@ -21,7 +21,7 @@ function showHeading() {
   const { first_day: first, last_day: last, days, currency } = data.run;
   const named = data.names.length === 1 || (!data.operator && data.names.length <= 3);
   const who = named ? data.names.join(", ") : counted(data.names.length, "publisher");
-  const dates = first === last ? first : `${first} to ${last}, ${counted(Number(days.toFixed(1)), "day")}`;
+  const dates = first === last ? first : `${first} to ${last}, ${counted(Number(days.toFixed(1)), "day")} of traffic`;
   document.title = `Lift report: ${who}`;
   setText("who", element("bdi", {}, who));
   setText("period", first ? `${dates} (${settings.timezone})${currency ? `, in ${currency}` : ""}` : "");
@@ -36,9 +36,8 @@ function showHeading() {
 
 function showMoney() {
   const { primary, gain, baseline } = data.overall;
-  const [withheld, outcome] = [isWithheld(primary, 0), gain[0] < 0 ? "lost" : "gained"];
-  const title = data.earned ? `The split ${outcome}` : `${capitalize(data.policy)} would have ${outcome}`;
-  setText("money-title", withheld ? "Money gained or lost" : title);
+  const withheld = isWithheld(primary, 0);
+  setText("money-title", data.earned ? "What the split gained or lost" : `What ${data.policy} would have gained or lost`);
   setText("money", withheld ? "Unknown" : marked(primary, 0, withCurrency(change(gain[0])), false));
   const perDay = element("b", {}, `${withCurrency(change(gainPerDay()))} a day`);
   const lift = Number.isNaN(primary.value[0]) ? "," : `, or ${percent(primary.value[0])},`;
@@ -67,7 +66,8 @@ function showPolicy() {
   const [selected, policy] = [selections(), capitalize(data.policy)];
   const counts = selected.slice(0, 3).map(([name, publishers]) => `${name} for ${count(publishers)}`);
   setText("selected", selected.length === 1 ? selected[0][0] : counts.join(", ") + (selected.length > 3 ? ", and others" : ""));
-  setText("selected-note", `${policy}'s choice after ${data.names.length > 1 ? "each publisher's" : "the"} latest auction.`);
+  const doubt = isWithheld(data.overall.ftl, 0) ? " It rests on estimates that this log cannot support." : "";
+  setText("selected-note", `${policy}'s choice after ${data.names.length > 1 ? "each publisher's" : "the"} latest auction.${doubt}`);
   for (const [name, rival] of Object.entries(RIVALS)) {
     const lift = data.overall[name];
     const verdict = [verdictWord(lift, 0), intervalOf(lift, 0)].filter(Boolean).join(", ");
@@ -83,10 +83,15 @@ function offerFirstScreen() {
     liftColumn(`Lift over ${name.toUpperCase()}`, all[name]),
     verdictColumn(all[name], `Verdict over ${name.toUpperCase()}`),
   ]);
+  const withFaulty = [
+    constant("Publishers left out", data.run.publishers_left_out),
+    constant(inCurrency("Earned, with those left out"), ((data.run.earned ?? NaN) * 1e6) / data.micros),
+  ];
   const columns = [
     constant("First day", data.run.first_day),
     constant("Last day", data.run.last_day),
     constant("Days", data.run.days),
+    ...(data.run.publishers_left_out ? withFaulty : []),
     ...mainColumns(all),
     constant(inCurrency("Gain a day"), gainPerDay()),
     numberColumn(inCurrency("Worth a day"), all.advice.worth),

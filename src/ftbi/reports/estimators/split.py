@@ -47,8 +47,8 @@ class SplitEstimator(Estimator):
             "then take longer."
         ),
         while_unclear=(
-            "No algorithm is clearly ahead yet. Shares that the forecast policy sets keep that "
-            "cost low, as they follow the evidence."
+            "No algorithm is clearly ahead on that traffic yet. Shares that the forecast policy "
+            "sets keep the cost low, as they follow the evidence."
         ),
         traffic_heading="traffic",
         older_days=(
