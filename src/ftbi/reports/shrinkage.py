@@ -10,6 +10,7 @@ import numpy as np
 
 from .intervals import ratio
 
+# The components: a spike at zero, a wide one for outliers, then gains and losses of each size.
 _SIZES = 0.004 * 1.4 ** np.arange(19)
 _MEANS = np.concatenate([[0, 0], _SIZES, -_SIZES])
 _VARIANCES = np.concatenate([[0.001, 10], 0.2 * _SIZES, 0.2 * _SIZES]) ** 2
