@@ -20,7 +20,7 @@ from .worth import NOTHING
 _MAX_DAYS = 30_000
 _MAX_VALUES = 60_000
 """Rows times algorithms, in any one table."""
-_MAX_BYTES = {"curve": 2_500_000, "hours": 2_500_000}
+_MAX_BYTES = {"curve": 2_400_000, "hours": 2_400_000}
 _DAYS_BY_HOUR = 92
 _MAX_FORECASTS = 200
 _MINUTES_AROUND_A_DAY = 4096
@@ -51,7 +51,7 @@ def _lift(lift: Lift, rows: Rows, interval: bool = True) -> Json:
 
 def _results(report: Report, estimator: Estimator, rows: Rows, intervals: bool = True) -> Json:
     primary, sums = report.primary_lift(estimator), estimator.sums
-    gain, baseline = report.gain_and_baseline(estimator)
+    gain, _ = report.gain_and_baseline(estimator)
     others = {name: estimator.policy(name) for name in LIFTS}
     if report.reports_earned:
         others["earnedEven"] = estimator.earned("even")
@@ -61,7 +61,6 @@ def _results(report: Report, estimator: Estimator, rows: Rows, intervals: bool =
         "auctions": _typed_array(sums.auctions[rows], "f8"),
         "revenue": _amounts(report, report.primary_revenue(estimator)[rows]),
         "gain": _amounts(report, gain[rows]),
-        "baseline": _amounts(report, baseline[rows]),
         "primary": _lift(primary, rows),
         **{name: _lift(lift, rows, intervals) for name, lift in others.items()},
     }

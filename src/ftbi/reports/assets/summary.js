@@ -35,13 +35,13 @@ function showHeading() {
 }
 
 function showMoney() {
-  const { primary, gain, baseline } = data.overall;
+  const { primary, gain } = data.overall;
   const withheld = isWithheld(primary, 0);
   setText("money-title", data.earned ? "What the split gained or lost" : `What ${data.policy} would have gained or lost`);
   setText("money", withheld ? "Unknown" : marked(primary, 0, withCurrency(change(gain[0])), false));
   const perDay = element("b", {}, `${withCurrency(change(gainPerDay()))} a day`);
   const lift = Number.isNaN(primary.value[0]) ? "," : `, or ${percent(primary.value[0])},`;
-  const against = `${lift} against ${withCurrency(money(baseline[0]))} for always serving ${incumbent}.`;
+  const against = `${lift} against ${withCurrency(money(baselineOf(data.overall, 0)))} for always serving ${incumbent}.`;
   const unit = element("small", {}, data.run.cpm ? "" : "In the log's own unit. If that is a CPM, divide by 1,000.");
   setText("money-note", withheld ? `Against always serving ${incumbent}.` : [perDay, against], unit);
   setText("sure", marked(primary, 0, CERTAINTY[verdictWord(primary, 0)]));

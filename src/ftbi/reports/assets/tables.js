@@ -14,6 +14,7 @@ const baselines = () => ({
 });
 const revenueName = () => (data.earned ? "Earned" : data.labels.revenue);
 const policyLift = (results, baseline) => results[baseline] ?? results.primary;
+const baselineOf = ({ revenue, gain }, row) => Number((revenue[row] - gain[row]).toPrecision(14));
 const adviceWord = ({ advice }, row) => advice.words[advice.code[row]];
 const adviceReason = ({ advice }, row) => advice.reasons[advice.code[row]];
 
@@ -52,7 +53,7 @@ function adviceColumn(results, title = "Advice") {
 
 /** The few columns that every table of results has. */
 function mainColumns(results) {
-  const baseline = numberColumn(inCurrency(`Always ${incumbent}`), results.baseline);
+  const baseline = { title: inCurrency(`Always ${incumbent}`), value: (row) => baselineOf(results, row) };
   return [
     numberColumn(inCurrency(revenueName()), results.revenue, money, { id: "revenue", wide: true }),
     numberColumn(inCurrency("Gain"), results.gain, change, { id: "gain", parts: [baseline] }),
