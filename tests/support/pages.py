@@ -8,6 +8,7 @@ from datetime import timedelta
 from playwright.sync_api import expect
 
 from tests.support.logs import START
+from tests.support.serving import fetch
 from tests.support.streaming import until
 
 
@@ -65,8 +66,9 @@ def assert_follows_results(browser, server, stream, send):
     send(_auctions("big", 100, 0) + _auctions("steady", 500, 100))
     page, errors = browser.new_page(), []
     page.on("pageerror", lambda error: errors.append(error))
-    address = f"http://127.0.0.1:{server.admin}/"
-    until(lambda: page.goto(address) and page.locator("#publishers td button").count() == 2, stream)
+    # Not in the browser: until there are results, the server's page reloads itself.
+    until(lambda: re.search(rb'"used":[4-6]\d\d,', fetch(server.admin, "/").body), stream)
+    page.goto(f"http://127.0.0.1:{server.admin}/")
     assert page.inner_text("#detail-name") == "steady"
     assert re.search(
         r"newest auction was at 2026-01-13 .*, [\d,]+ days ago", page.inner_text("#live")
