@@ -8,6 +8,8 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.exposition import choose_encoder, gzip_accepted
 from prometheus_client.registry import Collector
 
+from .http import is_cached
+
 HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 Route = Callable[[str], Awaitable[web.Response | None]]
@@ -20,8 +22,8 @@ def text_response(status: int, *lines: str) -> web.Response:
 
 
 def _unless_unchanged(request: web.BaseRequest, response: web.Response) -> web.Response:
-    if response.etag and response.etag.value in (tag.value for tag in request.if_none_match or ()):
-        return web.Response(status=304, headers=HEADERS | {"ETag": response.headers["ETag"]})
+    if (etag := response.headers.get("ETag")) and is_cached(request, etag):
+        return web.Response(status=304, headers=HEADERS | {"ETag": etag})
     return response
 
 

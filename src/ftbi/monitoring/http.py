@@ -22,6 +22,12 @@ class Listener(NamedTuple):
     handler: Callable[[web.BaseRequest], Awaitable[web.Response]]
 
 
+def is_cached(request: web.BaseRequest, etag: str) -> bool:
+    """Whether the client already has the response with this quoted ETag."""
+    cached = request.headers.get("If-None-Match", "")
+    return etag in cached or cached == "*"
+
+
 async def _start(listener: Listener, stack: AsyncExitStack) -> str:
     """Returns the listener's URL."""
     # No access log: it would hold visitors' IP addresses.

@@ -7,6 +7,7 @@ from urllib.parse import unquote
 from aiohttp import web
 
 from ..formats.values.names import MAX_NAME_BYTES
+from ..monitoring.http import is_cached
 from ..schemas.names import normalize_name
 from .history import FloorsVersion
 from .publisher import FloorsPublisher, Owner
@@ -73,8 +74,8 @@ class PublicRoutes:
             if self._floors.allocator.models.get(publisher):
                 return _error(503, "there are no floors just now")
             return _error(404, "there are no floors for this publisher")
-        headers, cached = HEADERS | {"ETag": version.etag}, request.headers.get("If-None-Match")
-        if cached and (version.etag in cached or cached == "*"):
+        headers = HEADERS | {"ETag": version.etag}
+        if is_cached(request, version.etag):
             return web.Response(status=304, headers=headers)
         return web.Response(body=version.content, headers=headers)
 

@@ -18,8 +18,6 @@ def name_column(names: Sequence[str]) -> pa.Array:
 
 
 def money_column(micros: np.ndarray, unknown: np.ndarray | None = None) -> pa.Array:
-    if isinstance(micros, np.ma.MaskedArray):
-        micros, unknown = micros.data, np.ma.getmaskarray(micros)
     if micros.dtype == object:
         return pa.array([*map(format_money, micros)], pa.string(), mask=unknown)
     return pa.array(micros, mask=unknown).cast(pa.decimal128(38, 0)).view(pa.decimal128(38, 6))

@@ -18,13 +18,13 @@ from .tables import tables_of, write_table
 
 
 def write_files(report: Report, out: Path, wanted: Sequence[str] = ()) -> None:
-    """The tables, run.json and the page."""
-    report.results.indexes_of(wanted)  # Nothing is written if one is unknown.
+    """`wanted` are publishers whose days must be in the page, however small they are."""
+    order, run = report.in_order(wanted), summary(report)
     check_newer_tables(out)
-    write_json(out / "run.json", summary(report))  # First, as it marks the folder as ours.
+    write_json(out / "run.json", run)  # First, as it marks the folder as ours.
     with ThreadPoolExecutor(1) as thread:  # Arrow releases the GIL.
         writing = [thread.submit(write_table, out / n, t) for n, t in tables_of(report).items()]
-        content = page(report, wanted)
+        content = page(report, run, order)
         with atomic_write(out / "report.html") as stream:
             stream.write(content)
     for written in writing:
@@ -39,6 +39,7 @@ def write_own_pages(whole: Report, publishers: np.ndarray, out: str) -> int:
 
         def page_of(index: int) -> bytes:
             bar.update()
-            return page(whole.only(publishers[index : index + 1]))
+            own = whole.only(publishers[index : index + 1])
+            return page(own, summary(own), own.in_order())
 
         return write_pages(out, [whole.names[row] for row in publishers], page_of)

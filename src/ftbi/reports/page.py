@@ -2,12 +2,14 @@
 
 import html
 import json
-from collections.abc import Sequence
 from functools import cache
 from importlib import resources
 from string import Template
 
+import numpy as np
+
 from ..connectors.results.publisher_pages import page_mark, page_name
+from ..schemas.records import Json
 from . import wording
 from .advice_wording import plan_sentence
 from .page_data import page_data
@@ -39,9 +41,9 @@ def _fallback(report: Report) -> str:
     return "".join(f"<p>{html.escape(line)}</p>" for line in lines)
 
 
-def page(report: Report, wanted: Sequence[str] = ()) -> bytes:
-    """`wanted` are publishers whose days must be in the page, however small they are."""
-    data, is_own = page_data(report, report.in_order(wanted)), report.reading is None
+def page(report: Report, run: Json, order: np.ndarray) -> bytes:
+    """`run` is the report's summary, and `order` has the publishers by priority."""
+    data, is_own = {"run": run} | page_data(report, order), report.reading is None
     before, _, after = _asset("page.html").partition("$scripts\n")
     filled = Template(before).substitute(
         mark=page_mark(page_name(report.names[0])) if is_own and len(report.names) == 1 else "",

@@ -13,7 +13,6 @@ from .estimators import LIFTS, Estimator
 from .intervals import VERDICTS, WITHHELD, Lift
 from .plan import Plan
 from .report import Report
-from .summary import summary
 from .worth import NOTHING
 
 # These keep the page under 15 MB. The largest publishers' latest days go in first.
@@ -35,7 +34,7 @@ def _typed_array(values: object, kind: str) -> Json:
 
 
 def _amounts(report: Report, micros: np.ndarray) -> Json:
-    return _typed_array(np.ma.filled(micros.astype(float), np.nan) / report.money.micros, "f8")
+    return _typed_array(micros / report.money.micros, "f8")
 
 
 def _lift(lift: Lift, rows: Rows, interval: bool = True) -> Json:
@@ -51,7 +50,7 @@ def _lift(lift: Lift, rows: Rows, interval: bool = True) -> Json:
 
 def _results(report: Report, estimator: Estimator, rows: Rows, intervals: bool = True) -> Json:
     primary, sums = report.primary_lift(estimator), estimator.sums
-    gain, _ = report.gain_and_baseline(estimator)
+    gain, _, unknown = report.gain_and_baseline(estimator)
     others = {name: estimator.policy(name) for name in LIFTS}
     if report.reports_earned:
         others["earnedEven"] = estimator.earned("even")
@@ -60,7 +59,7 @@ def _results(report: Report, estimator: Estimator, rows: Rows, intervals: bool =
     return {
         "auctions": _typed_array(sums.auctions[rows], "f8"),
         "revenue": _amounts(report, report.primary_revenue(estimator)[rows]),
-        "gain": _amounts(report, gain[rows]),
+        "gain": _amounts(report, np.where(unknown, np.nan, gain.astype(float))[rows]),
         "primary": _lift(primary, rows),
         **{name: _lift(lift, rows, intervals) for name, lift in others.items()},
     }
@@ -227,7 +226,6 @@ def page_data(report: Report, order: np.ndarray) -> Json:
     policy, name = policy_named(settings.policy), wording.policy_name(settings)
     labels, incumbent = report.overall.wording.page, settings.algorithms[0]
     return {
-        "run": summary(report),
         "micros": report.money.micros,
         "newest": int(report.overall.sums.last[0]) // 1000,
         "ranged": report.results.is_ranged,

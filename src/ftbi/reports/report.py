@@ -95,8 +95,8 @@ class Report:
             return sums.policy_revenue.astype(float)
         return np.where(sums.detailed > 0, sums.earned.astype(float), np.nan)
 
-    def gain_and_baseline(self, estimator: Estimator) -> tuple[np.ndarray, np.ndarray]:
-        """They add up to `primary_revenue`. Whole millionths, and masked where withheld."""
+    def gain_and_baseline(self, estimator: Estimator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """In whole millionths, which add up to `primary_revenue`; and where they are unknown."""
         sums, lift = estimator.sums, self.primary_lift(estimator)
         unknown = (lift.verdict == WITHHELD) | np.isnan(self.primary_revenue(estimator))
         if self.reports_earned:
@@ -105,7 +105,7 @@ class Report:
         else:
             baseline = sums.algorithm_revenue[:, 0]
             gain = sums.policy_revenue - baseline
-        return np.ma.array(gain, mask=unknown), np.ma.array(baseline, mask=unknown)
+        return gain, baseline, unknown
 
     @cached_property
     def selected(self) -> np.ndarray:

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from ..connectors.results.folder import FORMAT_VERSION
 from ..schemas.records import Json
 from .advice_wording import plan_sentence
@@ -37,10 +35,9 @@ def _findings(report: Report, estimator: Estimator, plan: Plan, row: int) -> Jso
         }
         for k, name in enumerate(settings.algorithms)
     }
-    for name, amounts in zip(
-        ("gain", "baseline"), report.gain_and_baseline(estimator), strict=True
-    ):
-        found[name] = None if np.ma.is_masked(amounts[row]) else int(amounts[row]) / 1e6
+    gain, baseline, unknown = report.gain_and_baseline(estimator)
+    for name, amounts in (("gain", gain), ("baseline", baseline)):
+        found[name] = None if unknown[row] else int(amounts[row]) / 1e6
     found["advice"] = plan.label(report.advice, settings.algorithms)
     return found | {"advice_sentence": plan_sentence(report, plan)}
 

@@ -46,7 +46,7 @@ def _advice(report: Report) -> pa.Array:
 
 
 def _publishers(report: Report, names: pa.Array) -> Columns:
-    pools, (gain, baseline) = report.pools, report.gain_and_baseline(report.publishers)
+    pools, (gain, baseline, unknown) = report.pools, report.gain_and_baseline(report.publishers)
     return {
         "publisher": names,
         **_results(report.publishers, report.selected[report.day_ends - 1]),
@@ -55,8 +55,8 @@ def _publishers(report: Report, names: pa.Array) -> Columns:
         "pool_verdict": text_column(
             VERDICTS, np.append(report.primary_lift(report.pooled).verdict, -1)[pools.groups]
         ),
-        "gain": money_column(gain),
-        "baseline": money_column(baseline),
+        "gain": money_column(gain, unknown),
+        "baseline": money_column(baseline, unknown),
     }
 
 

@@ -62,15 +62,15 @@ def _variance_between_days(days: Estimator, owners: np.ndarray, gains: np.ndarra
 
 
 def _posterior(
-    publishers: Estimator, days: Estimator, owners: np.ndarray, sound: np.ndarray
+    publishers: Estimator, days: Estimator, owners: np.ndarray, gains: np.ndarray, sound: np.ndarray
 ) -> Posterior:
-    """Of the `_gains`, relative to `_scale`. The mean is NaN where there is too little data."""
+    """Of the `gains`, relative to `_scale`. The mean is NaN where there is too little data."""
     lifts = publishers.algorithms, *_switching(publishers)
     errors, effective, withheld = (
         np.column_stack([getattr(lift.evidence, name) for lift in lifts])
         for name in ("error", "effective", "withheld")
     )
-    gains, scale = _gains(publishers), _scale(publishers)[:, None]
+    scale = _scale(publishers)[:, None]
     known = (effective >= MIN_FOR_INTERVAL) & ~withheld & np.isfinite(gains + errors)
     reliable = known & sound[:, None] & np.isfinite(np.column_stack([x.margin for x in lifts]))
     amounts = gains, errors, np.sqrt(_variance_between_days(days, owners, gains))
@@ -98,8 +98,8 @@ def appraise(
     if not len(period):
         return Worth(period, period, period, np.zeros(0, int))
     action, policy = advice.action, len(publishers.sums.settings.algorithms)
-    sound = action != FIX_LOG
-    posterior, gains = _posterior(publishers, days, owners, sound), _gains(publishers)
+    sound, gains = action != FIX_LOG, _gains(publishers)
+    posterior = _posterior(publishers, days, owners, gains, sound)
     lifts, per_day = np.nan_to_num(posterior.mean), _scale(publishers) / period
 
     shares = _current_shares(publishers, days, owners)

@@ -135,11 +135,18 @@ class Run:
         self.is_stream = manifest["status"] == STREAM
         bookmark = (read_bookmark(folder) if self.is_stream else None) or {}
         self.warnings: list[str] = [*manifest.get("warnings", ()), *bookmark.get("warnings", ())]
-        self.currency = currency_of(bookmark or manifest) or self.settings.currency
-        self.is_cpm = is_cpm(bookmark or manifest)
+        self._stored = bookmark or manifest
         counts: dict[str, int] = manifest.get("not_auctions") or bookmark.get("passed_over", {})
         self.not_auctions = {kind: counts[kind] for kind in NOT_AUCTIONS if kind in counts}
         self.skipped = {kind: n for kind, n in counts.items() if kind not in NOT_AUCTIONS}
+
+    @property
+    def currency(self) -> str | None:
+        return currency_of(self._stored) or self.settings.currency
+
+    @property
+    def is_cpm(self) -> bool:
+        return is_cpm(self._stored)
 
     @contextmanager
     def files(self, kind: str) -> Iterator[list[Path]]:
