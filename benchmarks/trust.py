@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ftbi.reports.advice import FIX_LOG, KEEP_SWITCHING, SERVE, WAIT
+from ftbi.reports.advice.plan import BY_PUBLISHER
 from ftbi.reports.intervals import BETTER, WORSE
-from ftbi.reports.plan import BY_PUBLISHER
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests.support import portfolios as p

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from ftbi.connectors.results.folder import Run
-from ftbi.reports.shrinkage import moderated_errors, shrink
-from ftbi.reports.wording import without_options
+from ftbi.reports.advice.shrinkage import moderated_errors, shrink
+from ftbi.reports.text.wording import without_options
 from ftbi.schemas.names import printable_apart
 from tests.support.logs import ftbi, publisher_rows, read_csv, replay, save, summary, write_csv
 from tests.support.portfolios import Market, Portfolio, ever_wrong, is_wrong, reports, total_outcome

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ftbi.reports.advice import FIX_LOG, KEEP_SWITCHING, NEGLIGIBLE, SERVE, WAIT, advise
+from ftbi.reports.advice.worth import NOTHING
 from ftbi.reports.money import Money
 from ftbi.reports.report import Report
 from ftbi.reports.results import Results
-from ftbi.reports.worth import NOTHING
 from tests.support.trials import Day, as_logged, lifts_at
 
 DAYS = 7

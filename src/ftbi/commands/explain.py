@@ -20,7 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     from ftbi.connectors.results.folder import Run
-    from ftbi.reports.explain import explain
+    from ftbi.reports.text.explain import explain
     from ftbi.schemas.outputs import DECISIONS, LIFT, SELECTION
 
     publisher = normalize_name(arguments.publisher)

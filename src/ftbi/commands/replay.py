@@ -22,7 +22,7 @@ def run(arguments: Namespace) -> int:
     from ftbi.pipelines.replay import replay
 
     report = replay(arguments.inputs, arguments.out, chosen, reading, arguments.beam_flags)
-    from ftbi.reports.terminal import describe
+    from ftbi.reports.text.terminal import describe
 
     print(*report.reading.description if report.reading else (), "", sep="\n")
     print(describe(report, arguments.out))

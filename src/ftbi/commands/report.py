@@ -60,7 +60,7 @@ def run(arguments: Namespace) -> int:
     from ftbi.connectors.storage import absolute
     from ftbi.reports.files import write_own_pages
     from ftbi.reports.report import Report
-    from ftbi.reports.terminal import describe, describe_pages, describe_whole_log
+    from ftbi.reports.text.terminal import describe, describe_pages, describe_whole_log
 
     since, until, out = arguments.since, arguments.until, _out(arguments)
     if since and until and since > until:

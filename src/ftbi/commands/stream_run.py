@@ -20,9 +20,9 @@ from ftbi.monitoring.health import HEALTH
 from ftbi.monitoring.stream import admin_server, status_logger
 from ftbi.pipelines.runners import beam_options, is_in_process
 from ftbi.pipelines.stream import check_runner, stream
-from ftbi.reports.changes import Changes
 from ftbi.reports.report import Report
-from ftbi.reports.terminal import describe
+from ftbi.reports.text.changes import Changes
+from ftbi.reports.text.terminal import describe
 from ftbi.schemas.errors import InputError
 from ftbi.schemas.settings import MICROSECOND, Settings
 from ftbi.transforms.stream_sink import Destination

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..connectors.results.publisher_pages import page_mark, page_name
 from ..schemas.records import Json
-from . import wording
-from .advice_wording import plan_sentence
 from .page_data import page_data
 from .report import Report
+from .text import wording
+from .text.advice_wording import plan_sentence
 
 _SCRIPTS = (
     "vendor/echarts-6.1.0.min.js",

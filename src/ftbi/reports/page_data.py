@@ -8,12 +8,12 @@ from ..engine.shares import next_day
 from ..learners.policy import policy_named
 from ..schemas.records import HOUR_REVENUE, HOUR_START, Json
 from ..schemas.times import MINUTE, SECOND
-from . import advice_wording, wording
+from .advice.plan import Plan
+from .advice.worth import NOTHING
 from .estimators import LIFTS, Estimator
 from .intervals import VERDICTS, WITHHELD, Lift
-from .plan import Plan
 from .report import Report
-from .worth import NOTHING
+from .text import advice_wording, wording
 
 # These keep the page under 15 MB. The largest publishers' latest days go in first.
 _MAX_DAYS = 30_000

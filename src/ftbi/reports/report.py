@@ -8,15 +8,15 @@ import numpy as np
 from ..schemas.records import SIMULATED, Json
 from ..schemas.times import DAY
 from .advice import Advice, advise, days_covered
+from .advice.plan import Plan, plan_for
+from .advice.worth import Worth, appraise
 from .diagnostics import PublisherNames, Withheld
 from .estimators import Estimator, estimator_for
 from .intervals import WITHHELD, Lift
-from .plan import Plan, plan_for
 from .pools import pools_of
 from .results import Results
 from .sums import Sums
 from .warnings import absences, find_warnings
-from .worth import Worth, appraise
 
 
 class Report:

@@ -4,11 +4,11 @@ import math
 
 from ..connectors.results.folder import FORMAT_VERSION
 from ..schemas.records import Json
-from .advice_wording import plan_sentence
+from .advice.plan import Plan
 from .estimators import EARNED_LIFTS, LIFTS, Estimator
 from .intervals import VERDICTS, Lift
-from .plan import Plan
 from .report import Report
+from .text.advice_wording import plan_sentence
 
 
 def _number(value: float) -> float | None:

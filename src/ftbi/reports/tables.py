@@ -11,11 +11,11 @@ import pyarrow.csv
 from ..connectors.storage.atomic import atomic_write
 from ..schemas.settings import ALWAYS_RUN
 from .advice import SERVE
+from .advice.worth import NOTHING
 from .columns import Columns, lift_columns, money_column, name_column, number_column, text_column
 from .estimators import LIFTS, Estimator
 from .intervals import VERDICTS
 from .report import Report
-from .worth import NOTHING
 
 
 def _results(estimator: Estimator, selected: np.ndarray) -> Columns:

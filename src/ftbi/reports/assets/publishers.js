@@ -2,7 +2,7 @@
 "use strict";
 
 const PAGE_ROWS = { publishers: 12, actions: 8 };
-/** In the order of advice.py's ACTIONS: each one's word in the address, and in the filter. */
+/** In the order of advice/rules.py's ACTIONS: each one's word in the address, and in the filter. */
 const ACTIONS = Object.entries({ switch: "let the policy switch", serve: "serve one and stop", wait: "wait", fix: "mend the log" });
 const FAULTS = ["", "sample-ratio mismatch", "draws repeat", "draws may repeat"];
 

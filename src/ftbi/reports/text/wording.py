@@ -3,11 +3,11 @@
 import math
 import re
 
-from ..learners.policy import policy_named
-from ..schemas.settings import Settings
-from .intervals import BETTER, SAME, TOO_LITTLE, WITHHELD, WORSE, Lift
-from .money import Money
-from .report import Report
+from ...learners.policy import policy_named
+from ...schemas.settings import Settings
+from ..intervals import BETTER, SAME, TOO_LITTLE, WITHHELD, WORSE, Lift
+from ..money import Money
+from ..report import Report
 
 _VERDICT_CLAUSES = {
     BETTER: ", which is a clear gain",

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .intervals import ratio
+from ..intervals import ratio
 
 # The components: a spike at zero, a wide one for outliers, then gains and losses of each size.
 _SIZES = 0.004 * 1.4 ** np.arange(19)

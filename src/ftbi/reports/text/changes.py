@@ -1,8 +1,8 @@
 """What a stream shows in the terminal as it runs."""
 
-from ..schemas.names import printable
-from ..schemas.records import Selection
-from ..schemas.times import to_datetime, to_micros
+from ...schemas.names import printable
+from ...schemas.records import Selection
+from ...schemas.times import to_datetime, to_micros
 
 _CHANGES_SHOWN = 5
 

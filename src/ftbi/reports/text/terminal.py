@@ -5,13 +5,13 @@ import math
 import os
 from collections.abc import Iterator
 
-from ..connectors.results.publisher_pages import PAGES
-from ..schemas.names import printable, printable_apart
+from ...connectors.results.publisher_pages import PAGES
+from ...schemas.names import printable, printable_apart
+from ..estimators import Estimator
+from ..intervals import VERDICTS, WITHHELD, Lift
+from ..report import Report
 from . import wording
 from .advice_wording import instruction, plan_instruction, plan_sentence
-from .estimators import Estimator
-from .intervals import VERDICTS, WITHHELD, Lift
-from .report import Report
 
 _PUBLISHERS_SHOWN = 20
 _REASONS_SHOWN = 20

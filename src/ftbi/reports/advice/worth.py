@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .advice import ESTIMATED, FIX_LOG, KEEP_SWITCHING, NEGLIGIBLE, SERVE, WAIT, Advice
-from .estimators import Estimator
-from .estimators.base import per_row
-from .intervals import MIN_FOR_INTERVAL, SAME, Lift, ratio
+from ..estimators import Estimator
+from ..estimators.base import per_row
+from ..intervals import MIN_FOR_INTERVAL, SAME, Lift, ratio
+from .rules import ESTIMATED, FIX_LOG, KEEP_SWITCHING, NEGLIGIBLE, SERVE, WAIT, Advice
 from .shrinkage import Posterior, moderated_errors, shrink
 
 NOTHING = -1

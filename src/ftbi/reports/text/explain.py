@@ -2,17 +2,17 @@
 
 from functools import partial
 
-from ..connectors.results.folder import Run, latest_lifts
-from ..engine.shares import shares_of
-from ..learners.policy import policy_named
-from ..learners.wording import format_auctions, format_time
-from ..schemas.errors import InputError
-from ..schemas.names import printable
-from ..schemas.records import Decision
-from ..schemas.settings import Settings
-from ..schemas.times import day_of, to_datetime
-from .estimators import estimator_for
-from .results import unknown_publisher
+from ...connectors.results.folder import Run, latest_lifts
+from ...engine.shares import shares_of
+from ...learners.policy import policy_named
+from ...learners.wording import format_auctions, format_time
+from ...schemas.errors import InputError
+from ...schemas.names import printable
+from ...schemas.records import Decision
+from ...schemas.settings import Settings
+from ...schemas.times import day_of, to_datetime
+from ..estimators import estimator_for
+from ..results import unknown_publisher
 
 
 def _why(decision: Decision, settings: Settings) -> str:

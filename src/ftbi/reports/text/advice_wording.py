@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from .advice import (
+from ..advice import (
     AHEAD,
     EARLY,
     ESTIMATED,
@@ -19,10 +19,10 @@ from .advice import (
     UNTRIED,
     WAIT,
 )
-from .plan import Plan
-from .report import Report
+from ..advice.plan import Plan
+from ..advice.worth import NOTHING
+from ..report import Report
 from .wording import capitalize, policy_name
-from .worth import NOTHING
 
 
 def instruction(report: Report, row: int) -> str:

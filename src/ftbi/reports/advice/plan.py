@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .advice import LONGEST_WAIT, SERVE, WAIT, Advice
+from .rules import LONGEST_WAIT, SERVE, WAIT, Advice
 from .worth import Worth
 
 BY_PUBLISHER = "act by publisher"

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..schemas.settings import MAX_ALGORITHMS
-from ..schemas.times import DAY, HOUR
-from .estimators import Estimator
-from .intervals import (
+from ...schemas.settings import MAX_ALGORITHMS
+from ...schemas.times import DAY, HOUR
+from ..estimators import Estimator
+from ..intervals import (
     BETTER,
     MIN_FOR_VERDICT,
     MIN_SALES,
@@ -18,7 +18,7 @@ from .intervals import (
     boundary,
     ratio,
 )
-from .sums import Sums
+from ..sums import Sums
 
 ACTIONS = ("keep switching", "serve", "wait", "mend the log")
 KEEP_SWITCHING, SERVE, WAIT, FIX_LOG = range(len(ACTIONS))
