@@ -1,18 +1,21 @@
 """Records on their way to a sink, many to an element: Beam has a fixed cost for each element."""
 
 import io
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Generic, Self, TypeVar, cast
 
 import fastavro
 
-from .records import LATE, Decision, Lift, Rejection, Selection, schema
+from .records import LATE, Decision, Learned, Lift, Rejection, Selection, schema
 
 DECISIONS, LIFT, SELECTION, REJECTED = KINDS = ("decisions", "lift", "selection", "rejected")
 """Each names a folder, a Kafka topic and an output of the PTransform."""
+LEARNED = "learned"
+"""A folder that only a replay has."""
 
-Record = TypeVar("Record", Decision, Lift)
+Record = TypeVar("Record", Decision, Lift, Learned)
 
 
 @dataclass(frozen=True)
@@ -26,11 +29,11 @@ class Encoded(Generic[Record]):
     """The engine sets this: all of its records are one publisher's."""
 
     @classmethod
-    def of(cls, records: Sequence[Record]) -> Self:
+    def of(cls, records: Sequence[Record], publisher: str = "") -> Self:
         stream = io.BytesIO()
         for record in records:
             fastavro.schemaless_writer(stream, schema(cls.schema_name), record)
-        return cls(len(records), stream.getvalue())
+        return cls(len(records), stream.getvalue(), publisher)
 
     @property
     def records(self) -> list[Record]:
@@ -53,6 +56,17 @@ class Lifts(Encoded[Lift]):
 
 
 @dataclass(frozen=True)
+class FinalStates(Encoded[Learned]):
+    kind: ClassVar = LEARNED
+    schema_name = "learned"
+
+    @property
+    def checksum(self) -> int:
+        """The kernels trust the state that they are given, so damage must be found before."""
+        return zlib.crc32(self.encoded)
+
+
+@dataclass(frozen=True)
 class Selections:
     kind: ClassVar = SELECTION
     schema_name: ClassVar = "selection"
@@ -69,4 +83,12 @@ class Rejections:
         return sum(row["reason"] == LATE for row in self.records)
 
 
-Output = Decisions | Lifts | Selections | Rejections
+@dataclass(frozen=True)
+class CarriedRows:
+    """A replay has continued a publisher's day, of which earlier runs read `count` rows."""
+
+    publisher: str
+    count: int
+
+
+Output = Decisions | Lifts | Selections | Rejections | FinalStates

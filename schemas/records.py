@@ -112,6 +112,13 @@ class Selection(TypedDict):
     settled: datetime
     rounds: int
     forecast: Json | None
+    valid_until: datetime | None
+
+
+class Learned(TypedDict):
+    publisher: str
+    expires_micros: int
+    state: bytes
 
 
 class Rejection(TypedDict):
@@ -129,6 +136,8 @@ class Rejection(TypedDict):
 def selection_from_json(text: bytes) -> Selection:
     record = defaults("selection") | json.loads(text)
     times = {name: datetime.fromisoformat(record[name]) for name in ("timestamp", "settled")}
+    if record["valid_until"] is not None:
+        times["valid_until"] = datetime.fromisoformat(record["valid_until"])
     return Selection(**record | times)
 
 

@@ -11,11 +11,21 @@ from .errors import InputError
 MAX_ALGORITHMS = 64
 POLICIES = ("ftbi", "auto", "forecast")
 """What `policy` may be. Each is the POLICY of the module of that name in learners/."""
+RESETS = ("day", "never")
 ALWAYS_RUN = ("ftbi", "auto", "ftl", "anh")
 """Stored lift records index these, so they never change. Another policy runs only when chosen."""
 EXPLORE = 0.1
 """The share of a split that is left to the algorithms not selected, unless the user says."""
 MICROSECOND = timedelta(microseconds=1)
+
+
+def format_duration(duration: timedelta) -> str:
+    """As an option would give it."""
+    for unit, seconds in (("d", 86400), ("h", 3600), ("m", 60)):
+        count, rest = divmod(duration, timedelta(seconds=seconds))
+        if count > (unit == "d") and not rest:
+            return f"{count}{unit}"
+    return f"{duration.total_seconds():.6f}".rstrip("0").rstrip(".") + "s" * bool(duration)
 
 
 def check_timezone(name: str) -> None:
@@ -54,7 +64,7 @@ class Settings:
                     f"as in --column revenue_b=revenue_{name}"
                 )
         for option, allowed in (
-            ("reset", ("day", "never")),
+            ("reset", RESETS),
             ("policy", POLICIES),
             ("decisions", ("switches", "all")),
         ):
@@ -76,6 +86,19 @@ class Settings:
     @property
     def delay_micros(self) -> int:
         return self.delay // MICROSECOND
+
+    def difference(self, other: "Settings") -> tuple[str, str] | None:
+        """The first setting that differs, as each has it. A log may name its own currency."""
+        ours, theirs = self._as_options(), other._as_options()
+        return next((pair for pair in zip(ours, theirs, strict=True) if pair[0] != pair[1]), None)
+
+    def _as_options(self) -> list[str]:
+        return [
+            "a split log" if self.split else "a log of revenue pairs",
+            f"--algorithms {','.join(self.algorithms)}",
+            f"--delay {format_duration(self.delay)}",
+            *(f"--{n} {getattr(self, n)}" for n in ("reset", "timezone", "policy", "decisions")),
+        ]
 
     def to_json(self) -> dict[str, Any]:
         fields = {**vars(self), "algorithms": list(self.algorithms)}

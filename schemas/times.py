@@ -23,6 +23,11 @@ def to_datetime(micros: int, zone: str = "UTC") -> datetime:
     return (EPOCH + timedelta(microseconds=micros)).astimezone(ZoneInfo(zone))
 
 
+def date_of(day: int) -> date:
+    """A lift record's day is counted from 1970."""
+    return EPOCH.date() + timedelta(int(day))
+
+
 @lru_cache(maxsize=8192)
 def day_start(day: date, zone: str) -> int:
     return to_micros(datetime.combine(day, time(), ZoneInfo(zone)))

@@ -1,7 +1,8 @@
 """The public PTransform."""
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
@@ -9,27 +10,42 @@ import apache_beam as beam
 from apache_beam.pvalue import AsSingleton, TaggedOutput
 from apache_beam.transforms.window import GlobalWindows
 
+from ..engine.learnability import why_it_cannot_learn
 from ..formats.options import ReadOptions
+from ..formats.python_records import json_value
 from ..formats.read_stats import ReadStats
 from ..formats.tables import check_table, is_table, record_blocks
 from ..formats.validation.checks import CheckedBlock, check_block
 from ..formats.validation.locale_detector import LocaleDetector
+from ..monitoring.health import log
 from ..runtime.batching import Batcher
 from ..runtime.triggers import BatchTrigger, WatermarkTrigger
-from ..schemas.outputs import KINDS, Output, Rejections
+from ..schemas.outputs import KINDS, LIFT, Output, Rejections
+from ..schemas.records import Rejection
 from ..schemas.settings import MICROSECOND, Settings
+from .provenance import Provenance
+from .row_types import ROW_TYPES, to_row
 from .select_fn import SelectFn
 from .tags import CHUNKS, NOT_AUCTIONS
 
 _MAX_BUFFERED_RECORDS = 20_000
+_FIRST_WARNING_AT = 10
+"""Consecutive rejected rows of an unbounded input. The next warning comes at ten times as many."""
 _ON_TIME = timedelta(0)
+
+
+def _warn_of_rejections(which: str, example: Rejection) -> None:
+    log.warning(
+        '%s were all rejected; see the output "rejected". One reason: %s', which, example["reason"]
+    )
 
 
 class _ChunkFn(beam.DoFn):
     """Validates the user's elements. Emits keyed chunks, Rejections and ReadStats."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._options = ReadOptions.of(settings)
+    def __init__(self, settings: Settings, bounded: bool) -> None:
+        self._options, self._bounded = ReadOptions.of(settings), bounded
+        self._rejected_in_a_row, self._warn_at = 0, _FIRST_WARNING_AT
 
     def start_bundle(self) -> None:
         self._source, self._count = f"bundle {uuid.uuid4().hex}", 0
@@ -66,7 +82,18 @@ class _ChunkFn(beam.DoFn):
                 yield name, chunk.to_bytes()
         yield checked.stats
         if checked.rejected:
-            yield Rejections(checked.rejected)
+            yield Rejections([{**row, "row": json_value(row["row"])} for row in checked.rejected])
+        if not self._bounded:
+            self._watch_rejections(checked)
+
+    def _watch_rejections(self, checked: CheckedBlock) -> None:
+        self._rejected_in_a_row += len(checked.rejected)
+        if checked.usable.any():
+            self._rejected_in_a_row = 0
+        elif self._rejected_in_a_row >= self._warn_at and checked.rejected:
+            self._warn_at = 10 * self._rejected_in_a_row
+            which = f"This worker's latest {self._rejected_in_a_row:,} rows"
+            _warn_of_rejections(which, checked.rejected[-1])
 
 
 def _route(element: Any) -> Any:
@@ -80,13 +107,40 @@ def _tagged_records(output: Any, _checked: Any = None) -> Iterator[Any]:
             yield TaggedOutput(output.kind, record)
 
 
+@dataclass
+class _InputSummary:
+    stats: ReadStats
+    rejected: int = 0
+    example: Rejection | None = None
+
+    @classmethod
+    def of(cls, element: Any) -> "_InputSummary":
+        if isinstance(element, ReadStats):
+            return cls(element)
+        return cls(ReadStats(), len(element.records), element.records[0])
+
+    @classmethod
+    def total(cls, parts: Iterable["_InputSummary"]) -> "_InputSummary":
+        stats, rejected, example = ReadStats(), 0, None
+        for part in parts:
+            stats.add(part.stats)
+            rejected, example = rejected + part.rejected, example or part.example
+        return cls(stats, rejected, example)
+
+    def checked(self) -> ReadStats:
+        self.stats.raise_if_unusable()
+        if self.example and self.rejected == self.stats.rows_read:
+            _warn_of_rejections(f"The input's {self.rejected:,} rows", self.example)
+        return self.stats
+
+
 class _ValidateInput(beam.PTransform):
     def expand(self, input_or_inputs: Any) -> Any:
         return (
             input_or_inputs
-            | "Notes" >> beam.Filter(lambda element: isinstance(element, ReadStats))
-            | "Add up" >> beam.CombineGlobally(ReadStats.total)
-            | "Refuse" >> beam.Map(lambda stats: stats.raise_if_unusable())
+            | "Summarize" >> beam.Map(_InputSummary.of)
+            | "Add up" >> beam.CombineGlobally(_InputSummary.total)
+            | "Refuse" >> beam.Map(lambda summary: summary.checked())
         )
 
 
@@ -95,15 +149,24 @@ class SelectAlgorithm(beam.PTransform):
 
     The input holds auctions with the columns of a log: dicts, named tuples or `beam.Row`s, or for
     speed Arrow tables or data frames. The result maps "decisions", "lift", "selection" and
-    "rejected" to PCollections of dicts.
+    "rejected" to PCollections of dicts, or with `as_rows` to PCollections that have Beam schemas.
 
     An unbounded input's watermark must follow the auctions' timestamps. An auction is learned once
     the watermark is `lateness` past it.
     """
 
-    def __init__(self, settings: Settings | None = None, lateness: timedelta = _ON_TIME) -> None:
+    def __init__(
+        self,
+        settings: Settings | None = None,
+        lateness: timedelta = _ON_TIME,
+        *,
+        as_rows: bool = False,
+    ) -> None:
         super().__init__()
         self._settings, self._lateness = settings or Settings(), lateness // MICROSECOND
+        self._as_rows = as_rows
+        if warning := why_it_cannot_learn(self._settings):
+            log.warning("%s", warning)
 
     def expand(self, input_or_inputs: Any) -> Any:
         """Users' savepoints find Select by its label and its place: change nothing up to it."""
@@ -112,16 +175,24 @@ class SelectAlgorithm(beam.PTransform):
         chunks, rest = (
             input_or_inputs
             | "One window" >> beam.WindowInto(GlobalWindows())
-            | "Chunk" >> beam.ParDo(_ChunkFn(self._settings))
+            | "Chunk" >> beam.ParDo(_ChunkFn(self._settings, bounded))
             | "Route" >> beam.Map(_route).with_outputs(NOT_AUCTIONS, main=CHUNKS)
         )
         chunks.element_type = beam.typehints.KV[str, bytes]
         selected = chunks | "Select" >> beam.ParDo(SelectFn(self._settings, trigger))
         # As a side input, the check holds every record back until the whole batch has passed it.
-        after = [AsSingleton(rest | "Check" >> _ValidateInput())] if bounded else []
+        stats: Any = rest | "Check" >> _ValidateInput() if bounded else None
+        after = [AsSingleton(stats)] if bounded else []
         records = (
             (selected, rest)
             | "Join" >> beam.Flatten()
             | "Records" >> beam.FlatMap(_tagged_records, *after).with_outputs(*KINDS)
         )
-        return {kind: records[kind] for kind in KINDS}
+        Provenance(self._settings, stats).attach_to(records[LIFT])
+        if not self._as_rows:
+            return {kind: records[kind] for kind in KINDS}
+        return {
+            kind: records[kind]
+            | f"Rows of {kind}" >> beam.Map(to_row, kind).with_output_types(ROW_TYPES[kind].hint)
+            for kind in KINDS
+        }

@@ -23,10 +23,11 @@ from ..runtime.cells import Bag, Cells, Value
 from ..runtime.changelog import StateChanges
 from ..runtime.checkpoints import Marker
 from ..runtime.elements import Element, decode
+from ..runtime.learned import LearnedState
 from ..runtime.publisher import Publisher
 from ..runtime.schedule import END_OF_INPUT
 from ..runtime.triggers import Trigger
-from ..schemas.outputs import Decisions, Output, Rejections
+from ..schemas.outputs import CarriedRows, Decisions, Output, Rejections
 from ..schemas.settings import Settings
 
 
@@ -92,10 +93,13 @@ class SelectFn(beam.DoFn):
         cells = Cells(weights, policy, baselines, schedule, soon, later, f0, f1, f2, f3, f4, f5)
         if changes := StateChanges(name) if self._emit_changes else None:
             cells = changes.recording(cells)
+        publisher, set_timer = Publisher(name, cells, self._engine), partial(_set_timer, timer)
         if isinstance(message, StateChanges):  # From a snapshot.
             message.apply_to(cells)
+        elif isinstance(message, LearnedState):
+            outputs = self._trigger.on_learned(publisher, message.load(), set_timer)
+            yield from map(self._count, outputs)
         else:
-            publisher, set_timer = Publisher(name, cells, self._engine), partial(_set_timer, timer)
             yield from map(self._count, self._trigger.on_chunk(publisher, message, set_timer))
         if changes:
             yield changes
@@ -117,12 +121,12 @@ class SelectFn(beam.DoFn):
         f4: Bag = _FLIGHT[4],
         f5: Bag = _FLIGHT[5],
         timer: BaseTimer = _TIMER,
-    ) -> Iterator[Output]:
+    ) -> Iterator[Output | CarriedRows]:
         cells = Cells(weights, policy, baselines, schedule, soon, later, f0, f1, f2, f3, f4, f5)
         publisher, set_timer = Publisher(name, cells, self._engine), partial(_set_timer, timer)
         yield from map(self._count, self._trigger.on_timer(publisher, set_timer))
 
-    def _count(self, output: Output) -> Output:
+    def _count(self, output: Output | CarriedRows) -> Output | CarriedRows:
         if isinstance(output, Decisions):
             self._switches.inc(output.switches)
         elif isinstance(output, Rejections):

@@ -3,6 +3,7 @@
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from itertools import starmap
 from typing import Any
 
 import apache_beam as beam
@@ -15,8 +16,10 @@ from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from ..connectors.polling import ClusterPoller, LocalPoller, Poll
+from ..connectors.results.learned import learned_states
 from ..connectors.source import TOMBSTONES, Batch, Source
 from ..runtime.checkpoints import CheckpointStore, load_snapshot
+from ..runtime.elements import encode
 from ..schemas.outputs import Rejections
 from ..schemas.records import Json
 from ..schemas.times import BEFORE_ALL
@@ -125,7 +128,8 @@ class ReadUnboundedFn(beam.DoFn):
 
     def _poll(self, position: str, index: int, readers: int) -> Poll:
         """An open reader is reused only if the runner continues from where that reader is."""
-        position = self._source.first_position if position == _FIRST_POSITION else position
+        is_new = position == _FIRST_POSITION
+        position = self._source.first_position if is_new else position
         _, poller = _OPEN_READERS.pop((self._job, index), (None, None))
         if poller is None or poller.position != position:
             if poller:
@@ -133,6 +137,9 @@ class ReadUnboundedFn(beam.DoFn):
             poller = ClusterPoller(self._source, position, index, readers)
         poll = poller.poll()
         _OPEN_READERS[self._job, index] = self, poller
+        if is_new and index == 0 and (lineage := self._source.lineage):
+            # No timer fires before this state has arrived, as this reader holds the watermark.
+            poll.elements[:0] = starmap(encode, learned_states(lineage))
         return poll
 
     def teardown(self) -> None:

@@ -7,13 +7,15 @@ if TYPE_CHECKING:
     from ftbi.runtime.selector import Selector
     from ftbi.schemas import InputError, Settings
     from ftbi.transforms import SelectAlgorithm as SelectAlgorithm
+    from ftbi.transforms import WriteResults as WriteResults
 
-# Each is imported on first use: Beam takes seconds, and only SelectAlgorithm needs it.
+# Each is imported on first use: Beam takes seconds, and only the PTransforms need it.
 _MODULES = {
     "InputError": "schemas",
     "SelectAlgorithm": "transforms",
     "Selector": "runtime.selector",
     "Settings": "schemas",
+    "WriteResults": "transforms",
 }
 __all__ = ["InputError", "Selector", "Settings"]
 

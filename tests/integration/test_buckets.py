@@ -5,6 +5,7 @@ import io
 import json
 import sys
 
+import apache_beam as beam
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -20,7 +21,9 @@ from ftbi.formats.options import ReadOptions
 from ftbi.prebid.service import FloorsService
 from ftbi.runtime import checkpoints
 from ftbi.runtime.changelog import StateChanges
-from tests.support.logs import auctions, csv_text, ftbi, replay
+from tests.support.logs import auctions, csv_text, ftbi, replay, write_csv
+from tests.support.nights import assert_same_tables, by_day, report
+from tests.support.pipelines import writing
 from tests.support.prebid_logs import STAMP, floors_file, line, server_event, traffic
 
 pytestmark = pytest.mark.xdist_group("buckets")
@@ -84,6 +87,32 @@ def test_a_replay_reads_and_writes_there_through_transient_errors(store, bucket,
     assert ftbi("replay", f"{bucket}/logs", "--out", f"{bucket}/run") == 2
     assert ftbi("report", f"{bucket}/run", "--out", f"{bucket}/report") == 0
     assert storage.read(f"{bucket}/report/lift.csv") == table
+
+
+def test_nights_there_are_continued_combined_and_corrected(bucket, tmp_path, capsys):
+    days, never = by_day(rows := auctions(600, step=200)), "--reset=never"
+
+    def run(day, name, *learned):
+        log = write_csv(tmp_path / f"{day}.csv", days[day])
+        assert ftbi("replay", log, never, "--out", f"{bucket}/{name}", *learned) == 0
+
+    run(0, "nights/0")
+    run(1, "nights/1", "--learned", f"{bucket}/nights/0/")
+    run(2, "nights/2", "--learned", f"{bucket}/nights/1")
+    assert len(days) == 3
+    assert_same_tables(report(tmp_path, f"{bucket}/nights/*"), replay(tmp_path, rows, never))
+    run(1, "corrected", "--learned", f"{bucket}/nights/0")
+    named = (f"{bucket}/{name}" for name in ("nights/0", "corrected", "nights/2"))
+    assert ftbi("report", *named, "--out", tmp_path / "stale") == 2
+    said = capsys.readouterr().err
+    assert f"{bucket}/nights/2 is stale" in said and f"NEW --learned {bucket}/corrected" in said
+    assert ftbi("sweep", tmp_path / "0.csv", "--delay=0", "--out", f"{bucket}/sweep") == 0
+    assert storage.read(f"{bucket}/sweep/sweep.csv").count(b"\n") == 2
+
+
+def test_a_users_pipeline_writes_its_results_there(bucket, tmp_path):
+    writing(beam.Create(rows := auctions(300)), f"{bucket}/run")
+    assert_same_tables(report(tmp_path, f"{bucket}/run"), replay(tmp_path, rows))
 
 
 def test_own_pages_there_replace_older_ones_and_nobodys_files(store, bucket, tmp_path):

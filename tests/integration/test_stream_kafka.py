@@ -13,6 +13,7 @@ from confluent_kafka import Producer
 from ftbi.connectors.results.folder import Run
 from tests.support.cluster import ROOT, Topic, assert_topics_equal
 from tests.support.logs import auctions, ftbi, replay, rows_counted, write_csv
+from tests.support.nights import cut_at, night, report
 from tests.support.streaming import LATENESS, assert_same_results, disordered, running, until
 
 pytestmark = pytest.mark.cluster
@@ -224,3 +225,21 @@ def test_a_finite_stream_on_flink_flushes_the_replays_forecasts_into_a_folder(fl
         for folder in (live, replayed)
     )
     assert ours == theirs and len(ours) == len(PUBLISHERS) and all(ours.values())
+
+
+def test_a_replay_and_then_a_stream_on_flink_go_on_from_an_earlier_replay(flink, tmp_path):
+    options = "--policy=forecast", "--delay=10m", "--reset=never"
+    first, second, rest = cut_at(ROWS, [ROWS[n]["timestamp"] for n in (3000, 7000)])
+    nights = [night(tmp_path, "first", first, *options), tmp_path / "second"]
+    command = "replay", write_csv(tmp_path / "second.csv", second), "--out", nights[1]
+    with running(*command, "--learned", nights[0], *options, *flink.flink()) as process:
+        assert process.wait() == 0
+    (topic := Topic(flink, 3)).send(rest, [0, 1, 2])
+    options += "--learned", nights[1], *LATENESS, "--stop-after-idle=2s"
+    on_flink = "--readers=2", *flink.flink("--max_bundle_time_mills=20")
+    whole = replay(tmp_path, ROWS, *options[:3])
+    for to, runner in ((tmp_path / "live", on_flink), (topic.address, ())):
+        with running("stream", "--from", topic.address, "--to", to, *options, *runner) as process:
+            assert process.wait() == 0
+        combined = report(tmp_path, *nights, to)
+        assert (combined / "lift.csv").read_text() == (whole / "lift.csv").read_text()

@@ -261,7 +261,7 @@ def test_a_second_run_replaces_the_first_and_nothing_else(tmp_path):
         path.write_text("mine")
     replay(tmp_path, auctions(50, publishers=["second"]))
     assert {d["publisher"] for d in records(out, "decisions") + records(out, "lift")} == {"second"}
-    assert len(list(out.glob("*/ftbi-*"))) == 2
+    assert len(list(out.glob("*/ftbi-*"))) == 4
     assert [path.read_text() for path in theirs] == ["mine", "mine"]
 
 

@@ -19,7 +19,7 @@ from tests.support.closed_loop import ALGORITHMS, model, selection
 from tests.support.logs import START, ftbi, replay, rows_counted, save
 from tests.support.prebid_logs import auction, line, server_event
 from tests.support.serving import fetch, serving, version_now, weights_now
-from tests.support.streaming import until
+from tests.support.streaming import ask, metric, running, until
 
 EVEN, FIRST, SECOND = ({"a1": first, "a2": 100 - first} for first in (50, 90, 10))
 ODD_NAME = "News/é %2F?.example"
@@ -98,6 +98,24 @@ class TestOneServer:
         missing = fetch(server.admin, "/other")
         assert missing.status == 404
         assert missing.body == b"there are /, /selection/<publisher>.json, /metrics and /healthz\n"
+
+
+def test_with_no_models_it_serves_selections_and_the_report(tmp_path, capsys):
+    select(live := tmp_path / "live", "a2")
+    with running("serve", live, "--admin", ":0") as process:
+        status, text = ask(process, "/selection/news.example.json")
+        record = json.loads(text)
+        assert (status, record["algorithm"]) == (200, "a2")
+        assert record["valid_until"].startswith("2026-01-14T00:00:00")
+        select(live, "a1")
+        until(lambda: '"a1"' in ask(process, "/selection/news.example.json")[1], process)
+        assert ask(process, "/healthz") == (200, "ok\n") and metric(process, "publishers") == 1
+        assert "<title>Lift report" in ask(process, "/")[1]
+        save(live / "selection/news.example.json", "{")
+        until(lambda: ask(process, "/healthz")[0] == 503, process)
+    assert not (live / "published").exists()
+    assert ftbi("serve", live, "--pin", "pin.json") == 2
+    assert "--pin applies to floors files, so it needs --models" in capsys.readouterr().err
 
 
 def test_it_follows_a_stream_and_serves_the_last_good_floors_through_failures(tmp_path, models):

@@ -296,7 +296,7 @@ def test_a_fast_clock_and_a_vast_exponent_cost_no_other_row(tmp_path, stream):
     (tmp_path / "in/odd.json").write_bytes(
         to_json(rows[0]).replace(b'"2026', b'-1E+99999999999999999999,"x":"')
     )
-    assert stream() == stream() == 0
+    assert (stream(), stream()) == (1, 0)
     assert [row["source"][-8:] for row in records(tmp_path / "out", "rejected")] == ["odd.json"]
 
 

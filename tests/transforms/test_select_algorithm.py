@@ -1,44 +1,20 @@
 """The public PTransform in a user's own pipeline: in batch, and on a TestStream."""
 
 import random
-from collections import defaultdict
 from datetime import timedelta
 
 import apache_beam as beam
 import pandas as pd
 import pyarrow as pa
 import pytest
-from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing import test_stream
 
 from ftbi.connectors.results.folder import latest_lifts
 from ftbi.runtime import schedule
 from ftbi.schemas import Settings
 from ftbi.transforms import SelectAlgorithm
-from tests.support.logs import START, auctions, records, replay, unique_decisions
-
-SEEN = defaultdict(list)
-
-
-def remember(record, tag, stamp=beam.DoFn.TimestampParam):
-    SEEN[tag].append(record)
-    SEEN[f"{tag} times"].append(stamp.micros / 1e6)
-
-
-def run(source, transform):
-    SEEN.clear()
-    streaming = isinstance(source, test_stream.TestStream)
-    runner = "BundleBasedDirectRunner" if streaming else "FnApiRunner"
-    with beam.Pipeline(runner, PipelineOptions([], streaming=streaming)) as pipeline:
-        for tag, output in (pipeline | source | transform).items():
-            _ = output | tag >> beam.Map(remember, tag)
-    return SEEN
-
-
-def assert_equals_replay(seen, folder):
-    assert latest_lifts(seen["lift"]) == latest_lifts(records(folder, "lift"))
-    assert unique_decisions(seen["decisions"]) == unique_decisions(records(folder, "decisions"))
-    assert len(seen["decisions"]) == len(records(folder, "decisions"))
+from tests.support.logs import START, auctions, replay
+from tests.support.pipelines import SEEN, assert_equals_replay, run, stamped
 
 
 @pytest.mark.parametrize("form", ["dicts", "rows", "tables"])
@@ -98,10 +74,6 @@ def test_an_endless_input_never_adds_a_publishers_yen_to_its_dollars():
     seen = run(stream.advance_watermark_to_infinity(), SelectAlgorithm())
     assert ["currency" in row["reason"] for row in seen["rejected"]] == [True]
     assert [lift["auctions"] for lift in latest_lifts(seen["lift"])] == [19]
-
-
-def stamped(rows):
-    return [beam.window.TimestampedValue(row, row["timestamp"].timestamp()) for row in rows]
 
 
 @pytest.mark.parametrize(("reset", "few"), [("day", 8192), ("never", 10)])

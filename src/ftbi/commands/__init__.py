@@ -4,5 +4,15 @@ A module's docstring is its line of help. It has `add_arguments(parser)`, and `r
 which returns the exit status.
 """
 
-COMMANDS = ("replay", "stream", "report", "explain", "floors", "serve", "simulate", "paper")
+COMMANDS = (
+    "replay",
+    "sweep",
+    "stream",
+    "report",
+    "explain",
+    "floors",
+    "serve",
+    "simulate",
+    "paper",
+)
 DONE, TOO_MANY_REJECTED, UNUSABLE, INTERRUPTED = 0, 1, 2, 130

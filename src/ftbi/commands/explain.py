@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from ftbi.schemas.names import normalize_name
 
 from . import DONE
-from .results import add_results, results_folder
+from .results import add_results, checked_runs, opened_runs
 from .values import moment
 
 
@@ -19,12 +19,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from ftbi.connectors.results.folder import Run
     from ftbi.reports.text.explain import explain
     from ftbi.schemas.outputs import DECISIONS, LIFT, SELECTION
 
     publisher = normalize_name(arguments.publisher)
-    with results_folder(arguments, (LIFT, DECISIONS, SELECTION), publisher) as folder:
-        run = Run(folder)
-        print(explain(run, publisher, moment("--at", arguments.at, run.settings.timezone)))
+    kinds = LIFT, DECISIONS, SELECTION
+    with (
+        opened_runs(arguments.results, arguments.kafka_config, kinds, publisher) as opened,
+        checked_runs(opened) as runs,
+    ):
+        print(explain(runs, publisher, moment("--at", arguments.at, runs.settings.timezone)))
     return DONE

@@ -8,7 +8,7 @@ from ftbi.schemas.errors import InputError
 from ftbi.schemas.settings import Settings
 
 from . import DONE
-from .results import add_results, results_folder
+from .results import add_results, checked_runs, opened_runs
 from .values import publisher, share
 
 if TYPE_CHECKING:
@@ -72,7 +72,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from ftbi.connectors.results.folder import Run
     from ftbi.connectors.storage import absolute, is_same_folder
     from ftbi.prebid.allocation import TrafficAllocator
     from ftbi.prebid.export import export_floors
@@ -82,13 +81,16 @@ def run(arguments: Namespace) -> int:
     if not (arguments.results or arguments.publisher or pin):
         raise InputError("name the results; or, to start a test, a --publisher NAME")
     if arguments.results:
-        results = absolute(arguments.results)
-        if any(is_same_folder(out, own) for own in (results, f"{results}/{SELECTION}")):
-            raise InputError(
-                f"{out} holds the run's own files; the floors files need a folder of their own"
-            )
-        with results_folder(arguments, (LIFT, SELECTION)) as folder:
-            settings, selections = (found := Run(folder)).settings, found.selections()
+        with (
+            opened_runs(arguments.results, arguments.kafka_config, (LIFT, SELECTION)) as opened,
+            checked_runs(opened) as runs,
+        ):
+            settings, selections = runs.settings, runs.selections()
+        for results in (absolute(run.name) for run in opened):
+            if any(is_same_folder(out, own) for own in (results, f"{results}/{SELECTION}")):
+                raise InputError(
+                    f"{out} holds the run's own files; the floors files need a folder of their own"
+                )
     allocator = TrafficAllocator(
         absolute(arguments.models), pin and absolute(pin), arguments.explore, settings
     )

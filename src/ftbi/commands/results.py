@@ -1,15 +1,15 @@
-"""The results that `report`, `explain` and `floors` read: a folder, a bucket's, or topics."""
+"""The results that `report`, `explain` and `floors` read: folders, a bucket's, or topics."""
 
-import tempfile
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import replace
-from pathlib import Path
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ftbi.reports.report import Report
+    from ftbi.connectors.results.combined import CombinedRuns
+    from ftbi.connectors.results.folder import Run
     from ftbi.reports.results import Results
 
 
@@ -24,69 +24,54 @@ def add_kafka_config(add_argument: Callable[..., object]) -> None:
 def add_results(parser: ArgumentParser, required: bool = True) -> None:
     parser.add_argument(
         "results",
-        nargs=None if required else "?",
+        nargs="+" if required else "*",
         metavar="RESULTS",
-        help="an output folder, here or in a bucket, or kafka://HOST:PORT/PREFIX",
+        help="output folders, here or in a bucket, or kafka://HOST:PORT/PREFIX; several are "
+        "combined, as one run",
     )
     add_kafka_config(parser.add_argument)
 
 
-def in_kafka(arguments: Namespace) -> bool:
-    return arguments.results.startswith("kafka:")
+def in_kafka(address: str) -> bool:
+    return address.startswith("kafka:")
 
 
 @contextmanager
-def results_folder(
-    arguments: Namespace, kinds: tuple[str, ...], publisher: str = ""
-) -> Iterator[Path]:
-    """From Kafka or a bucket, a temporary copy of these kinds of record."""
-    from ftbi.connectors.storage import absolute, is_remote
-    from ftbi.schemas.errors import InputError
+def opened_runs(
+    addresses: Sequence[str], kafka_config: str | None, kinds: tuple[str, ...], publisher: str = ""
+) -> Iterator[list["Run"]]:
+    """From Kafka or a bucket, only these kinds of record are fetched."""
+    from ftbi.connectors.results.bucket_copy import copied_run, matching_folders, opened_run
 
-    address = arguments.results
-    if not in_kafka(arguments) and not is_remote(address):
-        yield Path(address)
-        return
-    with tempfile.TemporaryDirectory() as copy:
-        try:
-            if in_kafka(arguments):
-                from ftbi.connectors.kafka.results import copy_results
+    def opened(address: str) -> AbstractContextManager["Run"]:
+        if not in_kafka(address):
+            return opened_run(address, kinds)
+        from ftbi.connectors.kafka.results import copy_results
 
-                copy_results(address, arguments.kafka_config, Path(copy), kinds, publisher)
-            else:
-                from ftbi.connectors.results.bucket_copy import copy_from_bucket
+        copy = partial(copy_results, address, kafka_config, kinds=kinds, publisher=publisher)
+        return copied_run(address, copy)
 
-                copy_from_bucket(absolute(address), Path(copy), kinds)
-            yield Path(copy)
-        except InputError as error:
-            raise InputError(str(error).replace(copy, address)) from None
+    with ExitStack() as stack:
+        yield [stack.enter_context(opened(a)) for a in chain(*map(matching_folders, addresses))]
 
 
-def is_results_folder(arguments: Namespace, folder: str) -> bool:
-    from ftbi.connectors.storage import is_same_folder
+@contextmanager
+def checked_runs(runs: Sequence["Run"]) -> Iterator["CombinedRuns"]:
+    """For a command that has no report to put the warnings in."""
+    from ftbi.connectors.results.combined import combine
+    from ftbi.monitoring.health import log
 
-    return is_same_folder(folder.rstrip("/"), arguments.results.rstrip("/"))
+    with combine(runs) as combined:
+        for warning in combined.warnings():
+            log.warning("%s", warning)
+        yield combined
 
 
-def load_results(arguments: Namespace) -> "Results":
-    from ftbi.connectors.results.folder import Run
+def load_results(addresses: Sequence[str], kafka_config: str | None = None) -> "Results":
+    from ftbi.connectors.results.combined import combine
     from ftbi.reports.results import Results
     from ftbi.schemas.outputs import LIFT, REJECTED, SELECTION
 
-    with results_folder(arguments, (LIFT, REJECTED, SELECTION)) as folder:
-        return replace(Results.of(Run(folder)), source=arguments.results)
-
-
-def write_report(
-    report: "Report", arguments: Namespace, out: str, wanted: Sequence[str] = ()
-) -> None:
-    """Write the tables and the page to `out`, which may be in a bucket."""
-    from ftbi.connectors.results.bucket_copy import editing_reports
-    from ftbi.connectors.results.locking import check_free_for_reports
-    from ftbi.connectors.storage import absolute, is_remote
-    from ftbi.reports.files import write_files
-
-    with editing_reports(absolute(out)) if is_remote(out) else nullcontext(Path(out)) as folder:
-        if not is_results_folder(arguments, out):
-            check_free_for_reports(folder)
-        write_files(report, folder, wanted)
+    kinds = LIFT, REJECTED, SELECTION
+    with opened_runs(addresses, kafka_config, kinds) as runs, combine(runs) as combined:
+        return Results.of(combined)

@@ -1,24 +1,25 @@
-"""The options that `replay` and `stream` share."""
+"""The options that `replay`, `sweep` and `stream` share."""
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from ftbi.schemas.errors import InputError
-from ftbi.schemas.settings import POLICIES, Settings
+from ftbi.schemas.settings import POLICIES, RESETS, Settings
 
 from . import DONE, TOO_MANY_REJECTED
-from .values import column, duration, names, share, shares
+from .values import column, duration, folder, names, share, shares
 
 if TYPE_CHECKING:
     from ftbi.formats.options import ReadOptions
 
 
-def add_run_options(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Beam's own options, such as --runner, go last."
-    parser.set_defaults(beam_flags=[])
-    add = parser.add_argument_group("the test").add_argument
+def add_learned_option(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument("--learned", type=folder, metavar="RESULTS", help=text)
+
+
+def add_algorithms(add: Callable[..., object]) -> None:
     add(
         "--algorithms",
         type=names,
@@ -26,18 +27,23 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         metavar="A1,A2",
         help="in order, the incumbent first (default: the revenue_<name> columns)",
     )
-    add(
-        "--reset",
-        choices=("day", "never"),
-        default="day",
-        help="when learning restarts (default: day)",
-    )
+
+
+def add_timezone(add: Callable[..., object]) -> None:
     add(
         "--timezone",
         default="UTC",
         metavar="ZONE",
         help="of days, and of times with no offset (default: UTC)",
     )
+
+
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Beam's own options, such as --runner, go last."
+    parser.set_defaults(beam_flags=[])
+    add_algorithms(add := parser.add_argument_group("the test").add_argument)
+    add("--reset", choices=RESETS, default="day", help="when learning restarts (default: day)")
+    add_timezone(add)
     add(
         "--delay",
         type=duration,
@@ -52,14 +58,18 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         default="switches",
         help="which auctions get a record (default: switches)",
     )
+    add_log_options(parser)
+
+
+def add_log_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the log").add_argument
     add(
         "--max-rejected",
         type=share,
         default="5%",
         metavar="5%",
-        help="exit 1 if more of the rows are rejected",
+        help="exit 1 if more of this run's rows are rejected",
     )
-    add = parser.add_argument_group("the log").add_argument
     add(
         "--column",
         type=column,

@@ -1,17 +1,29 @@
-"""Serve each publisher's floors file to Prebid, from the latest results."""
+"""Serve the latest results: floors files for Prebid, selections for a bidder, and the report."""
 
 from argparse import ArgumentParser, Namespace
+from functools import partial
+from typing import TYPE_CHECKING
+
+from ftbi.schemas.errors import InputError
 
 from . import DONE
 from .floors import add_floors_options
-from .results import add_results, in_kafka
+from .results import add_kafka_config, in_kafka
 from .values import address
+
+if TYPE_CHECKING:
+    from ftbi.connectors.results.selections import SelectionReader
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add_results(parser)
-    add_floors_options(parser, required=True)
+    add(
+        "results",
+        metavar="RESULTS",
+        help="an output folder, here or in a bucket, or kafka://HOST:PORT/PREFIX",
+    )
+    add_kafka_config(add)
+    add_floors_options(parser, required=False)
     add(
         "--listen",
         type=address,
@@ -24,7 +36,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=address,
         default="127.0.0.1:8081",
         metavar="HOST:PORT",
-        help="for the report, which shows revenue, /metrics and /healthz (default: 127.0.0.1:8081)",
+        help="for the report, which shows revenue, /selection/<publisher>.json, /metrics and "
+        "/healthz (default: 127.0.0.1:8081)",
     )
     add(
         "--published",
@@ -37,21 +50,52 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     from ftbi.connectors.addresses import open_selections
     from ftbi.connectors.storage import absolute
+
+    results, config = absolute(arguments.results), arguments.kafka_config
+    report_arguments = [results, f"--kafka-config={config}"] if config else [results]
+    serve = _serve_selections if arguments.models is None else _serve_floors
+    serve(arguments, open_selections(results, config), report_arguments)
+    return DONE
+
+
+def _serve_selections(
+    arguments: Namespace, reader: "SelectionReader", report_arguments: list[str]
+) -> None:
     from ftbi.monitoring.health import log
     from ftbi.monitoring.http import Listener, serve
     from ftbi.prebid.admin_routes import AdminRoutes
+    from ftbi.prebid.service import SelectionService
+
+    for option in ("pin", "explore", "published"):
+        if vars(arguments)[option] is not None:
+            raise InputError(f"--{option} applies to floors files, so it needs --models")
+    service = SelectionService(reader)
+    log.info("with no --models there are no floors files, and --listen is not opened")
+
+    def print_urls(admin: str) -> None:
+        print(f"Selections: {admin}/selection/<publisher>.json")
+        print(f"Report: {admin}/", flush=True)
+
+    admin = AdminRoutes(service.results, report_arguments).server(service.problems)
+    with service.running():
+        serve([Listener("--admin", arguments.admin, admin.handle)], print_urls)
+
+
+def _serve_floors(
+    arguments: Namespace, reader: "SelectionReader", report_arguments: list[str]
+) -> None:
+    from ftbi.connectors.storage import absolute
+    from ftbi.monitoring.health import log
+    from ftbi.monitoring.http import Listener, serve
+    from ftbi.prebid.admin_routes import AdminRoutes, floors_metrics
     from ftbi.prebid.public_routes import PublicRoutes
     from ftbi.prebid.service import FloorsService
 
-    results, config, pin = absolute(arguments.results), arguments.kafka_config, arguments.pin
-    prefix = f"{results.rpartition('/')[2]}-" if in_kafka(arguments) else f"{results}/"
+    results, pin = absolute(arguments.results), arguments.pin
+    prefix = f"{results.rpartition('/')[2]}-" if in_kafka(results) else f"{results}/"
     published = absolute(arguments.published or f"{prefix}published")
     service = FloorsService(
-        open_selections(results, config),
-        absolute(arguments.models),
-        pin and absolute(pin),
-        arguments.explore,
-        published,
+        reader, absolute(arguments.models), pin and absolute(pin), arguments.explore, published
     )
     allocator = service.allocator
     for warning in (*allocator.warnings(), *allocator.expiry_warnings(service.results.selections)):
@@ -66,12 +110,12 @@ def run(arguments: Namespace) -> int:
         print(f"Each file is recorded for --published {published}", flush=True)
 
     public = PublicRoutes(service.publisher)
-    report_arguments = [results, f"--kafka-config={config}"] if config else [results]
-    admin = AdminRoutes(service, public, report_arguments).server()
+    admin = AdminRoutes(service.results, report_arguments).server(
+        service.publisher.problems, partial(floors_metrics, service, public)
+    )
     listeners = (
         Listener("--listen", arguments.listen, public.handle),
         Listener("--admin", arguments.admin, admin.handle),
     )
     with service.running():
         serve(listeners, print_urls)
-    return DONE

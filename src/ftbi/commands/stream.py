@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 
 from .floors import add_floors_options
 from .results import add_kafka_config
-from .run_options import add_run_options
+from .run_options import add_learned_option, add_run_options
 from .values import address, count, duration
 
 
@@ -31,6 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="earliest|now|TIME",
         help="where a new stream begins; a restart goes on from where it was (default: earliest)",
     )
+    add_learned_option(parser, "start a new stream from a replay's state; a restart ignores it")
     add("--admin", type=address, metavar="HOST:PORT", help="serve /metrics and /healthz here")
     add = parser.add_argument_group("Kafka").add_argument
     add_kafka_config(add)

@@ -11,15 +11,18 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from ftbi.connectors.addresses import open_sink
 from ftbi.connectors.kafka.clients import is_kafka
 from ftbi.connectors.kafka.sink import FORMAT_1_PARTITIONER, JAVA_PARTITIONER
+from ftbi.connectors.results.learned import EarlierReplay
 from ftbi.connectors.source import TOMBSTONES, Source
 from ftbi.connectors.storage import absolute
 from ftbi.connectors.stream_setup import resume, start_new, stream_config
+from ftbi.engine.learnability import why_it_cannot_learn
 from ftbi.formats.options import ReadOptions
 from ftbi.formats.prebid.events import NOT_AUCTIONS
-from ftbi.monitoring.health import HEALTH
+from ftbi.monitoring.health import HEALTH, log
 from ftbi.monitoring.stream import admin_server, status_logger
 from ftbi.pipelines.runners import beam_options, is_in_process
 from ftbi.pipelines.stream import check_runner, stream
+from ftbi.reports.files import write_report
 from ftbi.reports.report import Report
 from ftbi.reports.text.changes import Changes
 from ftbi.reports.text.terminal import describe
@@ -29,7 +32,7 @@ from ftbi.transforms.stream_sink import Destination
 
 from . import DONE
 from .floors import floors_updater
-from .results import load_results, write_report
+from .results import load_results
 from .run_options import chosen_settings, exit_status, read_options
 from .values import moment
 
@@ -70,9 +73,13 @@ def _run(
     # It stays locked until the report has been written.
     with (sink := open_sink(address, config)).lock():
         before = sink.load_bookmark()
-        source = (
-            resume(requested, chosen, before) if before else start_new(requested, chosen, start)
-        )
+        if before:
+            source = resume(requested, chosen, before)
+            if arguments.learned:
+                log.info("--learned is ignored, as %s already holds a stream", arguments.sink)
+        else:
+            earlier = arguments.learned and EarlierReplay.open(arguments.learned, address)
+            source = start_new(requested, chosen, start, earlier)
         if source is None:
             print("No auctions came.")
             return DONE
@@ -95,34 +102,35 @@ def _run(
         destination = Destination(address, owner, config, partitioner, floors)
         show = Changes(source.settings.timezone)
         counted = stream(source, destination, bookmark, arguments.readers, options, show)
+        if not is_kafka(address):
+            write_report(report := Report(load_results([address])), address, is_its_run=True)
+            print(describe(report, arguments.sink))
+        read, rejected = counted["rows_read"], counted["rows_rejected"]
+        print(
+            f"This run read {read:,} rows and rejected {rejected:,}, "
+            f"of which {counted['rows_late']:,} were late."
+        )
         if is_kafka(address):
-            return _summarize(counted, arguments)
-        results = Namespace(results=address)
-        write_report(report := Report(load_results(results)), results, address)
-        print(describe(report, arguments.sink))
-        return exit_status(report.rows["rejected"], report.rows["read"], arguments.max_rejected)
+            _print_what_was_skipped(counted)
+            print(f"For the report: ftbi report {arguments.sink}")
+        return exit_status(rejected, read, arguments.max_rejected)
 
 
-def _summarize(counted: Counter[str], arguments: Namespace) -> int:
-    read, rejected = counted["rows_read"], counted["rows_rejected"]
-    print(
-        f"This run read {read:,} rows and rejected {rejected:,}, "
-        f"of which {counted['rows_late']:,} were late."
-    )
+def _print_what_was_skipped(counted: Counter[str]) -> None:
     if counted[TOMBSTONES]:
         print(f"It skipped {counted[TOMBSTONES]:,} tombstones.")
     if others := [
         f"{HEALTH.counts[kind]:,} {kind}" for kind in NOT_AUCTIONS if HEALTH.counts[kind]
     ]:
         print(f"Apart from those, there were {', '.join(others)}.")
-    print(f"For the report: ftbi report {arguments.sink}")
-    return exit_status(rejected, read, arguments.max_rejected)
 
 
 def run_stream(arguments: Namespace) -> int:
     chosen, options = chosen_settings(arguments), beam_options(arguments.beam_flags)
     source = _source(arguments, read_options(arguments, chosen, [arguments.source]))
     check_runner(source, arguments.readers, options)
+    if warning := why_it_cannot_learn(chosen):
+        log.warning("%s", warning)
     HEALTH.reset()
     with ExitStack() as stack:
         if is_in_process(options):

@@ -2,11 +2,15 @@
 
 import argparse
 import re
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import date, timedelta
+from typing import TypeVar
 
 from ftbi.schemas.errors import InputError
 from ftbi.schemas.names import normalize_name
+
+Value = TypeVar("Value")
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
@@ -19,6 +23,13 @@ def duration(text: str) -> timedelta:
     if (seconds := float(match[1]) * _SECONDS[match[2]]) > 3650 * 86400:
         raise argparse.ArgumentTypeError(f"{text} is longer than ten years")
     return timedelta(seconds=seconds)
+
+
+def folder(text: str) -> str:
+    """An unset shell variable must not pass for no option, nor for the current folder."""
+    if not text:
+        raise argparse.ArgumentTypeError("it is empty; name a folder")
+    return text
 
 
 def day(text: str) -> date:
@@ -50,6 +61,20 @@ def seed(text: str) -> int:
 
 def names(text: str) -> tuple[str, ...]:
     return tuple(name.strip() for name in text.split(","))
+
+
+def one_of(choices: Sequence[str]) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if text not in choices:
+            raise argparse.ArgumentTypeError(f"{text!r} is not one of {', '.join(choices)}")
+        return text
+
+    return parse
+
+
+def list_of(parse: Callable[[str], Value]) -> Callable[[str], tuple[Value, ...]]:
+    """Values between commas, each kept once."""
+    return lambda text: tuple(dict.fromkeys(map(parse, names(text))))
 
 
 def publisher(text: str) -> str:

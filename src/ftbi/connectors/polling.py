@@ -10,10 +10,12 @@ from ..runtime.changelog import StateChanges
 from ..runtime.checkpoints import Barrier, Marker, WriteAhead
 from ..runtime.elements import NO_PUBLISHER, Element, encode
 from ..runtime.heartbeats import Heartbeats
+from ..runtime.learned import LearnedState
 from ..schemas.chunks import Chunk
 from ..schemas.records import Json, Rejection
 from ..schemas.times import BEFORE_ALL, SECOND
 from .addresses import open_reader
+from .results.learned import learned_states
 from .source import Batch, Source, SourceReader
 
 WATERMARK_STEP = SECOND
@@ -97,6 +99,11 @@ class LocalPoller:
             self._heartbeats.track_restored(state)
             self._send(state.publisher, state)
         self._begin_epoch()
+        if source.lineage and "snapshot" not in bookmark:
+            for publisher, learned in [*learned_states(source.lineage)]:
+                latest = learned.load().progress.latest
+                self._heartbeats.track(publisher, latest, latest)
+                self._send(publisher, learned)
 
     def poll(self) -> Poll:
         reader, batch = self.reader, Batch()
@@ -117,7 +124,7 @@ class LocalPoller:
         self.position = str(int(self.position) + 1)
         return Poll(batch, elements, [], reader.watermark, None if ending else self.position)
 
-    def _send(self, publisher: str, message: Chunk | StateChanges) -> None:
+    def _send(self, publisher: str, message: Chunk | StateChanges | LearnedState) -> None:
         self._outbox.append(encode(publisher, message))
         self._sent += 1
 

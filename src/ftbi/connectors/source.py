@@ -22,6 +22,7 @@ from ..schemas.errors import InputError
 from ..schemas.records import Json, Rejection
 from ..schemas.settings import Settings
 from ..schemas.times import BEFORE_ALL, HOUR, to_datetime
+from .results.lineage import Lineage
 from .schema_inference import majority
 
 POSITION_VERSION = 2
@@ -46,6 +47,8 @@ class Source:
     """How its first auctions were interpreted, for the user to check."""
     cpm: bool = False
     """Their amounts are known to be CPMs."""
+    lineage: Lineage | None = None
+    """Of a stream that starts from a replay's state."""
     lateness: int = 0
     stop_after_idle: int | None = None
     excluded: str = ""

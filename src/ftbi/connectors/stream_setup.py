@@ -14,6 +14,8 @@ from ..schemas.settings import Settings
 from ..schemas.times import SECOND
 from .addresses import reader_type
 from .kafka.clients import is_kafka
+from .results.learned import EarlierReplay
+from .results.lineage import Lineage
 from .results.money_unit import currency_of, is_cpm
 from .schema_inference import QUORUM, SchemaInference
 from .source import Source, Start
@@ -49,9 +51,17 @@ def _infer_schema(source: Source) -> SchemaInference:
     return inference
 
 
-def start_new(source: Source, chosen: Settings, start: Start) -> Source | None:
+def start_new(
+    source: Source, chosen: Settings, start: Start, earlier: EarlierReplay | None = None
+) -> Source | None:
     """A new stream's source, with its settings. None if it stayed empty for --stop-after-idle."""
     position = reader_type(source.address).first_position(source, start)
+    if earlier:
+        earlier.resolve_settings(None, source.reading, chosen)  # Fails before the wait for rows.
+        position["promised"] = earlier.lineage.late_before
+        source = replace(
+            source, lineage=earlier.lineage, reading=earlier.read_options(source.reading)
+        )
     source = replace(source, first_position=json.dumps(position))
     inference = _infer_schema(source)
     if not inference.rows:
@@ -60,18 +70,24 @@ def start_new(source: Source, chosen: Settings, start: Start) -> Source | None:
                 f"the source holds no auction that can be read: {inference.first_error}"
             )
         return None
-    if inference.rows == 1 and is_kafka(source.address) and not source.reading.algorithms:
+    if (
+        inference.rows == 1
+        and is_kafka(source.address)
+        and not (source.reading.algorithms or earlier)
+    ):
         raise InputError(
             "one message is too few to infer the algorithms from; name them with --algorithms"
         )
     layout, warnings = inference.layout()
     for warning in warnings:
         log.warning(warning)
-    settings, reading = resolve_settings(layout, source.reading, chosen)
+    resolve = earlier.resolve_settings if earlier else resolve_settings
+    settings, reading = resolve(layout, source.reading, chosen)
     reading = replace(reading, prebid=reading.prebid or inference.is_prebid)
-    source = _with(
-        replace(source, reading=reading), settings, chosen.currency or inference.currency()
-    )
+    currency = chosen.currency or inference.currency()
+    if earlier:
+        earlier.check_currency(currency := currency or earlier.currency)
+    source = _with(replace(source, reading=reading), settings, currency)
     description = tuple(inference.description(layout, source.reading))
     return replace(source, description=description, cpm=inference.is_cpm)
 
@@ -97,6 +113,7 @@ def stream_config(source: Source) -> Json:
         "prebid": source.reading.prebid,
         "first_position": source.first_position,
         "understood": source.description,
+        "learned": source.lineage and source.lineage.to_json(),
     }
 
 
@@ -123,6 +140,7 @@ def resume(source: Source, chosen: Settings, bookmark: Json) -> Source:
         first_position=bookmark.get("first_position", "{}"),
         description=tuple(bookmark.get("understood", ())),
         cpm=is_cpm(bookmark),
+        lineage=Lineage.stored_in(bookmark),
     )
     settings = replace(chosen, algorithms=algorithms, split=earlier.split)
     source = _with(source, settings, chosen.currency or named)

@@ -1,18 +1,21 @@
 """From many publishers' rows to their records: sort, learn, delay, aggregate."""
 
 from collections.abc import Iterator, Mapping, MutableMapping
+from datetime import datetime
 from functools import lru_cache
 from itertools import groupby
 
 import numpy as np
 
 from ..kernels.packed_state import PackedStates
+from ..learners import load_state
 from ..learners.policy import policy_named
 from ..schemas.outputs import Decisions, Lifts, Output, Rejections, Selections
 from ..schemas.records import Json, Selection
 from ..schemas.settings import ALWAYS_RUN, Settings
 from ..schemas.times import AFTER_ALL, to_datetime
 from .avro_strings import AvroStrings
+from .day_sums import SCALARS
 from .days import REJECTION_REASONS, Calendar
 from .decisions import encode_decisions
 from .delay import Delay
@@ -20,6 +23,7 @@ from .kinds import log_kind
 from .ordering import CONFLICT, Ordered, sort_and_deduplicate, time_slices
 from .policies import Policies, finalize_choices
 from .rows import Rows
+from .shares import valid_until
 from .state import EMPTY_STATE, PROGRESS, Progress, PublisherState
 
 PublisherStates = MutableMapping[str, PublisherState]
@@ -27,6 +31,17 @@ PublisherStates = MutableMapping[str, PublisherState]
 
 # Amounts learned at a time: few enough that the kernels' columns stay in the processor's cache.
 _STEP = 131_072
+
+
+def _sums_to_continue(states: list[PublisherState], days: np.ndarray) -> list[bytes]:
+    """A day that is already reported, and gets no more auctions, is closed with no record."""
+    if not any(state.day_is_reported for state in states):
+        return [state.day_sums for state in states]
+    opens = days["opens"][days["publisher"].searchsorted(np.arange(len(states)))].tolist()
+    return [
+        b"" if state.day_is_reported and closes else state.day_sums
+        for state, closes in zip(states, opens, strict=True)
+    ]
 
 
 class Engine:
@@ -93,7 +108,7 @@ class Engine:
 
         day_sums = [b""] * len(names)
         if self._reporting:
-            saved = PackedStates.of([state.day_sums for state in before])
+            saved = PackedStates.of(_sums_to_continue(before, days))
             summed = self._kind.sum_days(
                 self._empty_sums, saved, days, previous, auctions, columns, served
             )
@@ -141,11 +156,20 @@ class Engine:
 
     def running_lifts(self, states: Mapping[str, PublisherState]) -> list[Lifts]:
         """The running sums of these publishers' open days."""
-        day_sums = {name: state.day_sums for name, state in states.items() if state.day_sums}
+        day_sums = {
+            name: state.day_sums
+            for name, state in states.items()
+            if state.day_sums and not state.day_is_reported
+        }
         if not day_sums:
             return []
         owners = np.arange(len(day_sums))
         return self._lifts([*day_sums], PackedStates.of([*day_sums.values()]), owners)
+
+    def rows_of_day(self, state: PublisherState) -> int:
+        """How many of the log's rows the open day's sums hold."""
+        (sums,) = load_state(state.day_sums)[0].view(SCALARS)
+        return int(sums["auctions"] + sums["ad_unit_rows"] + sums["duplicates"])
 
     def final_records(self, states: Mapping[str, PublisherState]) -> list[Output]:
         """The selections and last lift records of publishers whose input is complete."""
@@ -166,6 +190,12 @@ class Engine:
         """When state that outlives experiments expires, if no more auctions come."""
         expires = self.state_ttl and state.policies.get(self.settings.policy)
         return state.progress.latest + self.state_ttl if expires else AFTER_ALL
+
+    def obsolete_at(self, state: PublisherState) -> int:
+        """When nothing remains of the state, if no more auctions come."""
+        if self.settings.reset != "day":
+            return AFTER_ALL
+        return self.expires_at(state) if self.state_ttl else state.progress.day_end
 
     def expire(self, state: PublisherState) -> PublisherState:
         """The state that remains after expiry: the baselines', if they are never reset."""
@@ -197,7 +227,15 @@ class Engine:
             settled=to_datetime(min(progress.latest, provisional_from)),
             rounds=progress.rounds,
             forecast=self._selection_record(state),
+            valid_until=self._valid_until(state),
         )
+
+    def _valid_until(self, state: PublisherState) -> datetime | None:
+        settings = self.settings
+        if not self.policy.time_dependent:
+            return valid_until(settings, state.progress.latest)
+        saved, latest = state.policies[settings.policy], state.progress.latest
+        return to_datetime(self.policy.choice_ends(saved, latest, settings, self._kind.feedback))
 
     def _selection_record(self, state: PublisherState) -> Json | None:
         if not self.policy.records_selection:

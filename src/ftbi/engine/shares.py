@@ -1,9 +1,11 @@
-"""From a publisher's current selection to each algorithm's share of its traffic."""
+"""What a publisher's current selection means for later: its traffic's shares, and its expiry."""
+
+from datetime import datetime
 
 from ..learners.policy import NextDay, policy_named
 from ..schemas.records import Selection
 from ..schemas.settings import Settings
-from ..schemas.times import AFTER_ALL, to_micros
+from ..schemas.times import AFTER_ALL, day_of, to_datetime, to_micros
 from .kinds import log_kind
 
 
@@ -26,6 +28,22 @@ def expires_at(selection: Selection, settings: Settings) -> int:
     if not state_ttl:
         return AFTER_ALL
     return to_micros(selection["timestamp"]) + state_ttl + settings.delay_micros
+
+
+def valid_until(settings: Settings, latest: int) -> datetime | None:
+    """For how long the choice after the auction at `latest` stands, by the settings alone."""
+    policy = policy_named(settings.policy)
+    if policy.time_dependent:
+        return to_datetime(latest)
+    if policy.state_ttl:
+        return to_datetime(latest + policy.state_ttl + settings.delay_micros)
+    return to_datetime(day_of(latest, settings.timezone)[1]) if settings.reset == "day" else None
+
+
+def with_validity(selection: Selection, settings: Settings) -> Selection:
+    """An earlier release did not store `valid_until`."""
+    stored, latest = selection.get("valid_until"), to_micros(selection["timestamp"])
+    return {**selection, "valid_until": stored or valid_until(settings, latest)}
 
 
 def next_day(selection: Selection, settings: Settings) -> NextDay | None:

@@ -48,6 +48,8 @@ class PublisherState(NamedTuple):
     delay_queue: tuple[DelayBlock, ...] = ()
     day_sums: bytes = b""
     """The open day's sums."""
+    day_is_reported: bool = False
+    """Those sums are in an earlier replay's results, and get no record here until they change."""
 
 
 EMPTY_STATE = PublisherState()

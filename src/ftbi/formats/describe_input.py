@@ -51,7 +51,11 @@ def _describe_times(stats: ReadStats, timezone: str) -> str:
 
 
 def describe_input(
-    stats: ReadStats, layout: Layout | None, options: ReadOptions, skipped: Iterable[str] = ()
+    stats: ReadStats,
+    layout: Layout | None,
+    options: ReadOptions,
+    skipped: Iterable[str] = (),
+    learned: str | None = None,
 ) -> list[str]:
     """`options` are the resolved options. `skipped` has the paths that the listing left out."""
     lines = [f"{_describe_files(stats, skipped)}."]
@@ -62,6 +66,7 @@ def describe_input(
         incumbent = printable(options.algorithms[0], 40)
         order = "the order of its floors files" if options.published else "column order"
         origin = f"by {order}" if options.discovered else "by --algorithms"
+        origin = f"as in {printable(learned)}" if learned else origin
         lines.append(
             f"The log is {' and '.join(kinds)}{units}; the incumbent is {incumbent}, {origin}; "
             f"{_describe_amounts(stats, options)}; {_describe_times(stats, options.timezone)}."

@@ -1,6 +1,8 @@
 """Converts Python records to blocks one at a time: the slow path, which accepts anything."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from datetime import date
 from decimal import Decimal
 from typing import Any, cast
@@ -33,6 +35,9 @@ def _to_text(value: Any) -> str | None:
         return None
     if isinstance(value, date):
         return value.isoformat()
+    if hasattr(value, "to_utc_datetime"):  # Beam's Timestamp.
+        with suppress(OverflowError):
+            return value.to_utc_datetime(has_tz=True, allow_lossy_conversion=True).isoformat()
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e19:
         return str(int(value))
     if isinstance(value, bytes):
@@ -41,6 +46,28 @@ def _to_text(value: Any) -> str | None:
         return str(value)
     except (ValueError, RecursionError):  # Python refuses to format a huge integer.
         return "?" * (MAX_NAME_BYTES + 1)
+
+
+def as_dict(record: Any, depth: int = 1) -> Any:
+    """A named tuple or a `beam.Row` as a dict, with any rows in it. Anything else is unchanged."""
+    if not hasattr(record, "_asdict") or depth > MAX_NESTING:
+        return record
+    return {name: as_dict(value, depth + 1) for name, value in record._asdict().items()}
+
+
+def json_value(value: Any, depth: int = 0) -> object:
+    """The nearest value that JSON can hold. Whatever it has no type for becomes text."""
+    value = value.item() if isinstance(value, np.bool_ | np.integer | np.floating) else value
+    if isinstance(value := as_dict(value), Mapping | list | tuple):
+        if depth > MAX_NESTING:
+            return TOO_DEEP
+        if isinstance(value, Mapping):
+            return {_to_text(n): json_value(inner, depth + 1) for n, inner in value.items()}
+        return [json_value(inner, depth + 1) for inner in value]
+    is_number = (isinstance(value, float) and math.isfinite(value)) or (
+        isinstance(value, int) and abs(value) < 2**64
+    )
+    return value if is_number else _to_text(value)
 
 
 def _name_to_text(value: Any) -> str | None:

@@ -13,7 +13,7 @@ from ..schemas.records import Rejection
 from .block import MAX_NESTING, Block
 from .layout import Layout, MissingColumns, as_reason, find_layout
 from .options import ReadOptions
-from .python_records import flatten_record, records_to_blocks, values_to_array
+from .python_records import as_dict, flatten_record, records_to_blocks, values_to_array
 from .read_stats import ReadStats
 from .validation.checks import CheckedBlock, check_block
 from .validation.locale_detector import LocaleDetector
@@ -136,7 +136,7 @@ def record_blocks(
     source: str, records: Iterable[object], first: int, options: ReadOptions
 ) -> Iterator[Block]:
     """Records are dicts, named tuples or `beam.Row`s."""
-    as_dicts = (getattr(record, "_asdict", lambda same=record: same)() for record in records)
+    as_dicts = map(as_dict, records)
     numbered = ((position, record, record) for position, record in enumerate(as_dicts, first))
     return records_to_blocks(source, numbered, options)
 

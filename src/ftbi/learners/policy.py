@@ -115,6 +115,10 @@ class Policy:
         """What `shares` needs from the saved state. It is stored as a selection's `forecast`."""
         return None
 
+    def choice_ends(self, state: bytes, latest: int, settings: Settings, feedback: int) -> int:
+        """Until when its choice after the auction at `latest` stands, if it is `time_dependent`."""
+        return latest
+
     def shares(
         self,
         selection: Selection,

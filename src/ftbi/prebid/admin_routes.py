@@ -5,7 +5,8 @@ import sys
 import tempfile
 import time
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 from aiohttp import web
@@ -15,6 +16,7 @@ from ..monitoring.admin import HEADERS, AdminServer, text_response
 from ..schemas.records import to_json
 from .public_routes import PublicRoutes, publisher_in
 from .service import FloorsService
+from .sources import ResultsSource
 
 _MIN_REPORT_TTL = 3.0
 
@@ -53,39 +55,40 @@ class _ReportCache:
             return Path(out, "report.html").read_bytes()
 
 
+def floors_metrics(service: FloorsService, public: PublicRoutes) -> Iterator[Metric]:
+    requests = CounterMetricFamily("ftbi_floors_requests", "By status.", labels=["status"])
+    for status in sorted({200, *public.status_counts}):
+        requests.add_metric([str(status)], public.status_counts[status])
+    yield requests
+    changes, pins = service.publisher.change_count, service.allocator.pins.pinned
+    yield CounterMetricFamily("ftbi_floors_changes", "New floors files.", changes)
+    yield GaugeMetricFamily("ftbi_pins", "Pins in force.", len(pins))
+
+
 class AdminRoutes:
     """These show revenue, so they must stay off the public address."""
 
-    def __init__(
-        self, service: FloorsService, public: PublicRoutes, report_arguments: Sequence[str]
-    ) -> None:
-        self._service, self._public = service, public
-        self._report = _ReportCache(report_arguments)
+    def __init__(self, results: ResultsSource, report_arguments: Sequence[str]) -> None:
+        self._results, self._report = results, _ReportCache(report_arguments)
 
-    def server(self) -> AdminServer:
+    def server(
+        self, problems: Callable[[], list[str]], metrics: Callable[[], Iterable[Metric]] = tuple
+    ) -> AdminServer:
         return AdminServer(
-            problems=self._service.publisher.problems,
-            metrics=self._metrics,
+            problems=problems,
+            metrics=lambda: chain(metrics(), self._metrics()),
             notes=self._notes,
             routes={"/": self._get_report, "/selection/<publisher>.json": self._get_selection},
             methods=("GET", "HEAD"),
         )
 
     def _notes(self) -> list[str]:
-        waiting = self._service.results.waiting_for
+        waiting = self._results.waiting_for
         return [f"{waiting}, so the split is even"] if waiting else []
 
     def _metrics(self) -> Iterator[Metric]:
-        service, responses = self._service, self._public.status_counts
-        selections = [*service.results.selections.values()]
-        requests = CounterMetricFamily("ftbi_floors_requests", "By status.", labels=["status"])
-        for status in sorted({200, *responses}):
-            requests.add_metric([str(status)], responses[status])
-        yield requests
-        changes, pins = service.publisher.change_count, service.allocator.pins.pinned
-        yield CounterMetricFamily("ftbi_floors_changes", "New floors files.", changes)
+        selections = [*self._results.selections.values()]
         yield GaugeMetricFamily("ftbi_publishers", "Publishers with a selection.", len(selections))
-        yield GaugeMetricFamily("ftbi_pins", "Pins in force.", len(pins))
         if selections:
             age = time.time() - max(selection["timestamp"] for selection in selections).timestamp()
             yield GaugeMetricFamily("ftbi_results_age_seconds", "Age of the newest selection.", age)
@@ -93,7 +96,7 @@ class AdminRoutes:
     async def _get_selection(self, path: str) -> web.Response | None:
         if (publisher := publisher_in(path, "/selection/")) is None:
             return None
-        if (selection := self._service.results.selections.get(publisher)) is None:
+        if (selection := self._results.selections.get(publisher)) is None:
             return text_response(404, "this publisher has no selection yet")
         body = to_json(selection) + b"\n"
         return web.Response(body=body, content_type="application/json", headers=HEADERS)
@@ -101,7 +104,7 @@ class AdminRoutes:
     async def _get_report(self, path: str) -> web.Response | None:
         if path != "/":
             return None
-        if waiting := self._service.results.waiting_for:
+        if waiting := self._results.waiting_for:
             response = text_response(200, f"{waiting}. The report comes with the first auctions.")
             response.headers["Refresh"] = "3"
             return response

@@ -8,7 +8,25 @@ from ..schemas.errors import InputError
 from .allocation import TrafficAllocator
 from .history import FloorsHistory
 from .publisher import FloorsPublisher
+from .refresher import MAX_INTERVAL, Refresher
 from .sources import ResultsSource
+
+
+class SelectionService:
+    """With no models there are no floors, and only the results are followed."""
+
+    def __init__(self, reader: SelectionReader) -> None:
+        self.results, self._refresher = ResultsSource(reader, had_results=False), Refresher()
+
+    def running(self) -> AbstractContextManager[None]:
+        return self._refresher.running([self._refresh_results], MAX_INTERVAL)
+
+    def problems(self) -> list[str]:
+        return [*self.results.problems(), *self._refresher.errors.values()]
+
+    def _refresh_results(self) -> None:
+        self.results.had_results |= bool(self.results.selections)
+        self.results.refresh()
 
 
 class FloorsService:

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..engine.shares import next_day
 from ..learners.policy import policy_named
-from ..schemas.records import HOUR_REVENUE, HOUR_START, Json
+from ..schemas.chunks import as_array
+from ..schemas.records import HOUR_REVENUE, HOUR_START, HOUR_TRAFFIC, Json
 from ..schemas.times import MINUTE, SECOND
 from .advice.plan import Plan
 from .advice.worth import NOTHING
@@ -122,7 +123,7 @@ def _days(report: Report, order: np.ndarray) -> Json:
     for name, max_bytes in _MAX_BYTES.items():
         ends = lifts.sizes(name)[rows].cumsum()
         fitting = ends.searchsorted(max_bytes, "right")
-        days[name] = _typed_array(lifts.encoded(name, rows[:fitting]), "u1")
+        days[name] = _typed_array(as_array(lifts.encoded(name, rows[:fitting])), "u1")
         days[f"{name}Ends"] = _typed_array(np.append(0, ends[:fitting]), "u4")
     return days
 
@@ -137,17 +138,22 @@ def _over_time(report: Report) -> Json:
     suspect = report.headline.faults.suspect.repeat(len(dates))
     by_day = type(by_day)(by_day.sums, by_day.faults._replace(suspect=suspect))
 
-    hours, records = lifts.hours(algorithms)
     first = max(len(dates) - min(_DAYS_BY_HOUR, _MAX_VALUES // (24 * algorithms)), 0)
-    day, span = (of_record - first)[records], _MINUTES_AROUND_A_DAY
-    slots = np.where(day < 0, 0, day * span + (hours[:, HOUR_START] + span // 3).clip(1, span - 1))
-    used = np.flatnonzero(np.bincount(slots)[1:]) + 1
-    sums = np.array([np.bincount(slots, column)[used] for column in hours.T[HOUR_REVENUE:]])
+    span, width = _MINUTES_AROUND_A_DAY, HOUR_TRAFFIC + algorithms
+    sums = np.zeros(((len(dates) - first) * span, width))
+    for hours, records in lifts.slices("hours", width, np.flatnonzero(of_record >= first)):
+        minute = (hours[:, HOUR_START] + span // 3).clip(1, span - 1)
+        slots, of_hour = np.unique(
+            (of_record[records] - first) * span + minute, return_inverse=True
+        )
+        hours[:, HOUR_START] = 1  # Marks the slots that are used.
+        sums[slots] += np.column_stack([np.bincount(of_hour, column) for column in hours.T])
+    (used,) = sums[:, HOUR_START].nonzero()
     minutes = dates[first + used // span] * 1440 + used % span - span // 3
     return {
         "dates": _results(report, by_day, _ALL, intervals=False)
         | {"day": _typed_array(dates, "f4"), "traffic": _typed_array(by_day.traffic, "f4")},
-        "hours": _typed_array(np.vstack([minutes, sums]).T, "f8"),
+        "hours": _typed_array(np.column_stack([minutes, sums[used, HOUR_REVENUE:]]), "f8"),
     }
 
 

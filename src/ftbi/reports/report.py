@@ -16,7 +16,7 @@ from .intervals import WITHHELD, Lift
 from .pools import pools_of
 from .results import Results
 from .sums import Sums
-from .warnings import absences, find_warnings
+from .warnings import absences, find_warnings, never_learned
 
 
 class Report:
@@ -35,7 +35,9 @@ class Report:
 
         self.simulated = any(name.startswith(SIMULATED) for name in self.names)
         names = PublisherNames(self.names, self.publishers.sums.auctions)
-        found = [*find_warnings(self.publishers, self.overall, names, results.lateness)]
+        found = [*never_learned(results, self.days.sums, self.publishers.sums)]
+        self.never_learned = any(warning.needs_fix for warning in found)
+        found += find_warnings(self.publishers, self.overall, names, results.lateness)
         self.warnings = [
             *(self.reading.warnings if self.reading else ()),
             *absences(lifts, self.settings),
@@ -110,9 +112,7 @@ class Report:
     @cached_property
     def selected(self) -> np.ndarray:
         """The algorithm that was selected at the end of each day."""
-        names, codes = self.lifts.names("selected")
-        index = {name: k for k, name in enumerate(self.settings.algorithms)}
-        return np.array([index.get(name, 0) for name in names], int)[codes]
+        return self.lifts.selected(self.settings.algorithms)
 
     @cached_property
     def day_ends(self) -> np.ndarray:

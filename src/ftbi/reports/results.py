@@ -1,33 +1,54 @@
-"""What a report is made from: a run's stored results, or those of some days or publishers."""
+"""What a report is made from: runs' stored results, or those of some days or publishers."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from difflib import get_close_matches
+from operator import itemgetter
 from typing import Self
 
 import numpy as np
 
-from ..connectors.results.folder import Run
+from ..connectors.results.combined import CombinedRuns
+from ..connectors.results.folder import FINISHED, STREAM, Run
 from ..learners.policy import policy_named
 from ..schemas.errors import InputError
 from ..schemas.records import Rejection, Selection
 from ..schemas.settings import Settings
-from ..schemas.times import EPOCH, day_of, to_micros
+from ..schemas.times import EPOCH, date_of, day_of, to_micros
 from .lift_columns import LiftColumns
 from .money import Money
 
-
-def date_of(day: int) -> date:
-    """A lift record's day is counted from 1970."""
-    return date.fromordinal(EPOCH.toordinal() + int(day))
+_MAX_WARNINGS = 60
+_place = itemgetter("source", "position")
 
 
 def unknown_publisher(source: object, name: str, known: Sequence[str]) -> InputError:
     close = get_close_matches(name, known, 1)
     hint = f"; did you mean {close[0]!r}?" if close else ""
     return InputError(f"{source} has no publisher {name!r}{hint}")
+
+
+def _rejected_rows(run: Run) -> Iterator[Rejection]:
+    seen = set()
+    for row in run.records("rejected"):
+        if run.is_stream:  # A stream writes at least once.
+            if _place(row) in seen:
+                continue
+            seen.add(_place(row))
+        yield row
+
+
+def _latest_warnings(runs: Sequence[Run]) -> list[str]:
+    """Each once. A year of nights may have hundreds that differ only in their numbers."""
+    warnings = [*dict.fromkeys(warning for run in runs for warning in run.warnings)]
+    if len(runs) == 1 or len(warnings) <= _MAX_WARNINGS:
+        return warnings
+    more = (
+        f"{len(warnings) - _MAX_WARNINGS:,} more warnings are in the earlier folders' own reports"
+    )
+    return [*warnings[-_MAX_WARNINGS:], more]
 
 
 @dataclass(frozen=True)
@@ -44,20 +65,25 @@ class Reading:
     """The first row that was rejected for each reason."""
 
     @classmethod
-    def of(cls, run: Run) -> Self:
-        seen, reasons, examples = set(), Counter[str](), dict[str, Rejection]()
-        for row in run.records("rejected"):
-            key = row["source"], row["position"]
-            if run.is_stream:  # A stream writes at least once.
-                if key in seen:
-                    continue
-                seen.add(key)
-            reasons[row["reason"]] += 1
-            first = examples.setdefault(row["reason"], row)
-            if key < (first["source"], first["position"]):
-                examples[row["reason"]] = row
-        description = run.manifest.get("understood", [])
-        return cls(description, run.warnings, run.skipped, run.not_auctions, reasons, examples)
+    def of(cls, runs: CombinedRuns) -> Self:
+        """Raises InputError if a replay's records do not account for the rows that it read."""
+        reasons, examples = Counter[str](), dict[str, Rejection]()
+        for part in runs.parts:
+            counted = part.rows
+            for row in _rejected_rows(part.run):
+                counted += 1
+                reasons[row["reason"]] += 1
+                examples[row["reason"]] = min(examples.get(row["reason"], row), row, key=_place)
+            if (read := part.run.manifest.get("rows_read", counted)) != counted:
+                raise InputError(f"{part.name} accounts for {counted:,} of {read:,} rows read")
+        return cls(
+            runs.runs[-1].manifest.get("understood", []),
+            [*runs.warnings(), *_latest_warnings(runs.runs)],
+            dict(sum((Counter(run.skipped) for run in runs.runs), Counter[str]())),
+            dict(sum((Counter(run.not_auctions) for run in runs.runs), Counter[str]())),
+            reasons,
+            examples,
+        )
 
 
 @dataclass(frozen=True)
@@ -76,24 +102,22 @@ class Results:
     """None in some publishers' own results, which hold nothing about any other."""
     since: date | None = None
     until: date | None = None
+    continues: bool = False
+    """The learners had seen auctions before the first of these."""
 
     @classmethod
-    def of(cls, run: Run) -> Self:
-        lifts, reading = LiftColumns.of_run(run), Reading.of(run)
-        counted = reading.reasons.total() + sum(
-            int(lifts.longs(name).sum()) for name in ("auctions", "ad_unit_rows", "duplicates")
-        )
-        if (read := run.manifest.get("rows_read", counted)) != counted:
-            raise InputError(f"{run.folder} accounts for {counted:,} of {read:,} rows read")
+    def of(cls, runs: CombinedRuns) -> Self:
+        streams = [run.manifest for run in runs.runs if run.is_stream]
         return cls(
-            str(run.folder),
-            run.settings,
-            run.manifest["status"],
-            run.manifest.get("lateness_seconds"),
-            Money(run.currency, run.is_cpm),
-            lifts,
-            run.selections() if policy_named(run.settings.policy).records_selection else {},
-            reading,
+            runs.name,
+            runs.settings,
+            STREAM if streams else FINISHED,
+            streams[-1].get("lateness_seconds") if streams else None,
+            Money(runs.currency, runs.is_cpm),
+            LiftColumns(runs.index, runs.keys),
+            runs.selections() if policy_named(runs.settings.policy).records_selection else {},
+            Reading.of(runs),
+            continues=runs.runs[0].lineage is not None,
         )
 
     @property

@@ -48,27 +48,29 @@ class Sums:
             return lifts.table(name, rows * len(columns)).reshape(days, rows, len(columns))
 
         anh = lifts.table("revenue_anh_micros", 1)
-        revenue = lifts.table("algorithm_micros", algorithms, "i8")
+        revenue = lifts.table("algorithm_micros", algorithms)
         money = np.hstack(
-            [lifts.table(f"revenue_{name}_micros", 1, "i8") for name in ALWAYS_RUN[:3]]
+            [lifts.table(f"revenue_{name}_micros", 1) for name in ALWAYS_RUN[:3]]
             + [np.rint(anh).astype(np.int64), revenue]
-            + [lifts.table(f"{name}_micros", 1, "i8") for name in (f"revenue_{policy}", "earned")]
+            + [lifts.table(f"{name}_micros", 1) for name in (f"revenue_{policy}", "earned")]
         )
         if np.abs(money, dtype=float).sum(axis=0).max() > 2**62 / algorithms:
             money = money.astype(object)  # Python's integers cannot wrap.
-        hours, of_day = lifts.hours(algorithms)
-        traffic = np.column_stack([np.bincount(of_day, k, days) for k in hours.T[HOUR_TRAFFIC:]])
+        traffic = np.zeros((days, algorithms))
+        for hours, of_day in lifts.slices("hours", HOUR_TRAFFIC + algorithms, np.arange(days)):
+            starts = np.flatnonzero(np.diff(of_day, prepend=-1))
+            traffic[of_day[starts]] = np.add.reduceat(hours[:, HOUR_TRAFFIC:], starts)
         detailed, draws = lifts.counts("hours") > 0, by("draws", algorithms, DRAW_SUMS)
         return cls(
             settings,
             lifts.longs("first_timestamp"),
             lifts.longs("last_timestamp"),
-            np.hstack([lifts.table(name, 1, "i8") for name in _COUNTS]),
+            np.hstack([lifts.table(name, 1) for name in _COUNTS]),
             money,
             anh.ravel(),
             lifts.table("difference_sizes", len(BASELINES) + algorithms),
             lifts.table("difference_squares", len(BASELINES) + algorithms),
-            lifts.table("ties", 5, "i8").astype(float),
+            lifts.table("ties", 5).astype(float),
             draws,
             traffic,
             revenue * detailed[:, None].astype(float),
@@ -76,7 +78,7 @@ class Sums:
             by("algorithm_sums", algorithms, ALGORITHM_SUMS),
             by("gain_sums", algorithms + 1, GAIN_SUMS),
             by("draw_tests", len(DRAW_TESTS), ("sum", "variance")),
-            Units(*lifts.rows_of("unit_sums", Units.width(algorithms), "f4")),
+            Units(lifts, np.arange(days)),
         )
 
     def __len__(self) -> int:

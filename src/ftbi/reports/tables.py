@@ -2,13 +2,12 @@
 
 import csv
 import io
-from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from ..connectors.storage.atomic import atomic_write
 from ..schemas.settings import ALWAYS_RUN
 from .advice import SERVE
 from .advice.worth import NOTHING
@@ -16,6 +15,14 @@ from .columns import Columns, lift_columns, money_column, name_column, number_co
 from .estimators import LIFTS, Estimator
 from .intervals import VERDICTS
 from .report import Report
+
+
+def lift_results(estimator: Estimator) -> Columns:
+    columns: Columns = {}
+    for name in LIFTS:
+        columns |= lift_columns(f"lift_vs_{name}", estimator.policy(name).ends)
+    columns["verdict"] = text_column(VERDICTS, estimator.policy("incumbent").verdict)
+    return columns | estimator.extra_columns()
 
 
 def _results(estimator: Estimator, selected: np.ndarray) -> Columns:
@@ -26,10 +33,7 @@ def _results(estimator: Estimator, selected: np.ndarray) -> Columns:
     revenue[settings.policy] = sums.policy_revenue
     for name in ("ftbi", "ftl", "anh", "auto", settings.policy, *settings.algorithms):
         columns[f"revenue_{name}"] = money_column(revenue[name])
-    for name in LIFTS:
-        columns |= lift_columns(f"lift_vs_{name}", estimator.policy(name).ends)
-    columns["verdict"] = text_column(VERDICTS, estimator.policy("incumbent").verdict)
-    return columns | estimator.extra_columns()
+    return columns | lift_results(estimator)
 
 
 def _days(report: Report, names: pa.Array) -> Columns:
@@ -110,10 +114,9 @@ def tables_of(report: Report) -> dict[str, pa.Table]:
     return {file: pa.table(build(report, names)) for file, build in builders.items()}
 
 
-def write_table(path: Path, table: pa.Table) -> None:
+def write_csv(stream: BinaryIO, table: pa.Table) -> None:
     header = io.StringIO()
     csv.writer(header, lineterminator="\n").writerow(table.column_names)
-    with atomic_write(path) as stream:
-        stream.write(header.getvalue().encode())
-        options = pyarrow.csv.WriteOptions(include_header=False, batch_size=16384)  # type: ignore
-        pyarrow.csv.write_csv(table, stream, options)  # type: ignore
+    stream.write(header.getvalue().encode())
+    options = pyarrow.csv.WriteOptions(include_header=False, batch_size=16384)  # type: ignore
+    pyarrow.csv.write_csv(table, stream, options)  # type: ignore

@@ -17,6 +17,7 @@ from ..schemas.records import (
     UNIT_WEIGHTS,
     unit_width,
 )
+from .lift_columns import LiftColumns
 
 
 class ClusterVariances(NamedTuple):
@@ -68,20 +69,22 @@ def _add_variances(
 
 
 @kernel()
-def _cluster_variances(
-    out: ClusterVariances, rows: np.ndarray, groups: np.ndarray, order: np.ndarray
+def _add_buckets(
+    out: ClusterVariances,
+    rows: np.ndarray,
+    groups: np.ndarray,
+    last_rows: np.ndarray,
+    buckets: np.ndarray,
+    totals: np.ndarray,
 ) -> None:
-    width = rows.shape[1] - 1
-    buckets, totals = np.zeros((UNIT_BUCKETS, width)), np.zeros(width)
-    for i in range(len(order)):
-        row, group = order[i], np.int64(groups[order[i]])
+    """Rows come by group. `buckets` and `totals` carry an unfinished group to the next call."""
+    for row in range(len(rows)):
         bucket = np.int64(rows[row, 0]) % UNIT_BUCKETS
-        for column in range(width):
+        for column in range(len(totals)):
             buckets[bucket, column] += rows[row, 1 + column]
             totals[column] += rows[row, 1 + column]
-        if i + 1 == len(order) or groups[order[i + 1]] != group:
-            if group >= 0:
-                _add_variances(out, group, buckets, totals)
+        if last_rows[row]:
+            _add_variances(out, groups[row], buckets, totals)
             buckets.fill(0)
             totals.fill(0)
 
@@ -89,21 +92,24 @@ def _cluster_variances(
 class Units(NamedTuple):
     """Lift records' `unit_sums`. A unit keeps its bucket, so one that returns is still one unit."""
 
-    rows: np.ndarray
+    lifts: LiftColumns
     groups: np.ndarray
-    """Which row of some sums each belongs to, or -1."""
-
-    @staticmethod
-    def width(algorithms: int) -> int:
-        return 1 + unit_width(algorithms)
+    """Which row of some sums each record belongs to, or -1."""
 
     def grouped(self, groups: np.ndarray) -> "Units":
-        return Units(self.rows, np.append(groups, -1)[self.groups])
+        return Units(self.lifts, np.append(groups, -1)[self.groups])
 
     def cluster_variances(self, count: int, algorithms: int) -> ClusterVariances:
         out = ClusterVariances(*np.zeros((2, count)), *np.zeros((4, count, algorithms + 1)))
-        if len(self.rows):
-            _cluster_variances(out, self.rows, self.groups, self.groups.argsort(kind="stable"))
+        (records,) = ((self.groups >= 0) & (self.lifts.counts("unit_sums") > 0)).nonzero()
+        records = records[self.groups[records].argsort(kind="stable")]
+        ends_group = np.zeros(len(self.groups), bool)
+        ends_group[records] = np.diff(self.groups[records], append=-1) != 0
+        width = unit_width(algorithms)
+        buckets, totals = np.zeros((UNIT_BUCKETS, width)), np.zeros(width)
+        for rows, owners in self.lifts.slices("unit_sums", 1 + width, records):
+            last_rows = ends_group[owners] & (np.diff(owners, append=-1) != 0)
+            _add_buckets(out, rows, self.groups[owners], last_rows, buckets, totals)
         return ClusterVariances(
             out.auctions, *(v * UNIT_BUCKETS / (UNIT_BUCKETS - 1) for v in out[1:])
         )

@@ -4,13 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..schemas.settings import Settings
+from ..connectors.results.folder import STREAM
+from ..engine.learnability import why_it_cannot_learn
+from ..learners.policy import policy_named
+from ..schemas.settings import Settings, format_duration
 from ..schemas.times import to_datetime
 from .diagnostics import DataWarning, PublisherNames
 from .estimators import Estimator
 from .intervals import MIN_FOR_INTERVAL, MIN_SALES
 from .lift_columns import LiftColumns
+from .results import Results
 from .spellings import spellings
+from .sums import Sums
 
 _SUSPICIOUS_RATIO = 250
 _MIN_AUCTIONS_FOR_SCALE = 8
@@ -83,6 +88,31 @@ def _older_days(overall: Estimator) -> Iterator[DataWarning]:
         )
 
 
+def never_learned(results: Results, days: Sums, publishers: Sums) -> Iterator[DataWarning]:
+    """No auction was served a choice that had seen any outcome, so the lifts say nothing."""
+    settings = results.settings
+    across_days = settings.reset != "day" or bool(policy_named(settings.policy).state_ttl)
+    if reason := why_it_cannot_learn(settings):
+        yield DataWarning(reason, not across_days)
+        return
+    has_more_auctions = across_days and (results.continues or results.is_ranged)
+    if has_more_auctions or results.status == STREAM or not len(days):
+        return
+    experiments = publishers if across_days else days
+    span = experiments.last - experiments.first
+    if ((span >= settings.delay_micros) & (experiments.auctions > 1)).any():
+        return
+    remedies = ["--reset never"] * (len(experiments) > len(publishers))
+    remedies += ["a shorter --delay"] * bool(span.any())
+    if remedies:
+        late = f", as they arrive {format_duration(settings.delay)} late" * bool(settings.delay)
+        yield DataWarning(
+            f"No experiment lasted long enough to use any of its outcomes{late}, so the policy "
+            f"never learned, and always served the incumbent. Use {', or '.join(remedies)}",
+            True,
+        )
+
+
 def find_warnings(
     publishers: Estimator, overall: Estimator, names: PublisherNames, lateness: float | None
 ) -> Iterator[DataWarning]:
@@ -111,7 +141,7 @@ def find_warnings(
 def absences(lifts: LiftColumns, settings: Settings) -> Iterator[str]:
     """Which algorithms were not running, and when."""
     names = settings.algorithms
-    days = lifts.rows_of("absences", 3 * len(names), "i8")[0]
+    days = lifts.table("absences", 3 * len(names))
     for name, (auctions, first, last) in zip(
         names, days.reshape(-1, len(names), 3).transpose(1, 2, 0), strict=True
     ):

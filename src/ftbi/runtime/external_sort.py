@@ -14,6 +14,7 @@ from ..kernels.varints import copy_spans
 from ..schemas.chunks import Columns
 from ..schemas.settings import Settings
 from ..schemas.times import AFTER_ALL
+from .learned import LearnedState
 from .spill import SIZE, ChunkList, Extent, SpilledChunk, SpillFiles, read_extents
 
 _BLOCK_BYTES, _PARTS_PER_BLOCK = 32 << 20, 1024
@@ -69,6 +70,7 @@ class ExternalSorter:
         self._buffered = 0
         self._publishers: list[np.ndarray] = []
         self._extents: list[np.ndarray] = []
+        self._learned: dict[int, Extent] = {}
 
     def add(self, auctions: Columns) -> None:
         data, spans = auctions.packed()
@@ -80,6 +82,11 @@ class ExternalSorter:
             if self._buffered >= _BLOCK_BYTES or len(self._parts) >= _PARTS_PER_BLOCK:
                 self._spill_parts()
 
+    def add_learned(self, publisher: str, learned: LearnedState) -> None:
+        """The publisher then gets a chunk even if it has no rows."""
+        with self._lock:
+            self._learned[self._ids[publisher]] = self._spill.append(learned.saved)
+
     def finish(self, cores: int) -> list[ChunkList]:
         """Divide the publishers into shards of about equal work, which are valid until `close`.
 
@@ -90,15 +97,19 @@ class ExternalSorter:
         extents = np.concatenate(self._extents)[publishers.argsort(kind="stable")]
         bounds = np.append(0, np.bincount(publishers, minlength=len(names)).cumsum())
         sizes = np.diff(np.append(0, extents[:, SIZE].cumsum())[bounds])
+        work = sizes.copy()
+        for i, extent in self._learned.items():
+            work[i] += extent[SIZE]
 
         def chunks_of(ids: np.ndarray) -> Iterator[tuple[str, SpilledChunk]]:
             for i, size in zip(ids.tolist(), sizes[ids].tolist(), strict=True):
-                for chunk in self._chunks(names[i], size, extents[bounds[i] : bounds[i + 1]]):
-                    yield names[i], chunk
+                first, *later = self._chunks(names[i], size, extents[bounds[i] : bounds[i + 1]])
+                yield names[i], first._replace(learned=self._learned.get(i))
+                yield from ((names[i], chunk) for chunk in later)
 
         shards = []
-        for ids in _balance(sizes, cores):
-            alone, groups = _group_small(ids, sizes)
+        for ids in _balance(work, cores):
+            alone, groups = _group_small(ids, work)
             chunks = [*chunks_of(alone)]
             for members in ([*chunks_of(group)] for group in groups):
                 group = self._spill.append_list(members)

@@ -1,8 +1,9 @@
 """Speculative learning for a replay with many small publishers.
 
 A call of the engine has a fixed cost that is several times a small publisher's own. So a group of
-them is learned in one call, on the assumption that none has any state yet. This touches no cell.
-Each publisher's own call then checks the assumption, and uses the result only if it holds.
+them is learned in one call, on the assumption that each has the state that the replay starts from.
+This touches no cell. Each publisher's own call then checks the assumption against its cells, and
+uses the result only if it holds.
 """
 
 from collections import defaultdict
@@ -10,40 +11,46 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..engine.entries import ENTRY
-from ..engine.learning import Engine, PublisherStates
+from ..engine.learning import Engine
 from ..engine.rows import Rows
 from ..engine.state import EMPTY_STATE, PublisherState
-from ..schemas.outputs import Encoded, Output, Rejections, Selections
+from ..schemas.outputs import CarriedRows, Output, Rejections, Selections
+from .batch_run import BatchRun
 from .spill import ChunkList
 
 
 class LearnedAhead(NamedTuple):
-    """What one publisher's whole input gives, starting from no state."""
+    """What one publisher's whole input gives, starting from the state `assumed`."""
 
-    outputs: list[Output]
+    assumed: PublisherState
+    outputs: list[Output | CarriedRows]
     state: PublisherState
     rows: int
 
 
-def learn_ahead(group: ChunkList, engine: Engine) -> dict[str, LearnedAhead]:
-    rows = Rows.of({name: chunk.read() for name, chunk in group.read()}, engine.settings)
-    states: PublisherStates = {}
-    outputs = defaultdict[str, list[Output]](list)
-    for output in [*engine.learn(rows, states), *engine.final_records(states)]:
+def learn_ahead(group: ChunkList, engine: Engine, batch: BatchRun) -> dict[str, LearnedAhead]:
+    chunks = dict(group.read())
+    rows = Rows.of({name: chunk.read() for name, chunk in chunks.items()}, engine.settings)
+    assumed = {
+        name: learned.load() if (learned := chunk.read_learned()) else EMPTY_STATE
+        for name, chunk in chunks.items()
+    }
+    states, outputs = assumed.copy(), defaultdict[str, list[Output | CarriedRows]](list)
+    for output in [*batch.learn(engine, rows, states), *batch.finish(engine, states)]:
         for name, own in _by_publisher(output):
             outputs[name].append(own)
     ends = rows.row_offsets[:, ENTRY].searchsorted([0, *rows.data_ends]).tolist()
     return {
-        name: LearnedAhead(outputs[name], states.get(name, EMPTY_STATE), ends[i + 1] - ends[i])
+        name: LearnedAhead(assumed[name], outputs[name], states[name], ends[i + 1] - ends[i])
         for i, name in enumerate(rows.publishers)
     }
 
 
-def _by_publisher(output: Output) -> Iterator[tuple[str, Output]]:
-    if isinstance(output, Encoded):
-        yield output.publisher, output
-    elif isinstance(output, Selections):
+def _by_publisher(output: Output | CarriedRows) -> Iterator[tuple[str, Output | CarriedRows]]:
+    if isinstance(output, Selections):
         yield from ((record["publisher"], Selections([record])) for record in output.records)
-    else:
+    elif isinstance(output, Rejections):
         for record in output.records:
             yield record["row"]["publisher"], Rejections([record])  # type: ignore
+    else:
+        yield output.publisher, output

@@ -5,10 +5,12 @@ from functools import cached_property
 
 from ..engine.learning import Engine
 from ..engine.rows import Rows
-from ..engine.state import EMPTY_STATE
+from ..engine.state import PublisherState
 from ..monitoring import progress
-from ..schemas.outputs import Output, Selections
-from ..schemas.times import AFTER_ALL
+from ..schemas.outputs import CarriedRows, Output, Rejections, Selections
+from ..schemas.records import LATE
+from ..schemas.times import AFTER_ALL, BEFORE_ALL
+from .batch_run import BatchRun
 from .cells import Cells
 from .learn_ahead import LearnedAhead
 from .reorder_buffer import ReorderBuffer
@@ -36,24 +38,47 @@ class Publisher:
         if (saved := self.schedule.save()) != self._stored_schedule:
             self.cells.schedule.write(saved)
 
+    def start_from(self, state: PublisherState) -> None:
+        """Write an earlier replay's state to the learners' empty cells."""
+        StateStore(self.cells, self.engine.settings).store(state)
+
     def learn_batch(
-        self, read_rows: Callable[[], bytes], is_last: bool, ahead: LearnedAhead | None = None
-    ) -> Iterator[Output]:
+        self,
+        batch: BatchRun,
+        read_rows: Callable[[], bytes],
+        is_last: bool,
+        ahead: LearnedAhead | None = None,
+    ) -> Iterator[Output | CarriedRows]:
         """Learn all of a batch's auctions in some span of time. Spans must come in order."""
         store = StateStore(self.cells, self.engine.settings)
         states = {self.name: (before := store.load(AFTER_ALL))}
-        if ahead and before is EMPTY_STATE:
-            outputs, states[self.name], count = ahead
+        if ahead and before == ahead.assumed:
+            _, outputs, states[self.name], count = ahead
             yield from outputs
         else:
             rows = Rows.of({self.name: read_rows()}, self.engine.settings)
-            if before.policies and rows.timestamps.min() <= before.progress.latest:
+            is_ours = before.policies and not before.day_is_reported
+            if is_ours and rows.timestamps.min() <= before.progress.latest:
                 raise RuntimeError(f"the runner delivered the auctions of {self.name} out of order")
-            yield from self.engine.learn(rows, states)
-            yield from self.engine.final_records(states) if is_last else ()
+            yield from batch.learn(self.engine, rows, states)
+            yield from batch.finish(self.engine, states) if is_last else ()
             count = len(rows.timestamps)
         (store.store_weights if is_last else store.store)(states[self.name])
         progress.report("learned", count)
+
+    def start_stream_from(self, state: PublisherState) -> Iterator[Output]:
+        """A runner may deliver the state twice, and after rows from its other readers."""
+        engine, schedule = self.engine, self.schedule
+        if schedule.has_learned:
+            return
+        if schedule.released > BEFORE_ALL:
+            raise RuntimeError(f"the runner delivered the state of {self.name} after its watermark")
+        self.start_from(state)
+        if late := self.buffer.release(state.progress.latest + 1):
+            yield Rejections(late.rejections(late.row_offsets, LATE))
+        schedule.has_learned, schedule.selected = True, state.progress.selected
+        schedule.day_end, schedule.expires_at = state.progress.day_end, engine.expires_at(state)
+        yield Selections([engine.selection(self.name, state)])
 
     def release(self, until: int) -> Iterator[Output]:
         """Learn a stream's buffered auctions before `until`, and close or expire what is due."""

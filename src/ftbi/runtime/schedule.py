@@ -56,6 +56,8 @@ class Schedule:
     """When the state of a policy with a TTL expires."""
     soon_is_empty: int = 0
     """Saves a read of that cell."""
+    has_learned: int = 0
+    """An earlier replay's state has been written to the cells."""
 
     @classmethod
     def load(cls, saved: bytes | None, settings: Settings) -> "Schedule":

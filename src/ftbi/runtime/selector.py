@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from ..engine.learnability import why_it_cannot_learn
 from ..engine.learning import engine_for
 from ..engine.ordering import CONFLICT, sort_and_deduplicate
 from ..engine.rows import Rows
@@ -20,6 +21,7 @@ from ..formats.read_stats import ReadStats
 from ..formats.tables import to_blocks
 from ..formats.validation.checks import CheckedBlock, check_block
 from ..formats.validation.locale_detector import LocaleDetector
+from ..monitoring.health import log
 from ..schemas.errors import InputError
 from ..schemas.names import normalize_name
 from ..schemas.outputs import Rejections
@@ -52,6 +54,8 @@ class Selector:
         self._provisional: dict[str, PublisherState] = {}
         self._changed: set[str] = set()
         self._expiry = ExpiryTracker(self._engine.state_ttl)
+        if warning := why_it_cannot_learn(self._settings):
+            log.warning("%s", warning)
 
     @property
     def settings(self) -> Settings:

@@ -54,6 +54,8 @@ def to_parts(state: PublisherState) -> Parts:
     parts["progress"] = _integers(state.progress)
     if state.day_sums:
         parts["tally"] = state.day_sums
+    if state.day_is_reported:
+        parts["day is reported"] = b""
     if blocks := state.delay_queue:
         held = [block.rows if block.number < 0 else b"" for block in blocks]
         index = [(b.latest, b.number, len(rows)) for b, rows in zip(blocks, held, strict=True)]
@@ -70,4 +72,5 @@ def from_parts(parts: Parts) -> PublisherState:
         {n.removeprefix(_POLICY): saved for n, saved in parts.items() if n.startswith(_POLICY)},
         tuple(blocks),
         parts.get("tally", b""),
+        "day is reported" in parts,
     )

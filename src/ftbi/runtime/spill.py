@@ -1,13 +1,15 @@
-"""Files for the external sort. They have no names, so they vanish however the process ends."""
+"""Files for what does not fit in memory. They have no names, so they vanish with the process."""
 
 import os
 import pickle
 import tempfile
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO, NamedTuple
 
 from ..schemas.errors import InputError
+from .learned import LearnedState
 
 _MAX_IN_MEMORY = 600 << 20
 
@@ -22,7 +24,7 @@ def _disk_errors() -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(
-            f"the log is too large for memory, and its rows cannot be spilled to "
+            f"the input is too large for memory, and cannot be spilled to "
             f"{tempfile.gettempdir()}: {error.strerror}. Make room there, or name another "
             f"folder in TMPDIR"
         ) from None
@@ -44,9 +46,14 @@ class SpilledChunk(NamedTuple):
     """With the chunks before it, this one has all of its publisher's rows before that time."""
     group: "ChunkList | None" = None
     """The small publishers that it may be learned together with; see learn_ahead.py."""
+    learned: Extent | None = None
+    """In a publisher's first chunk, the state that an earlier replay left."""
 
     def read(self) -> bytes:
         return read_extents(self.extents)
+
+    def read_learned(self) -> LearnedState | None:
+        return LearnedState(read_extents([self.learned])) if self.learned else None
 
 
 class ChunkList(NamedTuple):
@@ -61,14 +68,15 @@ class ChunkList(NamedTuple):
 class SpillFiles:
     """The first blocks go to a file in memory, where the system has those, and the rest to disk."""
 
-    def __init__(self) -> None:
+    def __init__(self, max_in_memory: int | None = None) -> None:
         self._files: dict[bool, IO[bytes]] = {}
-        self._size = 0
+        self._size, self._max_in_memory = 0, max_in_memory or _MAX_IN_MEMORY
+        self.close = weakref.finalize(self, _close, self._files)
 
     def append(self, block: bytes | memoryview) -> Extent:
         """Not thread-safe."""
         self._size += len(block)
-        in_memory = self._size <= _MAX_IN_MEMORY and hasattr(os, "memfd_create")
+        in_memory = self._size <= self._max_in_memory and hasattr(os, "memfd_create")
         with _disk_errors():
             if in_memory not in self._files:
                 self._files[in_memory] = _new_file(in_memory)
@@ -84,10 +92,11 @@ class SpillFiles:
         for file in self._files.values():
             file.truncate(0)
 
-    def close(self) -> None:
-        for file in self._files.values():
-            with suppress(OSError):  # Closing retries a write that did not fit.
-                file.close()
+
+def _close(files: dict[bool, IO[bytes]]) -> None:
+    for file in files.values():
+        with suppress(OSError):  # Closing retries a write that did not fit.
+            file.close()
 
 
 def _new_file(in_memory: bool) -> IO[bytes]:

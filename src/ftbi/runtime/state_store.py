@@ -51,7 +51,7 @@ class StateStore:
             self._cells.baselines.clear()
 
     def store_weights(self, state: PublisherState) -> None:
-        """For the end of a batch. Nothing continues from there, so the rest is not serialized."""
+        """For the end of a batch. No call reads the cells again, so the rest is not written."""
         if weights := state.policies.get("ftbi"):
             self._cells.weights.write(weights)
 

@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ..engine.state import PublisherState
 from ..schemas.chunks import Chunk
-from ..schemas.outputs import Output
+from ..schemas.outputs import CarriedRows, Output
 from ..schemas.times import AFTER_ALL, BEFORE_ALL, DAY
+from .batch_run import BatchRun
 from .learn_ahead import LearnedAhead, learn_ahead
 from .publisher import Publisher
 from .schedule import END_OF_INPUT, Schedule
@@ -15,7 +17,9 @@ from .spill import SpilledChunk
 
 SetTimer = Callable[[int], None]
 """Takes event time in microseconds, or END_OF_INPUT."""
+Outputs = Iterable[Output | CarriedRows]
 
+_PLAIN_RUN = BatchRun()
 _MILLISECOND = 1000  # The resolution of a runner's timers.
 _SCHEDULE_TTL = 7 * DAY
 """How long a schedule outlives its experiment, so that stragglers are still rejected as late."""
@@ -23,40 +27,55 @@ _SCHEDULE_TTL = 7 * DAY
 
 class Trigger(ABC):
     @abstractmethod
-    def on_chunk(self, publisher: Publisher, chunk: Any, timer: SetTimer) -> Iterable[Output]: ...
+    def on_learned(self, publisher: Publisher, state: PublisherState, timer: SetTimer) -> Outputs:
+        """An earlier replay's state, which comes before any of the publisher's rows are due."""
 
-    def on_timer(self, publisher: Publisher, timer: SetTimer) -> Iterable[Output]:
+    @abstractmethod
+    def on_chunk(self, publisher: Publisher, chunk: Any, timer: SetTimer) -> Outputs: ...
+
+    def on_timer(self, publisher: Publisher, timer: SetTimer) -> Outputs:
         raise NotImplementedError("this trigger sets no timer")
 
 
+@dataclass(frozen=True)
 class BatchTrigger(Trigger):
     """For a bounded input in no order: buffer all of it, and learn when it has ended."""
 
-    def on_chunk(self, publisher: Publisher, chunk: Chunk, timer: SetTimer) -> Iterable[Output]:
+    batch: BatchRun = _PLAIN_RUN
+
+    def on_learned(self, publisher: Publisher, state: PublisherState, timer: SetTimer) -> Outputs:
+        publisher.start_from(state)
+        timer(END_OF_INPUT)
+        return ()
+
+    def on_chunk(self, publisher: Publisher, chunk: Chunk, timer: SetTimer) -> Outputs:
         publisher.cells.soon.add(chunk.rows)
         timer(END_OF_INPUT)
         return ()
 
-    def on_timer(self, publisher: Publisher, timer: SetTimer) -> Iterator[Output]:
+    def on_timer(self, publisher: Publisher, timer: SetTimer) -> Outputs:
         rows = b"".join(publisher.cells.soon.read())
         publisher.cells.soon.clear()
-        return publisher.learn_batch(lambda: rows, is_last=True)
+        return publisher.learn_batch(self.batch, lambda: rows, is_last=True)
 
 
 class SortedTrigger(Trigger):
     """For a bounded input from the ExternalSorter: each chunk is complete, so learn it at once."""
 
-    def __init__(self) -> None:
+    def __init__(self, batch: BatchRun = _PLAIN_RUN) -> None:
+        self._batch = batch
         self._ahead: dict[str, LearnedAhead] = {}
         """A cache of the latest group's results. A miss only costs the time to work them out."""
 
-    def on_chunk(
-        self, publisher: Publisher, chunk: SpilledChunk, timer: SetTimer
-    ) -> Iterator[Output]:
+    def on_learned(self, publisher: Publisher, state: PublisherState, timer: SetTimer) -> Outputs:
+        publisher.start_from(state)
+        return ()
+
+    def on_chunk(self, publisher: Publisher, chunk: SpilledChunk, timer: SetTimer) -> Outputs:
         if chunk.group and publisher.name not in self._ahead:
-            self._ahead = learn_ahead(chunk.group, publisher.engine)
+            self._ahead = learn_ahead(chunk.group, publisher.engine, self._batch)
         ahead = self._ahead.pop(publisher.name, None)
-        return publisher.learn_batch(chunk.read, chunk.watermark == AFTER_ALL, ahead)
+        return publisher.learn_batch(self._batch, chunk.read, chunk.watermark == AFTER_ALL, ahead)
 
 
 class PunctuatedTrigger(Trigger):
@@ -64,6 +83,10 @@ class PunctuatedTrigger(Trigger):
 
     The source puts the watermark in the chunks, so a chunk releases auctions at once.
     """
+
+    def on_learned(self, publisher: Publisher, state: PublisherState, timer: SetTimer) -> Outputs:
+        yield from publisher.start_stream_from(state)
+        publisher.store_schedule()
 
     def on_chunk(self, publisher: Publisher, chunk: Chunk, timer: SetTimer) -> Iterator[Output]:
         schedule, (chunk, late) = publisher.schedule, publisher.buffer.reject_late(chunk)
@@ -91,6 +114,12 @@ class WatermarkTrigger(Trigger):
 
     lateness: int = 0
     step: int = _MILLISECOND
+
+    def on_learned(self, publisher: Publisher, state: PublisherState, timer: SetTimer) -> Outputs:
+        yield from publisher.start_stream_from(state)
+        if (due := publisher.schedule.next_due()) < publisher.schedule.timer:
+            self._set(timer, publisher.schedule, due)
+        publisher.store_schedule()
 
     def on_chunk(self, publisher: Publisher, chunk: Chunk, timer: SetTimer) -> Iterator[Output]:
         schedule, (chunk, late) = publisher.schedule, publisher.buffer.reject_late(chunk)

@@ -241,6 +241,9 @@ class FolderReader(SourceReader):
         except InputError as error:
             if known and known.readable and bounds.get("piece"):
                 raise  # A table would be read from its start the next time.
+            if self._seen.rejected_before.get(path) == info:  # That run has counted it.
+                log.warning("%s", error)
+                return _Read([], readable=False)
             return _Read(
                 [_file_rejection(path, 0, str(error).removeprefix(f"{path}: "))], readable=False
             )

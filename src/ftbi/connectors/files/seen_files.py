@@ -40,11 +40,15 @@ def _digest(files: Iterable[tuple[str, FileInfo]]) -> int:
 
 class SeenFiles:
     def __init__(self, position: Json) -> None:
-        self.files = {
-            path: SeenFile(FileInfo(*saved["looks"]), saved.get("inode", 0), saved["latest"])
-            for path, saved in position.get("files", {}).items()
-            if saved.get("readable", True)
-        }
+        self.files: dict[str, SeenFile] = {}
+        self.rejected_before: dict[str, FileInfo] = {}
+        """An earlier run could not read these. They are tried again, and count as new."""
+        for path, saved in position.get("files", {}).items():
+            info = FileInfo(*saved["looks"])
+            if saved.get("readable", True):
+                self.files[path] = SeenFile(info, saved.get("inode", 0), saved["latest"])
+            else:
+                self.rejected_before[path] = info
         self._older: Json | None = position.get("older_files")
         self._first_listing = True
 

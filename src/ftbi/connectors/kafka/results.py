@@ -20,14 +20,16 @@ from ...schemas.outputs import (
     Selections,
 )
 from ...schemas.records import defaults
-from ..results.folder import STREAM, STREAM_FIELDS, latest_lifts, write_manifest
+from ..results.folder import latest_lifts, write_stream_manifest
 from ..results.folder_sink import FolderSink
 from ..results.writer import new_file_name, write_records
 from .clients import Cluster
 from .sink import last_bookmark
 
 _FROM_TEXT = {
-    **dict.fromkeys(("timestamp", "settled", "interval_began"), datetime.fromisoformat),
+    **dict.fromkeys(
+        ("timestamp", "settled", "valid_until", "interval_began"), datetime.fromisoformat
+    ),
     **dict.fromkeys(("first_timestamp", "last_timestamp"), datetime.fromisoformat),
     "day": date.fromisoformat,
     "curve": base64.b64decode,
@@ -81,12 +83,11 @@ def copy_results(
     cluster = Cluster(address, config)
     if (bookmark := last_bookmark(cluster)) is None:
         raise InputError(f"{address} holds no stream's results")
-    fields = {name: bookmark[name] for name in STREAM_FIELDS}
     lost = REJECTED in kinds and cluster.has_lost_messages(f"{cluster.name}.{REJECTED}")
     warnings = [
         "Retention has taken some rejected rows, so more were rejected than is shown"
     ] * lost
-    write_manifest(folder, STREAM, **fields, warnings=warnings)
+    write_stream_manifest(folder, bookmark, warnings=warnings)
     FolderSink(str(folder)).save_bookmark(bookmark)
     for kind in kinds:
         (folder / kind).mkdir()

@@ -2,15 +2,18 @@
 
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from glob import glob
 from pathlib import Path
 
 from ...schemas.errors import InputError
 from .. import storage
 from ..storage.atomic import write_json
-from .folder import BOOKMARK, MANIFEST, REPORTS, STREAM, manifest_from
+from ..storage.globs import fixed_start, matching
+from .folder import BOOKMARK, MANIFEST, REPORTS, STREAM, Run, manifest_from
 
 _AT_ONCE, _MAX_ROUNDS = 16, 20
 _HEAD = 1024
@@ -53,7 +56,7 @@ def _copy_records(address: str, folder: Path, kind: str, changing: bool) -> None
     raise InputError(f"{address}/{kind} changes faster than it can be read")
 
 
-def copy_from_bucket(address: str, folder: Path, kinds: tuple[str, ...]) -> None:
+def _copy_from_bucket(address: str, kinds: tuple[str, ...], folder: Path) -> None:
     manifest = manifest_from(storage.read(f"{address}/{MANIFEST}") or b"", address)
     if manifest is None:
         raise InputError(f"{address} is not an output folder of ftbi: it has no {MANIFEST} of ours")
@@ -65,6 +68,45 @@ def copy_from_bucket(address: str, folder: Path, kinds: tuple[str, ...]) -> None
         _fetch_selection(f"{address}/{BOOKMARK}", folder / BOOKMARK)
     for kind in kinds:
         _copy_records(address, folder, kind, is_stream)
+
+
+@contextmanager
+def copied_run(address: str, copy_to: Callable[[Path], None]) -> Iterator[Run]:
+    """A temporary copy of results that are not in a local folder. Errors name their address."""
+    with tempfile.TemporaryDirectory(prefix="ftbi-") as copy:
+        try:
+            copy_to(Path(copy))
+            yield Run(Path(copy), address)
+        except InputError as error:
+            raise InputError(str(error).replace(copy, address)) from None
+
+
+def is_glob(address: str) -> bool:
+    """A name with * or [ in it may also be a folder's own."""
+    has_wildcard = fixed_start(address) != address and not address.startswith("kafka:")
+    return has_wildcard and not storage.list_dir(address.rstrip("/"))
+
+
+def matching_folders(pattern: str) -> list[str]:
+    """No shell expands a glob in a bucket's path, nor in a scheduler's list of arguments."""
+    if not is_glob(pattern):
+        return [pattern]
+    if storage.is_remote(pattern):
+        paths = [*storage.store_for(pattern).list_prefix(fixed_start(pattern))]
+        manifests = matching(f"{pattern.rstrip('/')}/{MANIFEST}", paths)
+        found = [path.removesuffix(f"/{MANIFEST}") for path in manifests]
+    else:
+        found = glob(pattern)
+    if not found:
+        raise InputError(f"{pattern}: no such folder")
+    return sorted(found)
+
+
+def opened_run(address: str, kinds: tuple[str, ...]) -> AbstractContextManager[Run]:
+    """From a bucket, only these kinds of record are fetched."""
+    if not storage.is_remote(address):
+        return nullcontext(Run(Path(address)))
+    return copied_run(address, partial(_copy_from_bucket, storage.absolute(address), kinds))
 
 
 @contextmanager

@@ -4,16 +4,17 @@ import fcntl
 import json
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, Literal, overload
 
 import fastavro
 
+from ...engine.shares import with_validity
 from ...formats.files.compression import DECOMPRESSION_ERRORS
 from ...formats.prebid.events import NOT_AUCTIONS
 from ...schemas.errors import InputError
-from ...schemas.outputs import DECISIONS, LIFT, REJECTED, SELECTION
+from ...schemas.outputs import DECISIONS, LEARNED, LIFT, REJECTED, SELECTION
 from ...schemas.records import (
     Decision,
     Json,
@@ -24,12 +25,14 @@ from ...schemas.records import (
     selection_from_json,
 )
 from ...schemas.settings import Settings
-from ..storage.atomic import write_json
+from .. import storage
+from ..storage.atomic import json_file
+from .lineage import Lineage
 from .money_unit import currency_of, is_cpm
 
 FORMAT_VERSION = 1
 MANIFEST, BOOKMARK = "manifest.json", "bookmark.json"
-STREAM_FIELDS = ("settings", "lateness_seconds", "source")
+_STREAM_FIELDS = ("settings", "lateness_seconds", "source", "learned")
 PREFIX = "ftbi-"
 """Files in the record folders without this prefix are someone else's, and are left alone."""
 RECORD_FOLDERS = (DECISIONS, LIFT, REJECTED)
@@ -85,11 +88,14 @@ def read_bookmark(folder: Path) -> Json | None:
         raise InputError(f"{folder / BOOKMARK} is damaged; restore it from a backup") from None
 
 
-def write_manifest(folder: Path, status: str, **fields: object) -> None:
-    write_json(
-        folder / MANIFEST,
-        {"tool": "ftbi", "format_version": FORMAT_VERSION, "status": status, **fields},
-    )
+def write_manifest(folder: Path | str, status: str, **fields: object) -> None:
+    manifest = {"tool": "ftbi", "format_version": FORMAT_VERSION, "status": status, **fields}
+    storage.put(f"{folder}/{MANIFEST}", json_file(manifest))
+
+
+def write_stream_manifest(folder: Path, config: Json, **more: object) -> None:
+    fields = {name: config[name] for name in _STREAM_FIELDS if config.get(name) is not None}
+    write_manifest(folder, STREAM, **fields, **more)
 
 
 def read_records(path: Path) -> Iterator[Any]:
@@ -118,7 +124,8 @@ def latest_lifts(records: Iterable[Lift]) -> list[Lift]:
 class Run:
     """A finished replay, or a stream as far as it has come."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, name: str = "") -> None:
+        """`name` is its address, if `folder` is only a copy."""
         if not folder.is_dir():
             raise InputError(f"{folder}: no such folder")
         if (manifest := read_manifest(folder)) is None:
@@ -127,10 +134,13 @@ class Run:
             )
         if manifest["status"] == UNFINISHED:
             raise InputError(f"{folder} is unfinished: its run is under way, failed or was killed")
-        for name, size in manifest.get("files", {}).items():
-            if not (folder / name).is_file() or (folder / name).stat().st_size != size:
-                raise InputError(f"{folder} is incomplete: {name} is missing or has changed")
-        self.folder, self.manifest = folder, manifest
+        for file, size in manifest.get("files", {}).items():
+            is_whole = (folder / file).is_file() and (folder / file).stat().st_size == size
+            # Old state may be deleted to save space. Whatever continues from it checks it then.
+            if not is_whole and not file.startswith(f"{LEARNED}/"):
+                raise InputError(f"{folder} is incomplete: {file} is missing or has changed")
+        self.folder, self.manifest, self.name = folder, manifest, name or str(folder)
+        self.lineage = Lineage.stored_in(manifest)
         self.settings = Settings.from_json(manifest["settings"])
         self.is_stream = manifest["status"] == STREAM
         bookmark = (read_bookmark(folder) if self.is_stream else None) or {}
@@ -154,7 +164,7 @@ class Run:
         if not (folder := self.folder / kind).is_dir():
             yield []
             return
-        with locked(folder, fcntl.LOCK_SH):
+        with locked(folder, fcntl.LOCK_SH) if self.is_stream else nullcontext():
             yield [
                 path
                 for path in record_files(folder)
@@ -183,7 +193,7 @@ class Run:
             except (ValueError, KeyError, TypeError):
                 raise InputError(f"{path} is damaged") from None
             found[record["publisher"]] = record
-        return found or {
+        found = found or {
             lift["publisher"]: Selection(
                 publisher=lift["publisher"],
                 algorithm=lift["selected"],
@@ -191,6 +201,8 @@ class Run:
                 settled=lift["last_timestamp"],
                 rounds=lift["auctions"],
                 forecast=None,
+                valid_until=None,
             )
             for lift in latest_lifts(self.records(LIFT))
         }
+        return {name: with_validity(record, self.settings) for name, record in found.items()}

@@ -28,12 +28,11 @@ from .folder import (
     BOOKMARK,
     PREFIX,
     STREAM,
-    STREAM_FIELDS,
     latest_lifts,
     locked,
     read_bookmark,
     read_records,
-    write_manifest,
+    write_stream_manifest,
 )
 from .locking import locked_for_run
 from .writer import new_file_name, write_records
@@ -90,7 +89,7 @@ class FolderSink:
 
     def take_over(self, config: Json) -> str:
         """Delete a crash's temporary files, and provisional decisions, which will be made again."""
-        write_manifest(self.folder, STREAM, **{name: config[name] for name in STREAM_FIELDS})
+        write_stream_manifest(self.folder, config)
         temporary = f".{PREFIX}*.tmp"
         for pattern in (temporary, f"*/{temporary}", f"{DECISIONS}/{PREFIX}{PROVISIONAL}-*.avro"):
             for path in self.folder.glob(pattern):

@@ -1,31 +1,15 @@
 """Lock an output folder, so that runs never mix and other people's files are never touched."""
 
 import fcntl
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from ...schemas.errors import InputError
-from ...schemas.outputs import SELECTION
+from ...schemas.outputs import LEARNED, SELECTION
 from ...schemas.records import Json
-from .folder import (
-    BOOKMARK,
-    FINISHED,
-    MANIFEST,
-    PREFIX,
-    RECORD_FOLDERS,
-    REPORTS,
-    STREAM,
-    UNFINISHED,
-    locked,
-    read_manifest,
-    record_files,
-    write_manifest,
-)
-from .publisher_pages import remove_pages
+from .folder import BOOKMARK, MANIFEST, RECORD_FOLDERS, REPORTS, locked, read_manifest
 
-STAGING = f".{PREFIX}staging"
 NEWER_TABLES = {
     "algorithms.csv": b"publisher,algorithm,auctions,traffic,",
     "actions.csv": b"publisher,advice,algorithm,worth_per_day,",
@@ -52,6 +36,8 @@ def locked_for_run(folder: Path) -> Iterator[Json | None]:
             ):
                 raise InputError(f"{path} was not written by ftbi; choose another output folder")
         check_newer_tables(folder)
+        if (folder / LEARNED).is_file():
+            raise InputError(f"{folder / LEARNED} was not written by ftbi; move it away")
         yield manifest
 
 
@@ -73,34 +59,3 @@ def check_free_for_reports(folder: Path) -> None:
     for path in () if ours else (folder / name for name in REPORTS):
         if path.exists():
             raise InputError(f"{path} was not written by ftbi; choose another --out")
-
-
-@contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A staging folder for a replay's files. The previous results remain until `publish`."""
-    with locked_for_run(folder) as manifest:
-        if manifest is None:
-            write_manifest(folder, UNFINISHED)
-        elif manifest["status"] == STREAM:
-            raise InputError(f"{folder} holds a stream's results; choose another output folder")
-        staging = folder / STAGING
-        shutil.rmtree(staging, ignore_errors=True)
-        staging.mkdir()
-        try:
-            yield staging
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
-
-
-def publish(staging: Path, folder: Path, names: list[str], **fields: object) -> None:
-    for name in REPORTS:
-        (folder / name).unlink(missing_ok=True)
-    remove_pages(str(folder))
-    write_manifest(folder, UNFINISHED)
-    for kind in {*RECORD_FOLDERS, *(name.partition("/")[0] for name in names)}:
-        (folder / kind).mkdir(exist_ok=True)
-    for kind in (*RECORD_FOLDERS, SELECTION):
-        for path in record_files(folder / kind):
-            path.unlink()
-    sizes = {name: (staging / name).replace(folder / name).stat().st_size for name in sorted(names)}
-    write_manifest(folder, FINISHED, **fields, files=sizes)

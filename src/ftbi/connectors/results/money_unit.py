@@ -3,7 +3,9 @@
 import json
 import re
 
+from ...formats.read_stats import ReadStats
 from ...schemas.records import Json
+from ...schemas.settings import Settings
 
 # Earlier releases stored the unit only in their description of the log.
 _CURRENCY = re.compile(r"; amounts [^;]*, in ([A-Z]{3});")
@@ -11,6 +13,10 @@ _CPM = re.compile(
     r"^Read [\d,]+ Prebid analytics files?(, [\d,]+ floors files?)?[.;]"
     r"|; amounts as written, in CPM, in "
 )
+
+
+def unit_fields(stats: ReadStats, settings: Settings) -> Json:
+    return {"currency": next(iter(+stats.currencies), settings.currency), "cpm": stats.is_cpm}
 
 
 def _description(fields: Json) -> str:

@@ -1,18 +1,17 @@
 """Reads each publisher's current selection from a run's results, while a stream updates them."""
 
 import os
-import tempfile
 from abc import ABC, abstractmethod
-from pathlib import Path
 
+from ...engine.shares import with_validity
 from ...schemas.errors import InputError
 from ...schemas.outputs import LIFT, SELECTION
 from ...schemas.records import Json, Selection, selection_from_json
 from ...schemas.settings import Settings
 from .. import storage
 from ..storage import FileInfo, is_remote
-from .bucket_copy import copy_from_bucket
-from .folder import MANIFEST, STREAM, Run, manifest_from
+from .bucket_copy import opened_run
+from .folder import MANIFEST, STREAM, manifest_from
 
 
 class NoResultsYet(InputError):
@@ -43,8 +42,9 @@ def parse_selection(text: bytes, settings: Settings) -> Selection | None:
     try:
         selection = selection_from_json(text)
         valid = isinstance(selection["publisher"], str) and selection["timestamp"].tzinfo
-        return selection if valid and selection["algorithm"] in settings.algorithms else None
-    except (ValueError, LookupError, TypeError, RecursionError):
+        is_ours = valid and selection["algorithm"] in settings.algorithms
+        return with_validity(selection, settings) if is_ours else None
+    except (ValueError, LookupError, TypeError, OverflowError, RecursionError):
         return None
 
 
@@ -102,13 +102,10 @@ class FolderSelectionReader(SelectionReader):
             raise InputError(min(errors) + more)
 
     def _read_replay(self) -> None:
-        with tempfile.TemporaryDirectory(prefix="ftbi-") as copy:
-            if remote := is_remote(self._folder):
-                copy_from_bucket(self._folder, Path(copy), (LIFT, SELECTION))
-            try:
-                run = Run(Path(copy if remote else self._folder))
+        try:
+            with opened_run(self._folder, (LIFT, SELECTION)) as run:
                 self.selections, self.settings = run.selections(), run.settings
-            except InputError as error:
-                raise InputError(str(error).replace(copy, self._folder)) from None
-            except (LookupError, TypeError, ValueError, AttributeError):
-                raise InputError(f"{self._folder}/{MANIFEST} is damaged") from None
+        except InputError:
+            raise
+        except (LookupError, TypeError, ValueError, AttributeError):
+            raise InputError(f"{self._folder}/{MANIFEST} is damaged") from None

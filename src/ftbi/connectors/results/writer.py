@@ -13,12 +13,10 @@ from fastavro.write import Writer  # type: ignore
 
 from ...formats.read_stats import ReadStats
 from ...schemas.outputs import (
-    DECISIONS,
-    LIFT,
-    REJECTED,
-    SELECTION,
+    CarriedRows,
     Decisions,
     Encoded,
+    FinalStates,
     Lifts,
     Output,
     Rejections,
@@ -28,13 +26,13 @@ from ...schemas.records import OVERFLOW, schema_json, to_json
 from .. import storage
 from .folder import PREFIX
 
-_SUFFIXES = {DECISIONS: ".avro", LIFT: ".avro", SELECTION: ".avro", REJECTED: ".jsonl"}
-_SCHEMAS = {output.kind: output.schema_name for output in (Decisions, Lifts, Selections)}
+_SCHEMAS = {o.kind: o.schema_name for o in (Decisions, Lifts, Selections, FinalStates)}
 _BLOCK_BYTES = 1 << 18
 
 
 def new_file_name(kind: str, tier: str = "") -> str:
-    return f"{kind}/{PREFIX}{tier}{'-' * bool(tier)}{uuid.uuid4().hex}{_SUFFIXES[kind]}"
+    suffix = ".avro" if kind in _SCHEMAS else ".jsonl"
+    return f"{kind}/{PREFIX}{tier}{'-' * bool(tier)}{uuid.uuid4().hex}{suffix}"
 
 
 class RecordFile:
@@ -85,6 +83,11 @@ class WriteResult:
     stats: ReadStats = field(default_factory=ReadStats)
     files: list[str] = field(default_factory=list)
     overflowed: bool = False
+    late: int = 0
+    carried: int = 0
+    """The sum of its CarriedRows."""
+    state_checksum: int = 0
+    """The sum of its FinalStates' checksums."""
 
     @classmethod
     def total(cls, results: Iterable["WriteResult"]) -> "WriteResult":
@@ -93,6 +96,9 @@ class WriteResult:
             total.stats.add(result.stats)
             total.files += result.files
             total.overflowed |= result.overflowed
+            total.late += result.late
+            total.carried += result.carried
+            total.state_checksum += result.state_checksum
         return total
 
     def save(self, path: str) -> None:
@@ -114,13 +120,18 @@ class ResultWriter:
         self._files: dict[str, RecordFile] = {}
         self._streams, self.result = ExitStack(), WriteResult()
 
-    def add(self, element: Output | ReadStats) -> None:
+    def add(self, element: Output | ReadStats | CarriedRows) -> None:
         if isinstance(element, ReadStats):
             self.result.stats.add(element)
+        elif isinstance(element, CarriedRows):
+            self.result.carried += element.count
         else:
             self._file(element.kind).add(element)
         if isinstance(element, Rejections):
             self.result.overflowed |= any(row["reason"] == OVERFLOW for row in element.records)
+            self.result.late += element.late
+        elif isinstance(element, FinalStates):
+            self.result.state_checksum += element.checksum
 
     def _file(self, kind: str) -> RecordFile:
         if kind not in self._files:

@@ -43,6 +43,10 @@ def atomic_write(path: Path, durable: bool = False, exclusive: bool = False) -> 
         temporary.unlink(missing_ok=True)
 
 
+def json_file(value: object) -> bytes:
+    return json.dumps(value, indent=2, allow_nan=False).encode() + b"\n"
+
+
 def write_json(path: Path, value: object) -> None:
     with atomic_write(path) as stream:
-        stream.write(json.dumps(value, indent=2, allow_nan=False).encode() + b"\n")
+        stream.write(json_file(value))

@@ -55,7 +55,7 @@ CLOCK = np.dtype(
 )
 # A step is the shortest of these that will hold enough auctions. It also ends when it is full.
 _STEPS = (MINUTE, 2 * MINUTE, 5 * MINUTE, 10 * MINUTE)
-_MIN_STEP_AUCTIONS, _MAX_STEP_AUCTIONS = 8, 512
+_MIN_STEP_AUCTIONS, MAX_STEP_AUCTIONS = 8, 512
 
 
 class ForecastState(NamedTuple):
@@ -143,6 +143,21 @@ def _choose(clock: Records, arms: Records) -> None:
 
 
 @kernel(_nrt=False)
+def choose_at(
+    clock: Records,
+    arms: Records,
+    learned: ForecastState,
+    offsets: np.ndarray,
+    now: Long,
+    delay: Long,
+) -> None:
+    # This choice is served to the auctions that come a delay after the gap that has just ended.
+    served = max(now, (clock.latest + now) // 2 + delay)
+    _predict_leads(clock, arms, learned, offsets, served)
+    _choose(clock, arms)
+
+
+@kernel(_nrt=False)
 def _open_step(
     clock: Records,
     arms: Records,
@@ -160,10 +175,7 @@ def _open_step(
     else:
         clock.filtered = clock.latest = now
     clock.step_start, clock.step_end = now, (now // length + 1) * length
-    # This choice is served to the auctions that come a delay after the gap that has just ended.
-    served = max(now, (clock.latest + now) // 2 + auctions.delay)
-    _predict_leads(clock, arms, learned, auctions.offsets, served)
-    _choose(clock, arms)
+    choose_at(clock, arms, learned, auctions.offsets, now, auctions.delay)
     if not bandit:
         learned.rules[PICKS, 0] = clock.choice
 
@@ -182,7 +194,7 @@ def _rounds(
     for i in range(len(times) + 1):
         now = times[min(i, len(times) - 1)]
         if i < len(times) and (
-            not 0 < clock.step_auctions < _MAX_STEP_AUCTIONS or now >= clock.step_end
+            not 0 < clock.step_auctions < MAX_STEP_AUCTIONS or now >= clock.step_end
         ):
             _open_step(clock, arms, learned, auctions, now, scratch)
         if clock.rule:

@@ -12,7 +12,7 @@ from ..local_time import minutes_of_day, offsets_of
 from ..policy import BANDIT_FEEDBACK, NextDay, Policy, SwitchText, epsilon_greedy
 from ..wording import format_amount, format_auctions, format_time
 from .learner import COMPONENTS, RULES, play, start
-from .record import outlook, record_of
+from .record import choice_ends, outlook, record_of
 from .shares import probabilities_of_best, round_shares
 
 
@@ -22,6 +22,10 @@ class ForecastPolicy(Policy):
     ) -> Json:
         record = record_of(state, offsets_of(settings.timezone), feedback == BANDIT_FEEDBACK)
         return record | {"absent": absent}
+
+    def choice_ends(self, state: bytes, latest: int, settings: Settings, feedback: int) -> int:
+        offsets, bandit = offsets_of(settings.timezone), feedback == BANDIT_FEEDBACK
+        return choice_ends(state, offsets, bandit, settings.delay_micros)
 
     def shares(
         self,

@@ -10,14 +10,25 @@ from ...kernels.packed_state import restore
 from ...kernels.simd import WIDTH
 from ...schemas.errors import InputError
 from ...schemas.records import Json
-from ...schemas.times import DAY, MINUTE, SECOND
+from ...schemas.times import DAY, HOUR, MINUTE, SECOND
 from ..interface import State
 from ..local_time import minutes_of_day
 from .filters import BLENDED_TERMS, DRIFT_MEMORIES, FADE, ROWS, TERMS, blend
-from .learner import RULES, ForecastState, close_step, record_views, start
+from .learner import (
+    MAX_STEP_AUCTIONS,
+    RULES,
+    ForecastState,
+    choose_at,
+    close_step,
+    record_views,
+    start,
+)
 from .rules import PICKS
 
 VERSION = 1
+RULE_TTL = HOUR
+"""How long a rule's pick is served after its last auction."""
+_CHECK_EVERY = 10 * MINUTE
 _FIRST = start(2)
 _DECIMALS = 10
 _MOMENTS = 12
@@ -67,6 +78,31 @@ def record_of(state: bytes, offsets: np.ndarray, bandit: bool) -> Json:
         "rule": [*RULES][rule + 2] if rule else None,
         "rule_pick": pick if rule else None,
     }
+
+
+@kernel()
+def _choice_ends(
+    words: np.ndarray, first: State, offsets: np.ndarray, bandit: bool, delay: int
+) -> int:
+    state = ForecastState(*restore(words, first))
+    clocks, _, arms = record_views(state)
+    clock = clocks[0]
+    if clock.rule:
+        return clock.latest + RULE_TTL
+    choice = clock.choice
+    valid = moment = clock.step_end if clock.step_auctions < MAX_STEP_AUCTIONS else clock.latest
+    close_step(clock, arms, state, offsets, bandit, np.empty((TERMS, WIDTH)))
+    while moment <= clock.latest + DAY:
+        choose_at(clock, arms, state, offsets, moment, delay)
+        if clock.choice != choice:
+            break
+        valid, moment = moment, moment + _CHECK_EVERY
+    return valid
+
+
+def choice_ends(state: bytes, offsets: np.ndarray, bandit: bool, delay: int) -> int:
+    """The last moment checked, up to a day ahead, at which the forecast's choice still stands."""
+    return _choice_ends(np.frombuffer(bytearray(state), np.int64), _FIRST, offsets, bandit, delay)
 
 
 @lru_cache(maxsize=4)

@@ -6,14 +6,12 @@ import numpy as np
 
 from ...schemas.records import Json
 from ...schemas.settings import EXPLORE, Settings
-from ...schemas.times import HOUR
 from ..policy import FULL_FEEDBACK
-from .record import Outlook
+from .record import RULE_TTL, Outlook
 
 _SHARPENING = 2.3
 """The forecast's standard deviations are divided by this, so that shares explore less."""
 _MIN_SHARE = 0.02
-_RULE_TTL = HOUR
 _QUANTILES = np.linspace(-4, 4, 33)
 _DENSITY = np.exp(-(_QUANTILES**2) / 2)
 
@@ -25,7 +23,7 @@ def probabilities_of_best(
     leads, count = predicted.leads.copy(), len(settings.algorithms)
     if feedback == FULL_FEEDBACK:  # Every algorithm's revenue is observed, so nothing is explored.
         if forecast["rule"]:
-            fresh = starts < forecast["as_of_micros"] + settings.delay_micros + _RULE_TTL
+            fresh = starts < forecast["as_of_micros"] + settings.delay_micros + RULE_TTL
             leads[fresh, forecast["rule_pick"]] = np.inf
         leads[:, forecast["absent"]] = -np.inf
         return np.eye(count)[leads.argmax(axis=1)]

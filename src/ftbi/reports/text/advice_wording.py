@@ -26,7 +26,9 @@ from .wording import capitalize, policy_name
 
 
 def instruction(report: Report, row: int) -> str:
-    """The stored advice, except where "keep" would say that switching has been served."""
+    """The stored advice, except where its words would mislead."""
+    if report.never_learned:
+        return "change the settings"
     if report.advice.reason[row] == ESTIMATED:
         return f"let {policy_name(report.settings, short=True)} set the shares"
     return report.advice.label(row, report.settings.algorithms)

@@ -1,8 +1,10 @@
 """What a publisher was served at some moment, and why, in plain words."""
 
-from functools import partial
+from datetime import date, datetime
+from functools import cache, partial
+from typing import NamedTuple
 
-from ...connectors.results.folder import Run, latest_lifts
+from ...connectors.results.combined import CombinedRuns, Part
 from ...engine.shares import shares_of
 from ...learners.policy import policy_named
 from ...learners.wording import format_auctions, format_time
@@ -10,8 +12,9 @@ from ...schemas.errors import InputError
 from ...schemas.names import printable
 from ...schemas.records import Decision
 from ...schemas.settings import Settings
-from ...schemas.times import day_of, to_datetime
+from ...schemas.times import date_of, day_of, to_datetime
 from ..estimators import estimator_for
+from ..lift_columns import LiftColumns
 from ..results import unknown_publisher
 
 
@@ -21,50 +24,87 @@ def _why(decision: Decision, settings: Settings) -> str:
     return policy_named(settings.policy).explain(decision, settings)
 
 
-def explain(run: Run, publisher: str, at: int) -> str:
-    settings, policy = run.settings, policy_named(run.settings.policy)
-    local = partial(format_time, zone=settings.timezone)
-    lifts = latest_lifts(run.records("lift"))
-    if not (days := [lift for lift in lifts if lift["publisher"] == publisher]):
-        raise unknown_publisher(run.folder, publisher, [*{lift["publisher"] for lift in lifts}])
+class _Day(NamedTuple):
+    day: date
+    first: datetime
+    last: datetime
+    selected: str
+
+
+def _days_of(runs: CombinedRuns, publisher: str) -> list[_Day]:
+    if (number := runs.index.publishers.get(publisher)) is None:
+        raise unknown_publisher(runs.name, publisher, [*runs.index.publishers])
+    lifts = LiftColumns(runs.index, runs.keys[runs.keys["publisher"] == number])
+    columns = (lifts.longs(name).tolist() for name in ("day", "first_timestamp", "last_timestamp"))
+    names = runs.settings.algorithms
+    return [
+        _Day(date_of(day), to_datetime(first), to_datetime(last), names[selected])
+        for day, first, last, selected in zip(*columns, lifts.selected(names), strict=True)
+    ]
+
+
+def _order(decision: Decision) -> tuple[datetime, int]:
+    return decision["timestamp"], decision["round"]
+
+
+def _is_switch(decision: Decision) -> bool:
+    return decision["previous"] != decision["algorithm"]
+
+
+def _decisions_around(
+    runs: CombinedRuns, publisher: str, at: int
+) -> tuple[Decision | None, Decision | None, Decision | None]:
+    """The latest decision up to a moment, the latest switch, and the next one after it.
+
+    Only the runs nearest to the moment are read.
+    """
+    number, moment = runs.index.publishers[publisher], to_datetime(at)
+
+    @cache
+    def decisions_in(part: Part) -> list[Decision]:
+        return [d for d in part.run.records("decisions") if d["publisher"] == publisher]
+
+    own = {part: part.keys[part.keys["publisher"] == number] for part in runs.parts}
+    parts = sorted((p for p in own if len(own[p])), key=lambda p: own[p]["last_timestamp"].max())
+    before, after = list[Decision](), list[Decision]()
+    for part in reversed(parts):
+        if own[part]["first_timestamp"].min() <= at and not any(map(_is_switch, before)):
+            before += (d for d in decisions_in(part) if d["timestamp"] <= moment)
+    for part in parts:
+        if own[part]["last_timestamp"].max() > at and not after:
+            after += (d for d in decisions_in(part) if d["timestamp"] > moment and _is_switch(d))
+    return (
+        max(before, key=_order, default=None),
+        max(filter(_is_switch, before), key=_order, default=None),
+        min(after, key=_order, default=None),
+    )
+
+
+def explain(runs: CombinedRuns, publisher: str, at: int) -> str:
+    settings, policy = runs.settings, policy_named(runs.settings.policy)
+    local, days = partial(format_time, zone=settings.timezone), _days_of(runs, publisher)
     moment, name = to_datetime(at), printable(publisher)
-    begun = [lift for lift in days if lift["first_timestamp"] <= moment]
+    begun = [day for day in days if day.first <= moment]
     if not begun or (
         not policy.state_ttl
         and settings.reset == "day"
-        and begun[-1]["day"] != day_of(at, settings.timezone)[0]
+        and begun[-1].day != day_of(at, settings.timezone)[0]
     ):
         return (
             f"At {local(moment)}, {name} had had no auction in that experiment. The first "
             f"would be served {printable(settings.algorithms[0])}. "
             "The publisher's auctions run from "
-            f"{local(days[0]['first_timestamp'])} to "
-            f"{local(days[-1]['last_timestamp'])}."
+            f"{local(days[0].first)} to "
+            f"{local(days[-1].last)}."
         )
-    latest = switch = next_switch = None
-
-    def order(decision: Decision | None) -> tuple:
-        return (
-            (decision["timestamp"], decision["round"])
-            if decision
-            else (begun[0]["first_timestamp"], 0)
-        )
-
-    for decision in run.records("decisions"):
-        if decision["publisher"] != publisher:
-            continue
-        switched = decision["previous"] != decision["algorithm"]
-        if decision["timestamp"] <= moment:
-            latest = max(latest, decision, key=order)
-            switch = max(switch, decision, key=order) if switched else switch
-        elif switched:
-            next_switch = min(next_switch or decision, decision, key=order)
+    latest, switch, next_switch = _decisions_around(runs, publisher, at)
     if latest is None or switch is None:
-        raise InputError(f"{run.folder} has no decisions for {publisher!r} up to that time")
+        remedy = "; name the folders that it continued too" * bool(runs.runs[0].lineage)
+        raise InputError(f"{runs.name} has no decisions for {publisher!r} up to that time{remedy}")
     previous = f", when it replaced {printable(switch['previous'])}" if switch["previous"] else ""
     lines, then = [], f"At {local(moment)}"
-    if policy.time_dependent and moment > days[-1]["last_timestamp"]:
-        if selection := run.selections().get(publisher):
+    if policy.time_dependent and moment > days[-1].last:
+        if selection := runs.selections().get(publisher):
             shares = shares_of(selection, settings, at, at)
             if expectation := policy.explain_future(selection, settings, at, shares):
                 lines.append(expectation)
@@ -74,7 +114,7 @@ def explain(run: Run, publisher: str, at: int) -> str:
         f"It had been since {local(switch['timestamp'])}, round {switch['round']:,}{previous}.",
         f"Why, back then: {_why(switch, settings)}",
     ]
-    if order(latest) > order(switch):
+    if _order(latest) > _order(switch):
         when = local(latest["timestamp"]) if policy.hourly_decisions else "the latest auction"
         lines.append(f"At {when}, round {latest['round']:,}: {_why(latest, settings)}")
     if next_switch and next_switch["previous"] and next_switch["round"] > switch["round"]:
@@ -84,10 +124,10 @@ def explain(run: Run, publisher: str, at: int) -> str:
             f"{printable(next_switch['algorithm'])} replaced it at "
             f"{local(next_switch['timestamp'])}."
         )
-    elif moment > begun[-1]["last_timestamp"]:
+    elif moment > begun[-1].last:
         lines.append(
-            f"The last auction before then was at {local(begun[-1]['last_timestamp'])}. The "
-            f"choice after it was {printable(begun[-1]['selected'])}."
+            f"The last auction before then was at {local(begun[-1].last)}. The "
+            f"choice after it was {printable(begun[-1].selected)}."
         )
     if settings.delay:
         lines.append(f"Outcomes were learned {settings.delay.total_seconds():g} s late.")

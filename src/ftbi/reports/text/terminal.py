@@ -26,7 +26,7 @@ def _value(lift: Lift, at: At) -> str:
     return "n/a" if lift.verdict[at] == WITHHELD else _format(lift.value[at], "+.2%")
 
 
-def _align(table: list[list[str]], alignments: str) -> Iterator[str]:
+def align(table: list[list[str]], alignments: str) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     for row in table:
         values = zip(row, alignments, widths, strict=True)
@@ -66,7 +66,7 @@ def _publishers(report: Report) -> Iterator[str]:
         table.append(
             _row(report, name, "", report.headline, plan_instruction(report, report.plan), 0)
         )
-    yield from _align(table, "<><>>><<")
+    yield from align(table, "<><>>><<")
     if len(report.names) > len(largest):
         yield f"These are the largest {len(largest)} of {len(report.names):,} publishers."
     if report.pools.names:
@@ -90,7 +90,7 @@ def _algorithms(report: Report) -> Iterator[str]:
                 *((_value(lift, (0, k)), interval, verdict) if k else ("", "", "")),
             ]
         )
-    return _align(table, "<>>>>><")
+    return align(table, "<>>>>><")
 
 
 def _rows(report: Report) -> Iterator[str]:
@@ -109,7 +109,7 @@ def _rows(report: Report) -> Iterator[str]:
         yield f"    {printable(example['source'])}:{example['position']}: {printable(row, 160)}"
 
 
-def _warnings(warnings: list[str]) -> list[str]:
+def warning_lines(warnings: list[str]) -> list[str]:
     return [f"Warning: {printable(warning, 700)}." for warning in warnings]
 
 
@@ -118,7 +118,7 @@ def describe_whole_log(whole: Report) -> list[str]:
     if not (whole.rows["rejected"] or whole.warnings):
         return []
     heading = "Read this before you send anything. It is about the whole log, not one publisher:"
-    return [heading, *_rows(whole), *_warnings(whole.warnings)]
+    return [heading, *_rows(whole), *warning_lines(whole.warnings)]
 
 
 def describe_pages(count: int, outdated: int, folder: str) -> str:
@@ -142,6 +142,6 @@ def describe(report: Report, folder: str) -> str:
     first, *others = printable_apart(report.settings.algorithms, 40)
     lines += f"Algorithms: {first} (the incumbent), {', '.join(others)}.", *_rows(report)
     lines += [printable(text, 600) for text in [wording.not_auctions(report)] if text]
-    lines += _warnings(report.warnings)
+    lines += warning_lines(report.warnings)
     lines.append(f"Report: {printable(os.path.join(folder, 'report.html'))}")
     return "\n".join(lines)

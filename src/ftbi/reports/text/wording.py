@@ -123,10 +123,14 @@ def resets_daily(settings: Settings) -> bool:
     return settings.reset == "day" and not policy_named(settings.policy).state_ttl
 
 
-def assumptions(report: Report) -> list[str]:
-    seconds = report.settings.delay.total_seconds()
+def log_assumptions(report: Report) -> list[str]:
+    """Those that no setting changes."""
     sentences = ["This data is simulated."] if report.simulated else []
-    sentences += report.overall.assumptions(bool(report.needs_fix.all()))
+    return sentences + report.overall.assumptions(bool(report.needs_fix.all()))
+
+
+def assumptions(report: Report) -> list[str]:
+    seconds, sentences = report.settings.delay.total_seconds(), log_assumptions(report)
     if report.results.since and not resets_daily(report.settings):
         sentences += ["The policy began these days with what it had learned on any earlier ones."]
     if seconds:

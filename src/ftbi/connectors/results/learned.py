@@ -1,0 +1,152 @@
+"""`--learned`: open an earlier replay's folder, check it against this run, and read its state."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import fastavro
+from fastavro.read import SchemaResolutionError
+
+from ...formats.column_names import name_key
+from ...formats.files.compression import DECOMPRESSION_ERRORS
+from ...formats.layout import SPLIT, Layout
+from ...formats.options import ReadOptions
+from ...runtime.learned import LearnedState
+from ...schemas.errors import InputError
+from ...schemas.outputs import LEARNED, LIFT, FinalStates
+from ...schemas.records import Learned, schema
+from ...schemas.settings import Settings
+from ...schemas.times import AFTER_ALL, BEFORE_ALL, DAY
+from .. import storage
+from .bucket_copy import opened_run
+from .folder import MANIFEST, manifest_from
+from .lift_index import LiftIndex
+from .lineage import Lineage
+
+STATE_CHECKSUM = "state_checksum"
+"""In the manifest of every folder that has state."""
+_ALLOWED_LATENESS = 7 * DAY
+"""Before the parent's first auction. State that had expired by then is not carried forward."""
+
+
+@dataclass(frozen=True)
+class EarlierReplay:
+    name: str
+    settings: Settings
+    currency: str | None
+    lineage: Lineage
+    """Of a run that continues it."""
+
+    @classmethod
+    def open(cls, address: str, out: str) -> Self:
+        if storage.is_same_folder(folder := storage.absolute(address), storage.absolute(out)):
+            raise InputError(
+                f"--learned {address} is also the output, and would be replaced; give each run a "
+                "folder of its own"
+            )
+        if address.startswith("kafka:"):
+            raise _not_a_replay(address)
+        with opened_run(address, (LIFT,)) as run, run.files(LIFT) as paths:
+            if run.is_stream:
+                raise _not_a_replay(address)
+            if STATE_CHECKSUM not in run.manifest:
+                raise InputError(
+                    f"--learned {address} has no state, as it was written by an earlier release or "
+                    "by WriteResults; replay its log again with ftbi replay"
+                )
+            keys = LiftIndex().add_files(paths)
+        before = run.lineage or Lineage("", (), AFTER_ALL, BEFORE_ALL, BEFORE_ALL)
+        expires = len(keys) and run.settings.reset == "day"
+        first = int(keys["first_timestamp"].min(initial=AFTER_ALL))
+        lineage = Lineage(
+            folder,
+            (*before.ancestors, run.manifest["id"]),
+            min(before.first, first),
+            int(keys["last_timestamp"].max(initial=before.last)),
+            max(before.late_before, first - _ALLOWED_LATENESS if expires else BEFORE_ALL),
+        )
+        return cls(address, run.settings, run.currency, lineage)
+
+    def read_options(self, given: ReadOptions) -> ReadOptions:
+        """A split's columns do not show its algorithms, so they are this replay's by default."""
+        is_needed = self.settings.split and not given.algorithms
+        return replace(given, algorithms=self.settings.algorithms) if is_needed else given
+
+    def resolve_settings(
+        self, layout: Layout | None, reading: ReadOptions, chosen: Settings
+    ) -> tuple[Settings, ReadOptions]:
+        """As for one replay of both logs. `layout` is None if this one has no rows."""
+        algorithms = reading.algorithms or self.settings.algorithms
+        known = {*map(name_key, algorithms)}
+        if new := [
+            name for name in (layout.algorithms if layout else ()) if name_key(name) not in known
+        ]:
+            raise InputError(
+                f"the log has the algorithm {new[0]}, and --learned {self.name} has only "
+                f"{', '.join(algorithms)}; leave it out with --algorithms, or start a new test "
+                "without --learned"
+            )
+        split = layout.kind == SPLIT if layout else self.settings.split
+        self.check(settings := replace(chosen, algorithms=algorithms, split=split))
+        return settings, replace(reading, algorithms=algorithms, split=split)
+
+    def check(self, settings: Settings) -> None:
+        if difference := self.settings.difference(settings):
+            raise self._refusal(*difference)
+        self.check_currency(settings.currency)
+
+    def check_currency(self, currency: str | None) -> None:
+        if currency and self.currency and currency != self.currency:
+            raise self._refusal(f"amounts in {self.currency}", f"amounts in {currency}")
+
+    def _refusal(self, theirs: str, ours: str) -> InputError:
+        return InputError(
+            f"--learned {self.name} was made with {theirs}, and this run has {ours}; keep them the "
+            "same, or start a new test without --learned"
+        )
+
+
+def _not_a_replay(address: str) -> InputError:
+    return InputError(
+        f"--learned {address} holds a stream's results, and only a replay's can be continued; "
+        "restart the stream to continue that"
+    )
+
+
+def learned_states(lineage: Lineage) -> Iterator[tuple[str, LearnedState]]:
+    """The parent's publishers, except those whose state has expired.
+
+    Damage may show only at the end, so read them all before loading any.
+    """
+    folder, checksum = lineage.folder, 0
+    manifest = manifest_from(storage.read(f"{folder}/{MANIFEST}") or b"", folder) or {}
+    if manifest.get("id") != lineage.parent:
+        raise InputError(
+            f"--learned {folder} has been replaced or removed since this run began; start again, "
+            "and give a stream a new --to"
+        )
+    for name, size in manifest["files"].items():
+        if not name.startswith(f"{LEARNED}/"):
+            continue
+        if (info := storage.info(path := f"{folder}/{name}")) is None or info.size != size:
+            raise InputError(f"{folder} is incomplete: {name} is missing or has changed")
+        for record in _records(path):
+            checksum += FinalStates.of([record]).checksum
+            if record["expires_micros"] > lineage.late_before:
+                yield record["publisher"], LearnedState(record["state"])
+    if checksum != manifest[STATE_CHECKSUM]:
+        raise InputError(f"{folder}/{LEARNED} is cut off or corrupt; replay its log again")
+
+
+def _records(path: str) -> Iterator[Learned]:
+    with storage.open(path) as stream:
+        try:
+            yield from fastavro.reader(stream, schema("learned"))  # type: ignore
+        except (
+            *DECOMPRESSION_ERRORS,
+            ValueError,
+            LookupError,
+            TypeError,
+            SchemaResolutionError,
+        ) as error:
+            raise InputError(f"{path} is cut off or corrupt ({error})") from None

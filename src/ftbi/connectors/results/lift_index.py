@@ -1,0 +1,74 @@
+"""Find the current lift record of each publisher and day, without holding any record in memory."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ...schemas.outputs import Lifts
+from .lift_batches import LiftBatch, read_batches
+
+_FIELDS = ("day", "auctions", "duplicates", "ad_unit_rows", "first_timestamp", "last_timestamp")
+KEY = np.dtype([(name, np.int64) for name in ("publisher", *_FIELDS, "file", "record")])
+"""`publisher` is a number in the index's `publishers`, and `record` counts within its file."""
+_COMPACT_AT = 200_000
+
+LiftFile = Callable[[], Iterable[LiftBatch]]
+
+
+def same_day_as_next(keys: np.ndarray) -> np.ndarray:
+    """For keys that are sorted by publisher and day."""
+    same = np.zeros(len(keys), bool)
+    same[:-1] = (np.diff(keys["publisher"]) == 0) & (np.diff(keys["day"]) == 0)
+    return same
+
+
+def _current(parts: list[np.ndarray]) -> np.ndarray:
+    keys = np.concatenate(parts)
+    keys = keys[np.lexsort([keys[n] for n in ("duplicates", "auctions", "day", "publisher")])]
+    return keys[~same_day_as_next(keys)]
+
+
+class LiftIndex:
+    """Its files are read twice: for their keys, and then for the records that are wanted."""
+
+    def __init__(self) -> None:
+        self.publishers: dict[str, int] = {}
+        self._files: list[LiftFile] = []
+
+    def add_files(self, paths: Sequence[Path]) -> np.ndarray:
+        """The keys of one run's current records. A stream's files also hold superseded ones."""
+        return self._add([partial(read_batches, path) for path in paths])
+
+    def add_outputs(self, outputs: list[Lifts]) -> np.ndarray:
+        batches = [LiftBatch.of(outputs)]
+        return self._add([lambda: batches])
+
+    def _add(self, files: Sequence[LiftFile]) -> np.ndarray:
+        parts, pending = [np.empty(0, KEY)], 0
+        for file in files:
+            self._files.append(file)
+            first = 0
+            for batch in file():
+                parts.append(keys := np.empty(len(batch), KEY))
+                keys["publisher"] = batch.codes("publisher", self.publishers)
+                for name in _FIELDS:
+                    keys[name] = batch.scalars(name)
+                keys["file"], keys["record"] = len(self._files) - 1, first + np.arange(len(batch))
+                first, pending = first + len(batch), pending + len(batch)
+                if pending >= max(_COMPACT_AT, len(parts[0])):
+                    parts, pending = [_current(parts)], 0
+        return _current(parts)
+
+    def read(self, keys: np.ndarray) -> Iterator[tuple[np.ndarray, LiftBatch]]:
+        """These keys' records in batches, each with its records' positions in `keys`."""
+        order = np.lexsort((keys["record"], keys["file"]))
+        files, starts = np.unique(keys["file"][order], return_index=True)
+        for file, positions in zip(files.tolist(), np.split(order, starts[1:]), strict=False):
+            records, first = keys["record"][positions], 0
+            for batch in self._files[file]():
+                low, high = records.searchsorted([first, first + len(batch)])
+                if low < high:
+                    yield positions[low:high], batch.take(records[low:high] - first)
+                first += len(batch)

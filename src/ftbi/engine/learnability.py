@@ -1,0 +1,20 @@
+"""Settings under which a learner can never use an outcome, whatever the log."""
+
+from ..learners.policy import policy_named
+from ..schemas.settings import Settings, format_duration
+from ..schemas.times import DAY
+
+
+def why_it_cannot_learn(settings: Settings) -> str | None:
+    if settings.reset != "day" or settings.delay_micros < DAY:
+        return None
+    cause = (
+        f"Outcomes arrive {format_duration(settings.delay)} late, when the daily reset has already "
+        "discarded them"
+    )
+    effect = (
+        "FTBI, FTL and ANH can never learn, and the lifts over them mean nothing"
+        if policy_named(settings.policy).state_ttl
+        else "the policy can never learn, and always serves the incumbent"
+    )
+    return f"{cause}, so {effect}. Use --reset never, or a --delay well under a day"

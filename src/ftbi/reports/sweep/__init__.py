@@ -1,0 +1,1 @@
+"""The results of `ftbi sweep`: one replay's overall lift for each combination of settings."""

@@ -1,0 +1,26 @@
+"""A publisher's state as a replay stores it, for a later replay or a new stream to continue."""
+
+from typing import NamedTuple
+
+from ..engine.learning import Engine
+from ..engine.state import PublisherState
+from ..schemas.outputs import FinalStates
+from ..schemas.records import Learned
+from .serialization import from_parts, join_parts, split_parts, to_parts
+
+
+class LearnedState(NamedTuple):
+    """A message to the stateful DoFn, which writes it to the publisher's empty cells."""
+
+    saved: bytes
+
+    def load(self) -> PublisherState:
+        return from_parts(split_parts(self.saved))
+
+
+def final_state(engine: Engine, publisher: str, state: PublisherState) -> FinalStates:
+    """The whole delay queue must have been read from its cells."""
+    queue = tuple(block._replace(number=-1) for block in state.delay_queue)
+    saved = join_parts(to_parts(state._replace(delay_queue=queue, day_is_reported=True)))
+    record = Learned(publisher=publisher, expires_micros=engine.obsolete_at(state), state=saved)
+    return FinalStates.of([record], publisher)
