@@ -12,7 +12,7 @@ from ..connectors.polling import WATERMARK_STEP
 from ..connectors.source import Source
 from ..monitoring.health import log
 from ..monitoring.shutdown import shutdown_on_signals
-from ..runtime.position_migration import migrate_bookmark
+from ..runtime.migrations.position import migrate_bookmark
 from ..runtime.triggers import PunctuatedTrigger, WatermarkTrigger
 from ..schemas.errors import InputError
 from ..schemas.records import Json

@@ -15,7 +15,7 @@ DECISIONS, LIFT, SELECTION, REJECTED = KINDS = ("decisions", "lift", "selection"
 LEARNED = "learned"
 """A folder that only a replay has."""
 
-Record = TypeVar("Record", Decision, Lift, Learned)
+Record = TypeVar("Record", Decision, Lift)
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,11 @@ class Encoded(Generic[Record]):
     """The engine sets this: all of its records are one publisher's."""
 
     @classmethod
-    def of(cls, records: Sequence[Record], publisher: str = "") -> Self:
+    def of(cls, records: Sequence[Record]) -> Self:
         stream = io.BytesIO()
         for record in records:
             fastavro.schemaless_writer(stream, schema(cls.schema_name), record)
-        return cls(len(records), stream.getvalue(), publisher)
+        return cls(len(records), stream.getvalue())
 
     @property
     def records(self) -> list[Record]:
@@ -56,14 +56,24 @@ class Lifts(Encoded[Lift]):
 
 
 @dataclass(frozen=True)
-class FinalStates(Encoded[Learned]):
+class FinalState:
     kind: ClassVar = LEARNED
-    schema_name = "learned"
+    schema_name: ClassVar = "learned"
+    record: Learned
+
+    @property
+    def records(self) -> list[Learned]:
+        return [self.record]
+
+    @property
+    def publisher(self) -> str:
+        return self.record["publisher"]
 
     @property
     def checksum(self) -> int:
         """The kernels trust the state that they are given, so damage must be found before."""
-        return zlib.crc32(self.encoded)
+        key = f"{self.publisher} {self.record['expires_micros']}".encode()
+        return zlib.crc32(self.record["state"], zlib.crc32(key))
 
 
 @dataclass(frozen=True)
@@ -91,4 +101,4 @@ class CarriedRows:
     count: int
 
 
-Output = Decisions | Lifts | Selections | Rejections | FinalStates
+Output = Decisions | Lifts | Selections | Rejections | FinalState

@@ -20,7 +20,8 @@ def to_micros(moment: datetime) -> int:
 
 
 def to_datetime(micros: int, zone: str = "UTC") -> datetime:
-    return (EPOCH + timedelta(microseconds=micros)).astimezone(ZoneInfo(zone))
+    moment = EPOCH + MICROSECOND * micros
+    return moment if zone == "UTC" else moment.astimezone(ZoneInfo(zone))
 
 
 def date_of(day: int) -> date:

@@ -18,14 +18,19 @@ ROOT = Path(__file__).parents[1]
 EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=["selector", "split", "pipeline", "learners"])
+@pytest.mark.parametrize("example", EXAMPLES, ids=["selector", "split", "learners"])
 def test_an_example_prints_what_its_comment_says(example):
     printed = subprocess.check_output([sys.executable, "-c", example], text=True)
     assert printed == example.rpartition("# ")[2]
 
 
-def test_the_tutorials_commands_print_what_it_shows(tmp_path):
-    page = (ROOT / "docs/tutorial.md").read_text("utf-8")
+@pytest.mark.parametrize(
+    ("name", "lines"), [("tutorial", 9), ("nightly", 3), ("sweep", 7), ("pipeline", 3)]
+)
+def test_a_pages_commands_print_what_it_shows(tmp_path, name, lines):
+    page = (ROOT / f"docs/{name}.md").read_text("utf-8")
+    for file, source in re.findall(r"`(\w+\.py)`:\n\n```python\n(.*?)```", page, re.S):
+        (tmp_path / file).write_text(source)
     commands, shown = (
         "".join(re.findall(rf"```{k}\n(.*?)```", page, re.S)) for k in ("sh", "text")
     )
@@ -38,6 +43,7 @@ def test_the_tutorials_commands_print_what_it_shows(tmp_path):
             cwd=tmp_path,
             env=os.environ | {"PATH": path, "no_proxy": "127.0.0.1"},
             stdout=printed,
+            stderr=printed,
             start_new_session=True,
         )
         try:
@@ -48,7 +54,7 @@ def test_the_tutorials_commands_print_what_it_shows(tmp_path):
             raise
     printed = (tmp_path / "printed").read_text()
     assert [line for line in shown.splitlines() if line not in printed] == []
-    assert shown.count("\n") > 8
+    assert shown.count("\n") >= lines
 
 
 def test_the_worked_example_is_what_the_kernels_do():

@@ -15,7 +15,7 @@ from ..monitoring.health import HEALTH
 from ..prebid.updater import FloorsUpdater
 from ..runtime.changelog import StateChanges
 from ..runtime.checkpoints import Barrier, Checkpointer, WriteAhead
-from ..runtime.position_migration import is_rereading
+from ..runtime.migrations.position import is_rereading
 from ..schemas.errors import InputError
 from ..schemas.outputs import Output, Rejections, Selections
 from ..schemas.records import Json, Selection

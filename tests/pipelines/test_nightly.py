@@ -11,6 +11,7 @@ import pytest
 from ftbi.connectors.results.folder import Run
 from ftbi.runtime import external_sort
 from ftbi.schemas.settings import POLICIES, RESETS
+from tests.support.freeze_night import NIGHTS, NOON
 from tests.support.keyed import as_split
 from tests.support.logs import (
     MIDNIGHT,
@@ -201,6 +202,17 @@ def test_a_split_needs_its_algorithms_only_on_the_first_night(tmp_path):
 def test_a_folder_of_an_earlier_release_has_no_state_and_says_so(tmp_path, capsys, path):
     night(tmp_path, "next", WEEK, learned=path, status=2)
     assert "has no state, as it was written by an earlier release" in capsys.readouterr().err
+
+
+@stored("nights/*")
+def test_the_state_that_a_release_stored_is_continued(tmp_path, path):
+    rows, options = NIGHTS[path.name]
+    later = night(tmp_path, "later", cut_at(rows, [NOON])[1], *options, learned=path)
+    ours = read_csv(report(tmp_path, path, later) / "lift.csv")
+    theirs = read_csv(night(tmp_path, "whole", rows, *options) / "lift.csv")
+    for our, their in zip(ours, theirs, strict=True):
+        for name, value in their.items():  # ANH's last bits depend on the processor.
+            assert our[name] == value or float(our[name]) == pytest.approx(float(value), abs=2e-6)
 
 
 def _truncate(folder):

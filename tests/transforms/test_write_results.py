@@ -63,7 +63,7 @@ def test_it_keeps_the_unit_that_the_input_names(tmp_path):
         | {"currency": "EUR"}
         for row in ROWS
     ]
-    writing(beam.Create(rows), out := tmp_path / "out", Settings(("a1_cpm", "a2_cpm")))
+    writing(beam.Create(rows), out := tmp_path / "out", Settings(algorithms=("a1_cpm", "a2_cpm")))
     ours, theirs = summary(report(tmp_path, out)), summary(replay(tmp_path, rows))
     assert ours == theirs and (ours["currency"], ours["cpm"]) == ("EUR", True)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..connectors.results.lift_batches import NUMBERS, LiftBatch, decode_numbers
 from ..connectors.results.lift_index import LiftIndex
-from ..runtime.spill import SIZE, SpillFiles, read_extents
+from ..runtime.spill import SIZE, SpillFiles, coalesce, read_extents
 from ..schemas.errors import InputError
 from ..schemas.outputs import Lifts
 
@@ -107,7 +107,7 @@ class LiftColumns:
 
     def encoded(self, name: str, rows: np.ndarray) -> bytes:
         """The bytes of these records' values, end to end."""
-        return read_extents(self._extents[name][self._stored_rows(rows)].tolist())
+        return read_extents(coalesce(self._extents[name][self._stored_rows(rows)]))
 
     def slices(
         self, name: str, width: int, rows: np.ndarray

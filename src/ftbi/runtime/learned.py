@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..engine.learning import Engine
 from ..engine.state import PublisherState
-from ..schemas.outputs import FinalStates
+from ..schemas.outputs import FinalState
 from ..schemas.records import Learned
 from .serialization import from_parts, join_parts, split_parts, to_parts
 
@@ -18,9 +18,9 @@ class LearnedState(NamedTuple):
         return from_parts(split_parts(self.saved))
 
 
-def final_state(engine: Engine, publisher: str, state: PublisherState) -> FinalStates:
+def final_state(engine: Engine, publisher: str, state: PublisherState) -> FinalState:
     """The whole delay queue must have been read from its cells."""
     queue = tuple(block._replace(number=-1) for block in state.delay_queue)
     saved = join_parts(to_parts(state._replace(delay_queue=queue, day_is_reported=True)))
     record = Learned(publisher=publisher, expires_micros=engine.obsolete_at(state), state=saved)
-    return FinalStates.of([record], publisher)
+    return FinalState(record)

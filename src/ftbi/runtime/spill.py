@@ -8,6 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO, NamedTuple
 
+import numpy as np
+
 from ..schemas.errors import InputError
 from .learned import LearnedState
 
@@ -36,6 +38,16 @@ def read_extents(extents: Sequence[Extent]) -> bytes:
         if len(data) != sum(extent[SIZE] for extent in extents):
             raise OSError(0, "a file there was truncated")
     return data
+
+
+def coalesce(extents: np.ndarray) -> list[Extent]:
+    """Join each extent that begins where the one before it ends, to save a read."""
+    files, offsets, sizes = extents.T
+    begins = np.ones(len(extents), bool)
+    begins[1:] = (files[1:] != files[:-1]) | (offsets[1:] != (offsets + sizes)[:-1])
+    joined = extents[begins]
+    joined[:, SIZE] = np.add.reduceat(sizes, np.flatnonzero(begins))
+    return joined.tolist()
 
 
 class SpilledChunk(NamedTuple):

@@ -6,8 +6,8 @@ from ..engine.delay import OPEN_BLOCK_BYTES, blocks_needed
 from ..engine.state import EMPTY_STATE, DelayBlock, PublisherState
 from ..schemas.settings import ALWAYS_RUN, Settings
 from .cells import DELAY_RING_SIZE, Cells
+from .migrations.state import migrate
 from .serialization import from_parts, join_parts, policy_part, split_parts, to_parts, version_of
-from .state_migration import migrate
 
 
 def _ring_indexes(blocks: Sequence[DelayBlock]) -> set[int]:

@@ -13,7 +13,7 @@ from confluent_kafka import KafkaError, Message, TopicPartition
 from ...formats.validation.checks import CheckedBlock
 from ...kernels.cores import CORES
 from ...monitoring.health import HEALTH, SOURCE
-from ...runtime.position_migration import late_in_format_1
+from ...runtime.migrations.position import late_in_format_1
 from ...schemas.errors import InputError
 from ...schemas.records import LATE, Json
 from ..source import (

@@ -134,7 +134,7 @@ class CombinedRuns:
     def _refuse_stale(self, outdates: Callable[[Part, Part], bool]) -> None:
         for part in self.parts:
             newer = [p for p in self.parts if not part.is_related_to(p) and outdates(p, part)]
-            if newer and part.lineage:
+            if newer:
                 repeats = [p.name for p in self.parts if p is part or p.continues(part)]
                 right, option = (
                     newer[-1].name,
@@ -142,10 +142,10 @@ class CombinedRuns:
                 )
                 out = "NEW" if part.run.is_stream or "://" in part.name else quote(part.name)
                 raise InputError(
-                    f"{part.name} is stale: it continued from what {part.lineage.folder} held "
-                    f"then, which lacks the results now in {right}. Run these again in order, each "
-                    f"with --learned and the folder before it: {_listed(repeats)}. Begin with: "
-                    f"ftbi {option} {out} --learned {quote(right)}"
+                    f"{part.name} is stale: what it continued from lacks the results now in "
+                    f"{right}. Run these again in order, each with --learned and the folder before "
+                    f"it: {_listed(repeats)}. Begin with: ftbi {option} {out} --learned "
+                    f"{quote(right)}"
                 )
 
     def _current_keys(self) -> np.ndarray:

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import fastavro
-from fastavro.read import SchemaResolutionError
 
 from ...formats.column_names import name_key
 from ...formats.files.compression import DECOMPRESSION_ERRORS
@@ -13,8 +12,8 @@ from ...formats.layout import SPLIT, Layout
 from ...formats.options import ReadOptions
 from ...runtime.learned import LearnedState
 from ...schemas.errors import InputError
-from ...schemas.outputs import LEARNED, LIFT, FinalStates
-from ...schemas.records import Learned, schema
+from ...schemas.outputs import LEARNED, LIFT, FinalState
+from ...schemas.records import Learned
 from ...schemas.settings import Settings
 from ...schemas.times import AFTER_ALL, BEFORE_ALL, DAY
 from .. import storage
@@ -130,23 +129,18 @@ def learned_states(lineage: Lineage) -> Iterator[tuple[str, LearnedState]]:
             continue
         if (info := storage.info(path := f"{folder}/{name}")) is None or info.size != size:
             raise InputError(f"{folder} is incomplete: {name} is missing or has changed")
-        for record in _records(path):
-            checksum += FinalStates.of([record]).checksum
+        for record, own_checksum in _records(path):
+            checksum += own_checksum
             if record["expires_micros"] > lineage.late_before:
                 yield record["publisher"], LearnedState(record["state"])
     if checksum != manifest[STATE_CHECKSUM]:
         raise InputError(f"{folder}/{LEARNED} is cut off or corrupt; replay its log again")
 
 
-def _records(path: str) -> Iterator[Learned]:
+def _records(path: str) -> Iterator[tuple[Learned, int]]:
     with storage.open(path) as stream:
         try:
-            yield from fastavro.reader(stream, schema("learned"))  # type: ignore
-        except (
-            *DECOMPRESSION_ERRORS,
-            ValueError,
-            LookupError,
-            TypeError,
-            SchemaResolutionError,
-        ) as error:
+            for record in cast(Iterator[Learned], fastavro.reader(stream)):
+                yield record, FinalState(record).checksum
+        except (*DECOMPRESSION_ERRORS, ValueError, LookupError, TypeError) as error:
             raise InputError(f"{path} is cut off or corrupt ({error})") from None

@@ -113,6 +113,10 @@ class LiftBatch:
     def __len__(self) -> int:
         return self._spans.shape[1]
 
+    @property
+    def nbytes(self) -> int:
+        return self._data.nbytes + self._spans.nbytes
+
     def take(self, records: np.ndarray) -> "LiftBatch":
         return LiftBatch(self._data, self._spans.take(records, axis=1))
 

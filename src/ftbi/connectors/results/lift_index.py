@@ -1,4 +1,4 @@
-"""Find the current lift record of each publisher and day, without holding any record in memory."""
+"""Find the current lift record of each publisher and day, in bounded memory."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -13,6 +13,8 @@ _FIELDS = ("day", "auctions", "duplicates", "ad_unit_rows", "first_timestamp", "
 KEY = np.dtype([(name, np.int64) for name in ("publisher", *_FIELDS, "file", "record")])
 """`publisher` is a number in the index's `publishers`, and `record` counts within its file."""
 _COMPACT_AT = 200_000
+_CACHED_BYTES = 160 << 20
+"""The first files are kept in memory, up to this size, and so are read only once."""
 
 LiftFile = Callable[[], Iterable[LiftBatch]]
 
@@ -36,6 +38,7 @@ class LiftIndex:
     def __init__(self) -> None:
         self.publishers: dict[str, int] = {}
         self._files: list[LiftFile] = []
+        self._bytes_read = 0
 
     def add_files(self, paths: Sequence[Path]) -> np.ndarray:
         """The keys of one run's current records. A stream's files also hold superseded ones."""
@@ -48,17 +51,19 @@ class LiftIndex:
     def _add(self, files: Sequence[LiftFile]) -> np.ndarray:
         parts, pending = [np.empty(0, KEY)], 0
         for file in files:
-            self._files.append(file)
-            first = 0
+            first, kept = 0, list[LiftBatch]()
             for batch in file():
+                self._bytes_read += batch.nbytes
+                kept += [batch] * (self._bytes_read <= _CACHED_BYTES)
                 parts.append(keys := np.empty(len(batch), KEY))
                 keys["publisher"] = batch.codes("publisher", self.publishers)
                 for name in _FIELDS:
                     keys[name] = batch.scalars(name)
-                keys["file"], keys["record"] = len(self._files) - 1, first + np.arange(len(batch))
+                keys["file"], keys["record"] = len(self._files), first + np.arange(len(batch))
                 first, pending = first + len(batch), pending + len(batch)
                 if pending >= max(_COMPACT_AT, len(parts[0])):
                     parts, pending = [_current(parts)], 0
+            self._files.append(kept.copy if self._bytes_read <= _CACHED_BYTES else file)
         return _current(parts)
 
     def read(self, keys: np.ndarray) -> Iterator[tuple[np.ndarray, LiftBatch]]:

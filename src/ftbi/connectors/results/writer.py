@@ -16,7 +16,7 @@ from ...schemas.outputs import (
     CarriedRows,
     Decisions,
     Encoded,
-    FinalStates,
+    FinalState,
     Lifts,
     Output,
     Rejections,
@@ -26,7 +26,7 @@ from ...schemas.records import OVERFLOW, schema_json, to_json
 from .. import storage
 from .folder import PREFIX
 
-_SCHEMAS = {o.kind: o.schema_name for o in (Decisions, Lifts, Selections, FinalStates)}
+_SCHEMAS = {o.kind: o.schema_name for o in (Decisions, Lifts, Selections, FinalState)}
 _BLOCK_BYTES = 1 << 18
 
 
@@ -40,7 +40,7 @@ class RecordFile:
         self._stream, self._avro = stream, None
         self._block, self._count = io.BytesIO(), 0
         if kind in _SCHEMAS:
-            self._avro = Writer(stream, schema_json(_SCHEMAS[kind]), codec="snappy")
+            self._avro = Writer(stream, schema_json(_SCHEMAS[kind]), "snappy", _BLOCK_BYTES)
 
     def add(self, output: Output) -> None:
         if isinstance(output, Encoded):
@@ -87,7 +87,7 @@ class WriteResult:
     carried: int = 0
     """The sum of its CarriedRows."""
     state_checksum: int = 0
-    """The sum of its FinalStates' checksums."""
+    """The sum of its FinalState checksums."""
 
     @classmethod
     def total(cls, results: Iterable["WriteResult"]) -> "WriteResult":
@@ -130,7 +130,7 @@ class ResultWriter:
         if isinstance(element, Rejections):
             self.result.overflowed |= any(row["reason"] == OVERFLOW for row in element.records)
             self.result.late += element.late
-        elif isinstance(element, FinalStates):
+        elif isinstance(element, FinalState):
             self.result.state_checksum += element.checksum
 
     def _file(self, kind: str) -> RecordFile:

@@ -5,14 +5,14 @@ from datetime import date
 
 import numpy as np
 
-from ..engine import delay
-from ..engine.curve import BIN_WORDS
-from ..engine.day_sums import SCALARS
-from ..engine.kinds import log_kind
-from ..engine.state import DelayBlock, Progress, PublisherState
-from ..learners import dump_state, load_state
-from ..learners.interface import State
-from ..schemas.settings import Settings
+from ...engine import delay
+from ...engine.curve import BIN_WORDS
+from ...engine.day_sums import SCALARS
+from ...engine.kinds import log_kind
+from ...engine.state import DelayBlock, Progress, PublisherState
+from ...learners import dump_state, load_state
+from ...learners.interface import State
+from ...schemas.settings import Settings
 
 _COUNTS = (
     *("day", "day_end", "first_timestamp", "last_timestamp", "auctions", "duplicates", "switches"),

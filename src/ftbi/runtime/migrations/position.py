@@ -4,9 +4,9 @@ import json
 
 import numpy as np
 
-from ..kernels.jit import kernel
-from ..schemas.records import Json
-from ..schemas.times import BEFORE_ALL, HOUR
+from ...kernels.jit import kernel
+from ...schemas.records import Json
+from ...schemas.times import BEFORE_ALL, HOUR
 
 _BEGINNING = -2  # Kafka's name for a partition's first offset.
 
