@@ -220,6 +220,14 @@ def _truncate(folder):
     path.write_bytes(path.read_bytes()[:-20])
 
 
+def _replacing(pattern, old, new):
+    def damage(folder):
+        for path in folder.glob(pattern):
+            path.write_bytes(path.read_bytes().replace(old, new))
+
+    return damage
+
+
 def _overwrite(folder):
     (path, *_) = (folder / "learned").iterdir()
     data = bytearray(path.read_bytes())
@@ -236,6 +244,8 @@ def _overwrite(folder):
         (lambda folder: (folder / "manifest.json").unlink(), "is not an output folder of ftbi"),
         (_truncate, "is missing or has changed"),
         (_overwrite, "is cut off or corrupt"),
+        (_replacing("learned/*", b'"name": "state"', b'"n!me": "state"'), "is cut off or corrupt"),
+        (_replacing("manifest.json", b'"replaces": []', b'"replaces": 5'), "is cut off or corrupt"),
     ],
 )
 def test_damaged_state_is_never_taken_for_none(tmp_path, capsys, damage, said, workers):

@@ -4,6 +4,7 @@ import base64
 import json
 from collections.abc import Iterator
 from datetime import date, datetime
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,8 @@ from ..results.writer import new_file_name, write_records
 from .clients import Cluster
 from .sink import last_bookmark
 
+_LIFTS_AT_ONCE = 10_000
+"""Bounds the memory. A reader of the copy drops any superseded records that remain."""
 _FROM_TEXT = {
     **dict.fromkeys(
         ("timestamp", "settled", "valid_until", "interval_began"), datetime.fromisoformat
@@ -66,7 +69,9 @@ def _final_decisions(cluster: Cluster, publisher: str) -> Decisions:
 
 def _outputs(cluster: Cluster, kind: str, publisher: str) -> Iterator[Output]:
     if kind == LIFT:
-        yield Lifts.of(latest_lifts(defaults("lift") | lift for lift in _records(cluster, LIFT)))
+        records = (defaults("lift") | lift for lift in _records(cluster, LIFT))
+        while batch := latest_lifts(islice(records, _LIFTS_AT_ONCE)):
+            yield Lifts.of(batch)
     elif kind == SELECTION:
         latest = {record["publisher"]: record for record in _records(cluster, SELECTION)}
         yield Selections([*latest.values()])

@@ -91,9 +91,15 @@ class CombinedRuns:
         return self.settings.reset == "day" and not policy_named(self.settings.policy).state_ttl
 
     def selections(self) -> dict[str, Selection]:
+        """Only the runs that have some publisher's latest auction are read, and the last."""
         latest: dict[str, Selection] = {}
-        for run in self.runs:
-            for name, selection in run.selections().items():
+        ends = np.full(len(self.index.publishers), BEFORE_ALL)
+        np.maximum.at(ends, self.keys["publisher"], self.keys["last_timestamp"])
+        for part in self.parts:
+            has_latest = (part.keys["last_timestamp"] == ends[part.keys["publisher"]]).any()
+            if not (has_latest or part is self.parts[-1]):
+                continue
+            for name, selection in part.run.selections().items():
                 if selection["timestamp"] >= latest.get(name, selection)["timestamp"]:
                     latest[name] = selection
         return latest

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal, overload
 
 import fastavro
+from fastavro.schema import SchemaParseException
 
 from ...engine.shares import with_validity
 from ...formats.files.compression import DECOMPRESSION_ERRORS
@@ -33,6 +34,8 @@ from .money_unit import currency_of, is_cpm
 FORMAT_VERSION = 1
 MANIFEST, BOOKMARK = "manifest.json", "bookmark.json"
 _STREAM_FIELDS = ("settings", "lateness_seconds", "source", "learned")
+_FIELD_TYPES = {"id": str, "replaces": list, "rows_read": int, "rows_carried": int, "files": dict}
+_PARSE_ERRORS = (ValueError, LookupError, TypeError, AttributeError, SchemaParseException)
 PREFIX = "ftbi-"
 """Files in the record folders without this prefix are someone else's, and are left alone."""
 RECORD_FOLDERS = (DECISIONS, LIFT, REJECTED)
@@ -98,17 +101,25 @@ def write_stream_manifest(folder: Path, config: Json, **more: object) -> None:
     write_manifest(folder, STREAM, **fields, **more)
 
 
-def read_records(path: Path) -> Iterator[Any]:
+@contextmanager
+def decoding(path: Path | str) -> Iterator[None]:
+    """Turns whatever a damaged record file raises into an InputError."""
     try:
-        with path.open("rb") as stream:
-            if path.suffix == ".jsonl":
-                yield from map(json.loads, stream)
-            elif name := {LIFT: "lift", DECISIONS: "decision"}.get(path.parent.name):
-                yield from (defaults(name) | record for record in fastavro.reader(stream))  # type: ignore
-            else:
-                yield from fastavro.reader(stream)
-    except (*DECOMPRESSION_ERRORS, ValueError, IndexError) as error:
+        yield
+    except InputError:
+        raise
+    except (*DECOMPRESSION_ERRORS, *_PARSE_ERRORS) as error:
         raise InputError(f"{path} is cut off or corrupt ({error})") from None
+
+
+def read_records(path: Path) -> Iterator[Any]:
+    with decoding(path), path.open("rb") as stream:
+        if path.suffix == ".jsonl":
+            yield from map(json.loads, stream)
+        elif name := {LIFT: "lift", DECISIONS: "decision"}.get(path.parent.name):
+            yield from (defaults(name) | record for record in fastavro.reader(stream))  # type: ignore
+        else:
+            yield from fastavro.reader(stream)
 
 
 def latest_lifts(records: Iterable[Lift]) -> list[Lift]:
@@ -134,14 +145,18 @@ class Run:
             )
         if manifest["status"] == UNFINISHED:
             raise InputError(f"{folder} is unfinished: its run is under way, failed or was killed")
+        with decoding(folder / MANIFEST):
+            for field, kind in _FIELD_TYPES.items():
+                if not isinstance(manifest.get(field, kind()), kind):
+                    raise TypeError(f"its {field} is not of the right type")
+            self.lineage = Lineage.stored_in(manifest)
+            self.settings = Settings.from_json(manifest["settings"])
         for file, size in manifest.get("files", {}).items():
             is_whole = (folder / file).is_file() and (folder / file).stat().st_size == size
             # Old state may be deleted to save space. Whatever continues from it checks it then.
             if not is_whole and not file.startswith(f"{LEARNED}/"):
                 raise InputError(f"{folder} is incomplete: {file} is missing or has changed")
         self.folder, self.manifest, self.name = folder, manifest, name or str(folder)
-        self.lineage = Lineage.stored_in(manifest)
-        self.settings = Settings.from_json(manifest["settings"])
         self.is_stream = manifest["status"] == STREAM
         bookmark = (read_bookmark(folder) if self.is_stream else None) or {}
         self.warnings: list[str] = [*manifest.get("warnings", ()), *bookmark.get("warnings", ())]

@@ -7,7 +7,6 @@ from typing import Self, cast
 import fastavro
 
 from ...formats.column_names import name_key
-from ...formats.files.compression import DECOMPRESSION_ERRORS
 from ...formats.layout import SPLIT, Layout
 from ...formats.options import ReadOptions
 from ...runtime.learned import LearnedState
@@ -18,7 +17,7 @@ from ...schemas.settings import Settings
 from ...schemas.times import AFTER_ALL, BEFORE_ALL, DAY
 from .. import storage
 from .bucket_copy import opened_run
-from .folder import MANIFEST, manifest_from
+from .folder import MANIFEST, decoding, manifest_from
 from .lift_index import LiftIndex
 from .lineage import Lineage
 
@@ -138,9 +137,6 @@ def learned_states(lineage: Lineage) -> Iterator[tuple[str, LearnedState]]:
 
 
 def _records(path: str) -> Iterator[tuple[Learned, int]]:
-    with storage.open(path) as stream:
-        try:
-            for record in cast(Iterator[Learned], fastavro.reader(stream)):
-                yield record, FinalState(record).checksum
-        except (*DECOMPRESSION_ERRORS, ValueError, LookupError, TypeError) as error:
-            raise InputError(f"{path} is cut off or corrupt ({error})") from None
+    with decoding(path), storage.open(path) as stream:
+        for record in cast(Iterator[Learned], fastavro.reader(stream)):
+            yield record, FinalState(record).checksum

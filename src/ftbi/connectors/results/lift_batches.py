@@ -7,13 +7,13 @@ import fastavro
 import numpy as np
 import pyarrow as pa
 
-from ...formats.files.compression import DECOMPRESSION_ERRORS
 from ...kernels.jit import Long, kernel
 from ...kernels.varints import copy_spans, get_long
 from ...schemas.chunks import as_array
 from ...schemas.errors import InputError
 from ...schemas.outputs import Lifts
 from ...schemas.records import Json, schema_json
+from .folder import decoding
 
 _SCHEMA: list[Json] = schema_json("lift")["fields"]
 _SLOTS = {field["name"]: slot for slot, field in enumerate(_SCHEMA)}
@@ -156,23 +156,18 @@ class LiftBatch:
 
 
 def read_batches(path: Path) -> Iterator[LiftBatch]:
-    try:
-        with path.open("rb") as stream:
-            reader = fastavro.block_reader(stream)
-            plan = _plan_for(path, reader.writer_schema)
-            blocks, records, size = [], 0, 0
-            for block in reader:
-                blocks.append(block.bytes_.getvalue())  # type: ignore
-                records, size = records + block.num_records, size + len(blocks[-1])  # type: ignore
-                if size >= _BATCH_BYTES:
-                    yield LiftBatch.parse(blocks, records, plan)
-                    blocks, records, size = [], 0, 0
-            if blocks:
+    with decoding(path), path.open("rb") as stream:
+        reader = fastavro.block_reader(stream)
+        plan = _plan_for(path, reader.writer_schema)
+        blocks, records, size = [], 0, 0
+        for block in reader:
+            blocks.append(block.bytes_.getvalue())  # type: ignore
+            records, size = records + block.num_records, size + len(blocks[-1])  # type: ignore
+            if size >= _BATCH_BYTES:
                 yield LiftBatch.parse(blocks, records, plan)
-    except InputError:
-        raise
-    except (*DECOMPRESSION_ERRORS, ValueError, LookupError, TypeError) as error:
-        raise InputError(f"{path} is cut off or corrupt ({error})") from None
+                blocks, records, size = [], 0, 0
+        if blocks:
+            yield LiftBatch.parse(blocks, records, plan)
 
 
 def _plan_for(path: Path, schema: object) -> np.ndarray:

@@ -37,5 +37,5 @@ class Lineage:
     def stored_in(cls, metadata: Json) -> Self | None:
         if not (fields := metadata.get("learned")):
             return None
-        times = (fields[name] for name in ("first", "last", "late_before"))
+        times = (int(fields[name]) for name in ("first", "last", "late_before"))
         return cls(fields["folder"], tuple(fields["ancestors"].split()), *times)
