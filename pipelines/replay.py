@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from ..connectors.results.bucket_copy import opened_run
 from ..connectors.results.combined import combine
-from ..connectors.results.learned import STATE_CHECKSUM
+from ..connectors.results.learned import state_fields
 from ..connectors.results.replay_folder import ReplayFolder
 from ..connectors.results.writer import WriteResult
 from ..monitoring import progress
@@ -52,7 +52,7 @@ def replay(job: ReplayJob, out: str) -> tuple["Report", WriteResult]:
         with _progress_bar():
             (result,) = job.run(folder.staging, [job.settings], keeps_state=True)
         fields = job.manifest_fields(job.settings, result)
-        folder.publish(result.files, fields | {STATE_CHECKSUM: result.state_checksum})
+        folder.publish(result.files, fields | state_fields(fields, result))
         from ..reports.files import write_report
 
         write_report(report := report_on(out), out, is_its_run=True)

@@ -128,11 +128,7 @@ class ReplayJob:
             return fields
         earlier.check_currency(fields["currency"])
         if result.late:
-            fields["warnings"].append(
-                f"{result.late:,} rows were rejected as late: {earlier.name} had already learned "
-                "up to or past their time. To correct a day, replay all of its rows into its own "
-                "folder, with --learned and the folder before that one"
-            )
+            fields["warnings"].append(earlier.explain_late(result.late, result.late_publisher))
         return fields | {
             "currency": fields["currency"] or earlier.currency,
             "learned": earlier.lineage.to_json(),

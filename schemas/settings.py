@@ -88,9 +88,11 @@ class Settings:
         return self.delay // MICROSECOND
 
     def difference(self, other: "Settings") -> tuple[str, str] | None:
-        """The first setting that differs, as each has it. A log may name its own currency."""
+        """The settings that differ, as each has them. A log may name its own currency."""
         ours, theirs = self._as_options(), other._as_options()
-        return next((pair for pair in zip(ours, theirs, strict=True) if pair[0] != pair[1]), None)
+        only_ours = " ".join(option for option in ours if option not in theirs)
+        only_theirs = " ".join(option for option in theirs if option not in ours)
+        return (only_ours, only_theirs) if only_ours else None
 
     def _as_options(self) -> list[str]:
         return [

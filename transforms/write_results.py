@@ -102,7 +102,7 @@ class WriteResults(beam.PTransform):
         for difference in filter(None, (p.settings.difference(settings) for p in provenances)):
             raise InputError(
                 "WriteResults needs the same Settings as SelectAlgorithm, which has "
-                f"{difference[0].removeprefix('--')}, not {difference[1].removeprefix('--')}"
+                f"{difference[0].replace('--', '')}, not {difference[1].replace('--', '')}"
             )
         outputs = tuple(
             results[kind] | f"Encode {kind}" >> beam.Map(_to_output, kind) for kind in KINDS

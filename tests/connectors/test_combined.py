@@ -84,6 +84,30 @@ def test_a_night_that_was_left_out_and_run_afterwards_makes_later_ones_stale(tmp
     assert "n1 is stale" in said and "--out n1 --learned late" in said
 
 
+@pytest.mark.parametrize("options", [(), ("--policy=forecast", "--delay=2h", NEVER)])
+def test_a_retry_makes_nothing_stale_nor_does_a_correction_that_is_undone(
+    tmp_path, capsys, options
+):
+    n0, *_ = nights = chain(tmp_path, DAYS, *options)
+    night(tmp_path, "n0", DAYS[0], *options)
+    night(
+        tmp_path,
+        "n1",
+        [DAYS[1][0] | {"revenue_a1": "0.000001"}, *DAYS[1][1:]],
+        *options,
+        learned=n0,
+    )
+    assert "n2 is stale" in refusal(capsys, tmp_path, *nights)
+    night(tmp_path, "n1", DAYS[1], *options, learned=n0)
+    assert_same_tables(report(tmp_path, *nights), night(tmp_path, "whole", NEWS, *options))
+
+
+def test_a_missing_log_is_warned_of_where_logs_are_not_cut_at_midnight(tmp_path):
+    nights = chain(tmp_path, [DAYS[0], DAYS[2]], "--timezone=America/New_York")
+    gap = "between 2026-01-14 18:45:36-05:00 and 2026-01-15 19:00:00-05:00"
+    assert f"No folder has an auction {gap}" in warnings_of(tmp_path, *nights)
+
+
 def test_folders_may_be_moved_and_their_old_state_deleted(tmp_path):
     chain(tmp_path / "here", DAYS, NEVER)
     (tmp_path / "here").rename(tmp_path / "there")
@@ -97,7 +121,7 @@ def test_parts_of_a_day_overlap_unless_one_continued_the_other(tmp_path, capsys)
     both = night(tmp_path, "am", morning), night(tmp_path, "pm", evening)
     said = refusal(capsys, tmp_path, *both)
     assert "am and pm both have 2026-01-14 of 'news'" in said
-    assert "run pm again with --learned am" in said
+    assert "run: ftbi replay … --out pm --learned am" in said
     assert "am and copy both have" in refusal(
         capsys, tmp_path, both[0], shutil.copytree(both[0], tmp_path / "copy")
     )

@@ -49,6 +49,14 @@ def random_case(seed):
     rows += rng.sample(rows, 10)
     shift = timedelta(CLOCK_CHANGES.get(zone, 0))
     rows = [row | {"timestamp": row["timestamp"] + shift} for row in rows]
+    if seed % 7 == 0:  # A pause that outlasts any state with a TTL.
+        pause = timedelta(rng.choice([10, 93, 200]))
+        rows = [
+            r | {"timestamp": r["timestamp"] + pause * (r["timestamp"] > rows[500]["timestamp"])}
+            for r in rows
+        ]
+    if not is_split and seed % 2:
+        rows = [row | {"ad_unit": unit} for i, row in enumerate(rows) for unit in "ab"[: 1 + i % 2]]
     if is_split:
         rows = [row | {"split_unit": row["auction_id"][:1]} for row in as_split(rows[:-10])]
     times = sorted(row["timestamp"] for row in rows)
@@ -146,7 +154,7 @@ def test_rows_that_were_already_learned_are_rejected_with_the_remedy(tmp_path, c
     first = night(tmp_path, "first", one)
     second = night(tmp_path, "second", one[-50:] + two, *workers, learned=first, status=1)
     assert "50 rows were rejected as late" in (printed := capsys.readouterr().out)
-    assert "To correct a day, replay all of its rows into its own folder" in printed
+    assert "had already learned the auctions of 'sport' up to 2026-01-14 23:36:00" in printed
     tables = report(tmp_path, first, second), night(tmp_path, "whole", one + two)
     assert len({(folder / "lift.csv").read_text() for folder in tables}) == 1
 
@@ -155,7 +163,10 @@ def test_rows_that_were_already_learned_are_rejected_with_the_remedy(tmp_path, c
     ("options", "said"),
     [
         (["--delay=90s"], "made with --delay 0, and this run has --delay 90s"),
-        (["--reset=never"], "made with --reset day, and this run has --reset never"),
+        (
+            ["--reset=never", "--delay=1h"],
+            "--delay 0 --reset day, and this run has --delay 1h --reset never",
+        ),
         (["--policy=auto"], "made with --policy ftbi, and this run has --policy auto"),
         (["--timezone=Asia/Tokyo"], "this run has --timezone Asia/Tokyo"),
         (
@@ -182,6 +193,13 @@ def test_the_algorithms_are_those_of_the_first_night(tmp_path, capsys):
     assert_same_tables(report(tmp_path, first, second), tmp_path / "whole")
     night(tmp_path, "more", [row | {"revenue_a4": 1} for row in two], learned=first, status=2)
     assert "the log has the algorithm a4" in capsys.readouterr().err
+    night(
+        tmp_path,
+        "more",
+        [row | {"revenue_a4": 1} for row in two],
+        "--algorithms=a1,a2,a3",
+        learned=first,
+    )
     night(tmp_path, "split", as_split(two), "--algorithms=a1,a2,a3", learned=first, status=2)
     assert "a log of revenue pairs, and this run has a split log" in capsys.readouterr().err
 
@@ -207,8 +225,8 @@ def test_a_folder_of_an_earlier_release_has_no_state_and_says_so(tmp_path, capsy
 @stored("nights/*")
 def test_the_state_that_a_release_stored_is_continued(tmp_path, path):
     rows, options = NIGHTS[path.name]
-    later = night(tmp_path, "later", cut_at(rows, [NOON])[1], *options, learned=path)
-    ours = read_csv(report(tmp_path, path, later) / "lift.csv")
+    later = night(tmp_path, "later", cut_at(rows, [NOON])[1], *options, learned=path / "n1")
+    ours = read_csv(report(tmp_path, path / "n*", later) / "lift.csv")
     theirs = read_csv(night(tmp_path, "whole", rows, *options) / "lift.csv")
     for our, their in zip(ours, theirs, strict=True):
         for name, value in their.items():  # ANH's last bits depend on the processor.

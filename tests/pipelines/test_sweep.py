@@ -35,7 +35,7 @@ def test_each_figure_is_that_of_the_single_replay(tmp_path, split):
     rows = as_split(rows) if split else [*rows, rows[9] | {"revenue_a1": 77}]
     log = write_csv(tmp_path / "log.csv", [*rows, rows[0] | {"timestamp": "?"}])
     common = "--algorithms=a1,a2", "--timezone=Asia/Tokyo"
-    swept = "--delay=20m,0", "--policy=forecast,ftbi", "--reset=day,never"
+    swept = "--delay=20m,0", "--delay=1200s", "--policy=forecast,ftbi", "--reset=day,never"
     assert ftbi("sweep", log, *common, *swept, "--out", tmp_path / "sweep") == 0
     lines = read_csv(tmp_path / "sweep" / "sweep.csv")
     assert len({(x["policy"], x["reset"], x["delay_seconds"]) for x in lines}) == len(lines) == 8

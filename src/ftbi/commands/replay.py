@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> int:
     read = result.stats.rows_read
     if result.carried:
         print(
-            f"This run read {read:,} rows. Earlier runs read the other {result.carried:,}, of the "
-            "days that it continued."
+            f"This run read {read:,} of those rows. The other {result.carried:,} are from the "
+            "earlier part of a day that it continued."
         )
     return exit_status(report.rows["rejected"], read, arguments.max_rejected)

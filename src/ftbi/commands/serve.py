@@ -71,12 +71,16 @@ def _serve_selections(
             raise InputError(f"--{option} applies to floors files, so it needs --models")
     service = SelectionService(reader)
     log.info("with no --models there are no floors files, and --listen is not opened")
+    if waiting := service.results.waiting_for:
+        log.warning("%s yet; it must be the folder of one replay or stream", waiting)
 
     def print_urls(admin: str) -> None:
         print(f"Selections: {admin}/selection/<publisher>.json")
         print(f"Report: {admin}/", flush=True)
 
-    admin = AdminRoutes(service.results, report_arguments).server(service.problems)
+    admin = AdminRoutes(service.results, report_arguments, "there are no selections").server(
+        service.problems
+    )
     with service.running():
         serve([Listener("--admin", arguments.admin, admin.handle)], print_urls)
 
@@ -110,7 +114,7 @@ def _serve_floors(
         print(f"Each file is recorded for --published {published}", flush=True)
 
     public = PublicRoutes(service.publisher)
-    admin = AdminRoutes(service.results, report_arguments).server(
+    admin = AdminRoutes(service.results, report_arguments, "the split is even").server(
         service.publisher.problems, partial(floors_metrics, service, public)
     )
     listeners = (

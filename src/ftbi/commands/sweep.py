@@ -11,6 +11,8 @@ from .lean_imports import hide_unused_imports
 from .run_options import add_algorithms, add_log_options, add_timezone, exit_status, read_options
 from .values import duration, list_of, one_of
 
+_DELAYS = "0,1m,5m,15m,1h"
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="LOG", help="files, folders or globs")
@@ -19,15 +21,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--delay",
         type=list_of(duration),
-        default="0,1m,5m,15m,1h",
+        action="extend",
         metavar="0,1m,1h",
-        help="how late an auction's outcome is learned (default: 0,1m,5m,15m,1h)",
+        help=f"how late an auction's outcome is learned (default: {_DELAYS})",
     )
     for option, choices in (("--policy", POLICIES), ("--reset", RESETS)):
         add(
             option,
             type=list_of(one_of(choices)),
-            default=choices[0],
+            action="extend",
             metavar=",".join(choices),
             help=f"(default: {choices[0]})",
         )
@@ -40,11 +42,13 @@ def run(arguments: Namespace) -> int:
     if arguments.own_process:
         hide_unused_imports([*arguments.inputs, arguments.out])
         reuse_freed_memory()
+    policies, resets = arguments.policy or POLICIES[:1], arguments.reset or RESETS[:1]
+    combinations = product(policies, resets, arguments.delay or list_of(duration)(_DELAYS))
     chosen = Settings(
         algorithms=arguments.algorithms or Settings().algorithms,
         timezone=arguments.timezone,
         currency=arguments.currency,
-        policy=arguments.policy[0],
+        policy=policies[0],
     )
     reading = read_options(arguments, chosen, arguments.inputs)
     from ftbi.pipelines.replay_job import ReplayJob
@@ -57,7 +61,7 @@ def run(arguments: Namespace) -> int:
     job = ReplayJob.plan(arguments.inputs, arguments.out, chosen, reading)
     variants = [
         replace(job.settings, policy=policy, reset=reset, delay=delay)
-        for policy, reset, delay in product(arguments.policy, arguments.reset, arguments.delay)
+        for policy, reset, delay in dict.fromkeys(combinations)
     ]
     swept = Sweep(sweep(job, variants))
     write_sweep(swept, arguments.out)

@@ -73,8 +73,7 @@ def one_of(choices: Sequence[str]) -> Callable[[str], str]:
 
 
 def list_of(parse: Callable[[str], Value]) -> Callable[[str], tuple[Value, ...]]:
-    """Values between commas, each kept once."""
-    return lambda text: tuple(dict.fromkeys(map(parse, names(text))))
+    return lambda text: tuple(map(parse, names(text)))
 
 
 def publisher(text: str) -> str:

@@ -62,9 +62,13 @@ class SchemaInference:
     def currencies(self) -> Counter[str]:
         return +self._stats.currencies
 
-    def description(self, layout: Layout | None, reading: ReadOptions) -> list[str]:
+    def description(
+        self, layout: Layout | None, reading: ReadOptions, learned: str | None
+    ) -> list[str]:
         currencies = Counter([reading.currency] if reading.currency else [])
-        return describe_input(replace(self._stats, currencies=currencies), layout, reading)
+        return describe_input(
+            replace(self._stats, currencies=currencies), layout, reading, learned=learned
+        )
 
     @property
     def is_conclusive(self) -> bool:

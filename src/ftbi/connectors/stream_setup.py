@@ -88,7 +88,7 @@ def start_new(
     if earlier:
         earlier.check_currency(currency := currency or earlier.currency)
     source = _with(replace(source, reading=reading), settings, currency)
-    description = tuple(inference.description(layout, source.reading))
+    description = tuple(inference.description(layout, source.reading, earlier and earlier.name))
     return replace(source, description=description, cpm=inference.is_cpm)
 
 

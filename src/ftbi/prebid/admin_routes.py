@@ -68,7 +68,11 @@ def floors_metrics(service: FloorsService, public: PublicRoutes) -> Iterator[Met
 class AdminRoutes:
     """These show revenue, so they must stay off the public address."""
 
-    def __init__(self, results: ResultsSource, report_arguments: Sequence[str]) -> None:
+    def __init__(
+        self, results: ResultsSource, report_arguments: Sequence[str], fallback: str
+    ) -> None:
+        """`fallback` says what is served while there are no results."""
+        self._fallback = fallback
         self._results, self._report = results, _ReportCache(report_arguments)
 
     def server(
@@ -84,7 +88,7 @@ class AdminRoutes:
 
     def _notes(self) -> list[str]:
         waiting = self._results.waiting_for
-        return [f"{waiting}, so the split is even"] if waiting else []
+        return [f"{waiting}, so {self._fallback}"] if waiting else []
 
     def _metrics(self) -> Iterator[Metric]:
         selections = [*self._results.selections.values()]

@@ -1,13 +1,12 @@
 """Write a report's files."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 from tqdm import tqdm
 
 from ..connectors.results.bucket_copy import editing_reports
@@ -15,15 +14,16 @@ from ..connectors.results.locking import check_free_for_reports, check_newer_tab
 from ..connectors.results.publisher_pages import write_pages
 from ..connectors.storage import absolute, is_remote
 from ..connectors.storage.atomic import atomic_write, write_json
+from .columns import Columns
 from .page import page
 from .report import Report
 from .summary import summary
 from .tables import tables_of, write_csv
 
 
-def _write_table(path: Path, table: pa.Table) -> None:
+def _write_table(path: Path, parts: Iterable[Columns]) -> None:
     with atomic_write(path) as stream:
-        write_csv(stream, table)
+        write_csv(stream, parts)
 
 
 def _write_files(report: Report, out: Path, wanted: Sequence[str]) -> None:

@@ -26,8 +26,6 @@ _MAX_FORECASTS = 200
 _MINUTES_AROUND_A_DAY = 4096
 _QUIET_GAPS = 20
 """A stream has stopped if it is quiet for this many times the mean gap between its auctions."""
-Rows = slice | np.ndarray
-_ALL = slice(None)
 
 
 def _typed_array(values: object, kind: str) -> Json:
@@ -38,18 +36,18 @@ def _amounts(report: Report, micros: np.ndarray) -> Json:
     return _typed_array(micros / report.money.micros, "f8")
 
 
-def _lift(lift: Lift, rows: Rows, interval: bool = True) -> Json:
+def _lift(lift: Lift, interval: bool = True) -> Json:
     """Only the interval that the verdict rests on; and no figure that is known to mislead."""
-    verdict = lift.verdict[rows]
-    ends = {"value": np.where(verdict == WITHHELD, np.nan, lift.value[rows])}
+    verdict = lift.verdict
+    ends = {"value": np.where(verdict == WITHHELD, np.nan, lift.value)}
     if interval:
-        ends |= {"low": lift.anytime_low[rows], "high": lift.anytime_high[rows]}
+        ends |= {"low": lift.anytime_low, "high": lift.anytime_high}
     return {"verdict": _typed_array(verdict, "u1")} | {
         n: _typed_array(e, "f4") for n, e in ends.items()
     }
 
 
-def _results(report: Report, estimator: Estimator, rows: Rows, intervals: bool = True) -> Json:
+def _results(report: Report, estimator: Estimator, intervals: bool = True) -> Json:
     primary, sums = report.primary_lift(estimator), estimator.sums
     gain, _, unknown = report.gain_and_baseline(estimator)
     others = {name: estimator.policy(name) for name in LIFTS}
@@ -58,20 +56,20 @@ def _results(report: Report, estimator: Estimator, rows: Rows, intervals: bool =
     else:
         del others["incumbent"]
     return {
-        "auctions": _typed_array(sums.auctions[rows], "f8"),
-        "revenue": _amounts(report, report.primary_revenue(estimator)[rows]),
-        "gain": _amounts(report, np.where(unknown, np.nan, gain.astype(float))[rows]),
-        "primary": _lift(primary, rows),
-        **{name: _lift(lift, rows, intervals) for name, lift in others.items()},
+        "auctions": _typed_array(sums.auctions, "f8"),
+        "revenue": _amounts(report, report.primary_revenue(estimator)),
+        "gain": _amounts(report, np.where(unknown, np.nan, gain.astype(float))),
+        "primary": _lift(primary),
+        **{name: _lift(lift, intervals) for name, lift in others.items()},
     }
 
 
-def _algorithms(report: Report, estimator: Estimator, rows: Rows) -> Json:
+def _algorithms(report: Report, estimator: Estimator) -> Json:
     return {
-        "traffic": _typed_array(estimator.traffic[rows], "f8"),
-        "perThousand": _amounts(report, 1000 * estimator.revenue_per_auction[rows]),
-        "filled": _typed_array(estimator.fill_rate[rows], "f4"),
-        "lift": _lift(estimator.algorithms, rows),
+        "traffic": _typed_array(estimator.traffic, "f8"),
+        "perThousand": _amounts(report, 1000 * estimator.revenue_per_auction),
+        "filled": _typed_array(estimator.fill_rate, "f4"),
+        "lift": _lift(estimator.algorithms),
     }
 
 
@@ -112,13 +110,14 @@ def _days(report: Report, order: np.ndarray) -> Json:
     starts, spans = counts.cumsum() - counts, np.zeros((len(report.names), 2))
     spans[order] = np.column_stack([starts, counts])
     rows = (report.day_ends[order] - 1 + starts).repeat(counts) - np.arange(counts.sum())
-    days = _results(report, report.days, rows, intervals=False) | {
+    shown = report.days.take(rows)
+    days = _results(report, shown, intervals=False) | {
         "spans": _typed_array(spans, "u4"),
         "day": _typed_array(lifts.longs("day")[rows], "f4"),
-        "first": _typed_array(report.days.sums.first[rows] // 1000, "f8"),
-        "switches": _typed_array(report.days.sums.count("switches")[rows], "f4"),
+        "first": _typed_array(shown.sums.first // 1000, "f8"),
+        "switches": _typed_array(shown.sums.count("switches"), "f4"),
         "selected": _typed_array(report.selected[rows], "u1"),
-        "traffic": _typed_array(report.days.traffic[rows], "f4"),
+        "traffic": _typed_array(shown.traffic, "f4"),
     }
     for name, max_bytes in _MAX_BYTES.items():
         ends = lifts.sizes(name)[rows].cumsum()
@@ -151,7 +150,7 @@ def _over_time(report: Report) -> Json:
     (used,) = sums[:, HOUR_START].nonzero()
     minutes = dates[first + used // span] * 1440 + used % span - span // 3
     return {
-        "dates": _results(report, by_day, _ALL, intervals=False)
+        "dates": _results(report, by_day, intervals=False)
         | {"day": _typed_array(dates, "f4"), "traffic": _typed_array(by_day.traffic, "f4")},
         "hours": _typed_array(np.column_stack([minutes, sums[used, HOUR_REVENUE:]]), "f8"),
     }
@@ -164,7 +163,7 @@ def _publishers(report: Report, order: np.ndarray) -> Json:
     )
     table_index = np.full(len(order), -1)
     table_index[with_table] = np.arange(len(with_table))
-    return _results(report, report.publishers, _ALL) | {
+    return _results(report, report.publishers) | {
         "selected": _typed_array(report.selected[report.day_ends - 1], "u1"),
         "advice": _advice(report),
         "pool": _typed_array(report.pools.groups, "f4"),
@@ -172,7 +171,7 @@ def _publishers(report: Report, order: np.ndarray) -> Json:
             np.select([faults.mismatched.any(axis=1), faults.repeating, faults.suspect], [1, 2, 3]),
             "u1",
         ),
-        "algorithms": _algorithms(report, report.publishers, with_table),
+        "algorithms": _algorithms(report, report.publishers.take(with_table)),
         "tableIndex": _typed_array(table_index, "f4"),
     }
 
@@ -250,11 +249,10 @@ def page_data(report: Report, order: np.ndarray) -> Json:
         "switchTexts": [policy.switch_text(rule, settings) for rule in policy.rules],
         "resetsDaily": wording.resets_daily(settings),
         "names": report.names,
-        "overall": _results(report, report.headline, _ALL)
+        "overall": _results(report, report.headline)
         | {"advice": _plans(report, [report.plan])}
-        | {"algorithms": _algorithms(report, report.headline, _ALL)},
-        "pools": _results(report, report.pooled, _ALL)
-        | {"advice": _plans(report, report.pool_plans)},
+        | {"algorithms": _algorithms(report, report.headline)},
+        "pools": _results(report, report.pooled) | {"advice": _plans(report, report.pool_plans)},
         "publishers": _publishers(report, order),
         "days": _days(report, order),
         "nextDays": _next_days(report, order),

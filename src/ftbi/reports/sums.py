@@ -90,12 +90,21 @@ class Sums:
         present, starts = np.unique(groups[order], return_index=True)
         reducers = {"first": np.minimum, "last": np.maximum}
         sums = {}
-        for name, rows in vars(self).items():
-            if name in self.__dataclass_fields__ and isinstance(rows, np.ndarray):
-                sums[name] = np.zeros((count, *rows.shape[1:]), rows.dtype)
-                if len(order) and rows.any():
-                    sums[name][present] = reducers.get(name, np.add).reduceat(rows[order], starts)
+        for name, rows in self._arrays():
+            sums[name] = np.zeros((count, *rows.shape[1:]), rows.dtype)
+            if len(order) and rows.any():
+                sums[name][present] = reducers.get(name, np.add).reduceat(rows[order], starts)
         return Sums(self.settings, **sums, units=self.units.grouped(groups))
+
+    def take(self, rows: np.ndarray) -> "Sums":
+        groups = np.full(len(self), -1)
+        groups[rows] = np.arange(len(rows))
+        sums = {name: values[rows] for name, values in self._arrays()}
+        return Sums(self.settings, **sums, units=self.units.grouped(groups))
+
+    def _arrays(self) -> list[tuple[str, np.ndarray]]:
+        fields = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
+        return [(name, values) for name, values in fields if isinstance(values, np.ndarray)]
 
     def total(self, mask: np.ndarray | None = None) -> "Sums":
         """One row, for all of these rows or those in `mask`."""

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
 import numpy as np
@@ -15,6 +16,8 @@ from .columns import Columns, lift_columns, money_column, name_column, number_co
 from .estimators import LIFTS, Estimator
 from .intervals import VERDICTS
 from .report import Report
+
+_DAYS_AT_ONCE = 32_768
 
 
 def lift_results(estimator: Estimator) -> Columns:
@@ -36,11 +39,14 @@ def _results(estimator: Estimator, selected: np.ndarray) -> Columns:
     return columns | lift_results(estimator)
 
 
-def _days(report: Report, names: pa.Array) -> Columns:
-    days = pa.array(report.lifts.longs("day").astype(np.int32), pa.date32())
-    return {"publisher": names.take(report.lifts.owners), "day": days} | _results(
-        report.days, report.selected
-    )
+def _days(report: Report, names: pa.Array) -> Iterator[Columns]:
+    lifts, days = report.lifts, report.lifts.longs("day").astype(np.int32)
+    for rows in np.array_split(np.arange(len(days)), len(days) // _DAYS_AT_ONCE + 1):
+        key = {
+            "publisher": names.take(lifts.owners[rows]),
+            "day": pa.array(days[rows], pa.date32()),
+        }
+        yield key | _results(report.days.take(rows), report.selected[rows])
 
 
 def _advice(report: Report) -> pa.Array:
@@ -102,21 +108,21 @@ def _actions(report: Report, names: pa.Array) -> Columns:
     return {name: column.take(order) for name, column in columns.items()}
 
 
-def tables_of(report: Report) -> dict[str, pa.Table]:
-    """By file name."""
+def tables_of(report: Report) -> dict[str, Iterable[Columns]]:
+    """By file name, each in parts. Those of lift.csv are computed as they are needed."""
     names = name_column(report.names)
-    builders = {
-        "lift.csv": _days,
-        "publishers.csv": _publishers,
-        "algorithms.csv": _algorithms,
-        "actions.csv": _actions,
+    return {
+        "lift.csv": _days(report, names),
+        "publishers.csv": [_publishers(report, names)],
+        "algorithms.csv": [_algorithms(report, names)],
+        "actions.csv": [_actions(report, names)],
     }
-    return {file: pa.table(build(report, names)) for file, build in builders.items()}
 
 
-def write_csv(stream: BinaryIO, table: pa.Table) -> None:
-    header = io.StringIO()
-    csv.writer(header, lineterminator="\n").writerow(table.column_names)
-    stream.write(header.getvalue().encode())
+def write_csv(stream: BinaryIO, parts: Iterable[Columns]) -> None:
     options = pyarrow.csv.WriteOptions(include_header=False, batch_size=16384)  # type: ignore
-    pyarrow.csv.write_csv(table, stream, options)  # type: ignore
+    for number, columns in enumerate(parts):
+        if not number:
+            csv.writer(header := io.StringIO(), lineterminator="\n").writerow(columns)
+            stream.write(header.getvalue().encode())
+        pyarrow.csv.write_csv(pa.table(columns), stream, options)  # type: ignore

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from datetime import timedelta
 from functools import cached_property
 from itertools import accumulate, pairwise
 from shlex import quote
@@ -9,10 +10,11 @@ from shlex import quote
 import numpy as np
 
 from ...learners.policy import policy_named
+from ...learners.wording import format_time
 from ...schemas.errors import InputError
 from ...schemas.outputs import LIFT
 from ...schemas.records import Selection
-from ...schemas.times import AFTER_ALL, BEFORE_ALL, date_of, day_of
+from ...schemas.times import AFTER_ALL, BEFORE_ALL, DAY, date_of, day_of, to_datetime
 from .. import storage
 from .folder import Run
 from .lift_index import LiftIndex, same_day_as_next
@@ -52,6 +54,12 @@ class Part:
 
     def continues(self, other: "Part") -> bool:
         return other.id in self.ancestors
+
+    def command_to_continue(self, other: "Part") -> str:
+        """A stream's folder, or one in a bucket, cannot be replaced."""
+        out = "NEW" if storage.is_remote(self.name) else quote(self.name)
+        command = "stream … --to NEW" if self.run.is_stream else f"replay … --out {out}"
+        return f"ftbi {command} --learned {quote(other.name)}"
 
     def is_related_to(self, other: "Part") -> bool:
         return self is other or self.continues(other) or other.continues(self)
@@ -142,16 +150,11 @@ class CombinedRuns:
             newer = [p for p in self.parts if not part.is_related_to(p) and outdates(p, part)]
             if newer:
                 repeats = [p.name for p in self.parts if p is part or p.continues(part)]
-                right, option = (
-                    newer[-1].name,
-                    "stream … --to" if part.run.is_stream else "replay … --out",
-                )
-                out = "NEW" if part.run.is_stream or "://" in part.name else quote(part.name)
                 raise InputError(
-                    f"{part.name} is stale: what it continued from lacks the results now in "
-                    f"{right}. Run these again in order, each with --learned and the folder before "
-                    f"it: {_listed(repeats)}. Begin with: ftbi {option} {out} --learned "
-                    f"{quote(right)}"
+                    f"{part.name} is stale: it has not learned from the results now in "
+                    f"{newer[-1].name}. Run these again in order, each with --learned and the "
+                    f"folder before it: {_listed(repeats)}. Begin with: "
+                    f"{part.command_to_continue(newer[-1])}"
                 )
 
     def _current_keys(self) -> np.ndarray:
@@ -173,19 +176,19 @@ class CombinedRuns:
         if storage.is_same_folder(earlier.name.rstrip("/"), later.name.rstrip("/")):
             return InputError(f"{later.name} is named twice; name each folder once")
         publisher = [*self.index.publishers][key["publisher"]]
+        join = f". If each has a part of the day, run: {later.command_to_continue(earlier)}"
         return InputError(
             f"{earlier.name} and {later.name} both have {date_of(key['day'])} of {publisher!r}, "
             "and neither continued it from the other. If one is a correction or a copy, leave the "
-            f"other out. If each has a part of the day, run {later.name} again with --learned "
-            f"{quote(earlier.name)}"
+            f"other out{join * (not earlier.run.is_stream)}"
         )
 
     def warnings(self) -> Iterator[str]:
         """About what makes the results differ from those of one run over every day."""
         if gaps := [*self._missing_days()]:
             yield (
-                f"No folder has an auction on {_listed(gaps)}. If there were any, a night is "
-                "missing: replay it, and name its folder too"
+                f"No folder has an auction {_listed(gaps)}. If there were any, a night is missing "
+                "or its log was empty: replay it, and name its folder too"
             )
         if unlinked := [
             f"{part.name} continued from {part.lineage.folder}"
@@ -215,8 +218,11 @@ class CombinedRuns:
             zone = self.settings.timezone
             first, resumes = day_of(day_of(before, zone)[1], zone)[0], day_of(after, zone)[0]
             if first < resumes:
-                last = resumes.fromordinal(resumes.toordinal() - 1)
-                yield f"{first}" if first == last else f"{first} to {last}"
+                last = resumes - timedelta(1)
+                yield f"on {first}" if first == last else f"on {first} to {last}"
+            elif after - before >= DAY:  # Logs may be cut at another zone's midnight.
+                start, end = (format_time(to_datetime(at), zone) for at in (before, after))
+                yield f"between {start} and {end}"
 
 
 @contextmanager

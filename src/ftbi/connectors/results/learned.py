@@ -9,22 +9,32 @@ import fastavro
 from ...formats.column_names import name_key
 from ...formats.layout import SPLIT, Layout
 from ...formats.options import ReadOptions
+from ...learners.wording import format_time
 from ...runtime.learned import LearnedState
 from ...schemas.errors import InputError
 from ...schemas.outputs import LEARNED, LIFT, FinalState
-from ...schemas.records import Learned
+from ...schemas.records import Json, Learned
 from ...schemas.settings import Settings
-from ...schemas.times import AFTER_ALL, BEFORE_ALL, DAY
+from ...schemas.times import AFTER_ALL, BEFORE_ALL, DAY, to_datetime
 from .. import storage
 from .bucket_copy import opened_run
 from .folder import MANIFEST, decoding, manifest_from
 from .lift_index import LiftIndex
-from .lineage import Lineage
+from .lineage import Lineage, run_id
+from .writer import WriteResult
 
-STATE_CHECKSUM = "state_checksum"
+_CHECKSUM = "state_checksum"
 """In the manifest of every folder that has state."""
 _ALLOWED_LATENESS = 7 * DAY
 """Before the parent's first auction. State that had expired by then is not carried forward."""
+
+
+def state_fields(fields: Json, result: WriteResult) -> Json:
+    """What a replay's manifest needs, beyond `fields`, for a later run to continue from it."""
+    parent = (lineage := Lineage.stored_in(fields)) and lineage.parent
+    made = result.state_checksum, result.lift_checksum
+    identity = run_id(parent, fields["settings"], fields["currency"], *made)
+    return {"id": identity, _CHECKSUM: result.state_checksum}
 
 
 @dataclass(frozen=True)
@@ -44,10 +54,15 @@ class EarlierReplay:
             )
         if address.startswith("kafka:"):
             raise _not_a_replay(address)
+        if not storage.list_dir(folder):
+            raise InputError(
+                f"--learned {address}: no such folder, or an empty one. If a night was missed, "
+                "replay it first, or continue from the last night that has results"
+            )
         with opened_run(address, (LIFT,)) as run, run.files(LIFT) as paths:
             if run.is_stream:
                 raise _not_a_replay(address)
-            if STATE_CHECKSUM not in run.manifest:
+            if _CHECKSUM not in run.manifest:
                 raise InputError(
                     f"--learned {address} has no state, as it was written by an earlier release or "
                     "by WriteResults; replay its log again with ftbi replay"
@@ -97,6 +112,19 @@ class EarlierReplay:
         if currency and self.currency and currency != self.currency:
             raise self._refusal(f"amounts in {self.currency}", f"amounts in {currency}")
 
+    def explain_late(self, count: int, publisher: str) -> str:
+        """A warning about so many late rows, some of which are this publisher's."""
+        if learned := [s for name, s in learned_states(self.lineage) if name == publisher]:
+            end, example = learned[0].load().progress.latest, f"the auctions of {publisher!r}"
+        else:
+            end, example = self.lineage.late_before, "all auctions"
+        return (
+            f"{count:,} rows were rejected as late: for example, {self.name} had already learned "
+            f"{example} up to {format_time(to_datetime(end), self.settings.timezone)}. To use such "
+            "rows, add them to their own day's log, and replay that day and those after it. If "
+            "that time is wrong, remove its row from the log that has it, and replay from there"
+        )
+
     def _refusal(self, theirs: str, ours: str) -> InputError:
         return InputError(
             f"--learned {self.name} was made with {theirs}, and this run has {ours}; keep them the "
@@ -127,12 +155,15 @@ def learned_states(lineage: Lineage) -> Iterator[tuple[str, LearnedState]]:
         if not name.startswith(f"{LEARNED}/"):
             continue
         if (info := storage.info(path := f"{folder}/{name}")) is None or info.size != size:
-            raise InputError(f"{folder} is incomplete: {name} is missing or has changed")
+            raise InputError(
+                f"{folder} has lost its state: {name} is missing or has changed. To make it again, "
+                "replay each night since the last one that still has its state"
+            )
         for record, own_checksum in _records(path):
             checksum += own_checksum
             if record["expires_micros"] > lineage.late_before:
                 yield record["publisher"], LearnedState(record["state"])
-    if checksum != manifest[STATE_CHECKSUM]:
+    if checksum != manifest[_CHECKSUM]:
         raise InputError(f"{folder}/{LEARNED} is cut off or corrupt; replay its log again")
 
 

@@ -1,15 +1,19 @@
 """Which earlier replays a run has continued from."""
 
-import uuid
+import hashlib
+import json
 from dataclasses import asdict, dataclass
 from typing import Self
 
 from ...schemas.records import Json
 
 
-def new_run_id() -> str:
-    """Short, as a manifest lists those of all the run's ancestors."""
-    return uuid.uuid4().hex[:12]
+def run_id(*contents: object) -> str:
+    """From what a replay made and continued, so that an identical retry makes nothing stale.
+
+    It is short, as a manifest lists those of all the run's ancestors.
+    """
+    return hashlib.blake2b(json.dumps(contents).encode(), digest_size=6).hexdigest()
 
 
 @dataclass(frozen=True)

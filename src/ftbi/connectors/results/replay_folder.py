@@ -20,7 +20,6 @@ from .folder import (
     record_files,
     write_manifest,
 )
-from .lineage import new_run_id
 from .locking import locked_for_run
 from .publisher_pages import remove_pages
 
@@ -73,10 +72,9 @@ class ReplayFolder:
     def publish(self, names: list[str], fields: Json) -> None:
         """`names` are the staged files, and `fields` go in the manifest. It can be retried."""
         sizes = file_sizes({self.staging, self.address}, names)
-        replaces = [] if self._is_remote else self._swap_in(names)
-        write_manifest(
-            self.address, FINISHED, id=new_run_id(), replaces=replaces, **fields, files=sizes
-        )
+        held = [] if self._is_remote else self._swap_in(names)
+        replaces = [earlier for earlier in held if earlier != fields.get("id")]
+        write_manifest(self.address, FINISHED, **fields, replaces=replaces, files=sizes)
 
     def _swap_in(self, names: list[str]) -> list[str]:
         """Returns the ids of the runs that the folder has held. What continued them is stale."""

@@ -3,6 +3,7 @@
 import io
 import json
 import uuid
+import zlib
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -22,7 +23,7 @@ from ...schemas.outputs import (
     Rejections,
     Selections,
 )
-from ...schemas.records import OVERFLOW, schema_json, to_json
+from ...schemas.records import LATE, OVERFLOW, schema_json, to_json
 from .. import storage
 from .folder import PREFIX
 
@@ -84,10 +85,13 @@ class WriteResult:
     files: list[str] = field(default_factory=list)
     overflowed: bool = False
     late: int = 0
+    late_publisher: str = ""
+    """One of those with late rows."""
     carried: int = 0
     """The sum of its CarriedRows."""
     state_checksum: int = 0
-    """The sum of its FinalState checksums."""
+    lift_checksum: int = 0
+    """Both are sums over the outputs, which come in no order."""
 
     @classmethod
     def total(cls, results: Iterable["WriteResult"]) -> "WriteResult":
@@ -97,8 +101,10 @@ class WriteResult:
             total.files += result.files
             total.overflowed |= result.overflowed
             total.late += result.late
+            total.late_publisher = max(total.late_publisher, result.late_publisher)
             total.carried += result.carried
             total.state_checksum += result.state_checksum
+            total.lift_checksum += result.lift_checksum
         return total
 
     def save(self, path: str) -> None:
@@ -129,7 +135,11 @@ class ResultWriter:
             self._file(element.kind).add(element)
         if isinstance(element, Rejections):
             self.result.overflowed |= any(row["reason"] == OVERFLOW for row in element.records)
-            self.result.late += element.late
+            late = [row["row"]["publisher"] for row in element.records if row["reason"] == LATE]  # type: ignore
+            self.result.late += len(late)
+            self.result.late_publisher = max([self.result.late_publisher, *late])
+        elif isinstance(element, Lifts):
+            self.result.lift_checksum += zlib.crc32(element.encoded)
         elif isinstance(element, FinalState):
             self.result.state_checksum += element.checksum
 

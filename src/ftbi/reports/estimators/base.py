@@ -124,6 +124,10 @@ class Estimator(ABC):
         parts = self if count == 1 and not groups.any() else None
         return type(self)(sums, self._find_faults_of_groups(sums, groups), parts)
 
+    def take(self, rows: np.ndarray) -> Self:
+        """An estimator keeps what it computes, so a large one is best used in parts."""
+        return type(self)(self.sums.take(rows), Faults(*(fault[rows] for fault in self.faults)))
+
     # What a kind of log must supply. Arrays have a column for each algorithm, or one for all.
 
     @property

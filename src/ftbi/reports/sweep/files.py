@@ -5,8 +5,6 @@ import io
 import math
 import os
 
-import pyarrow as pa
-
 from ...connectors import storage
 from ...schemas.errors import InputError
 from ...schemas.records import Json
@@ -63,6 +61,6 @@ def _page(sweep: Sweep) -> bytes:
 
 def write_sweep(sweep: Sweep, out: str) -> None:
     table = io.BytesIO()
-    write_csv(table, pa.concat_tables(point.row for point in sweep.points))
+    write_csv(table, (point.row for point in sweep.points))
     for name, content in ((TABLE, table.getvalue()), (PAGE, _page(sweep))):
         storage.put(f"{storage.absolute(out)}/{name}", content)

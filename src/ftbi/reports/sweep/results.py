@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import pyarrow as pa
 
 from ...schemas.settings import Settings, format_duration
+from ..columns import Columns
 from ..estimators import LIFTS
 from ..intervals import VERDICTS, WITHHELD, Lift
 from ..report import Report
@@ -36,7 +37,7 @@ class Point(NamedTuple):
     """One replay. Its report is too large to keep."""
 
     settings: Settings
-    row: pa.Table
+    row: Columns
     """Of sweep.csv."""
     lifts: dict[str, Estimate]
     warnings: list[str]
@@ -44,11 +45,12 @@ class Point(NamedTuple):
     @classmethod
     def of(cls, report: Report) -> Self:
         settings, overall = report.settings, report.overall
-        row = {"policy": [settings.policy], "reset": [settings.reset]}
-        row |= {"delay_seconds": [settings.delay.total_seconds()]} | lift_results(overall)
+        chosen = settings.to_json()
+        row = {name: pa.array([chosen[name]]) for name in ("policy", "reset", "delay_seconds")}
+        row |= lift_results(overall)
         days = report.period(overall)[0] if report.names else 1
         lifts = {name: Estimate.of(overall.policy(name), days) for name in LIFTS}
-        return cls(settings, pa.table(row), lifts, report.warnings)
+        return cls(settings, row, lifts, report.warnings)
 
     @property
     def series(self) -> str:
