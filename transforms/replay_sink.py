@@ -16,7 +16,7 @@ class _WriteFn(beam.DoFn):
     def start_bundle(self) -> None:
         self._writer = ResultWriter(self._folder)
 
-    def process(self, element: Any, _prepared: object = None) -> None:  # type: ignore[override]
+    def process(self, element: Any, *_prepared: Any) -> None:  # type: ignore[override]
         self._writer.add(element)
 
     def finish_bundle(self) -> Iterator[Any]:  # type: ignore[override]

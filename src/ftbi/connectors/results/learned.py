@@ -32,8 +32,7 @@ _ALLOWED_LATENESS = 7 * DAY
 def state_fields(fields: Json, result: WriteResult) -> Json:
     """What a replay's manifest needs, beyond `fields`, for a later run to continue from it."""
     parent = (lineage := Lineage.stored_in(fields)) and lineage.parent
-    made = result.state_checksum, result.lift_checksum
-    identity = run_id(parent, fields["settings"], fields["currency"], *made)
+    identity = run_id(parent, fields["settings"], fields["currency"], result.state_checksum)
     return {"id": identity, _CHECKSUM: result.state_checksum}
 
 

@@ -9,7 +9,7 @@ from ...schemas.records import Json
 
 
 def run_id(*contents: object) -> str:
-    """From what a replay made and continued, so that an identical retry makes nothing stale.
+    """From all that a continuation depends on, so that an identical retry makes nothing stale.
 
     It is short, as a manifest lists those of all the run's ancestors.
     """

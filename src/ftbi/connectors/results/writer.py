@@ -3,7 +3,6 @@
 import io
 import json
 import uuid
-import zlib
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -90,8 +89,7 @@ class WriteResult:
     carried: int = 0
     """The sum of its CarriedRows."""
     state_checksum: int = 0
-    lift_checksum: int = 0
-    """Both are sums over the outputs, which come in no order."""
+    """The sum of its FinalState checksums, which come in no order."""
 
     @classmethod
     def total(cls, results: Iterable["WriteResult"]) -> "WriteResult":
@@ -104,7 +102,6 @@ class WriteResult:
             total.late_publisher = max(total.late_publisher, result.late_publisher)
             total.carried += result.carried
             total.state_checksum += result.state_checksum
-            total.lift_checksum += result.lift_checksum
         return total
 
     def save(self, path: str) -> None:
@@ -138,8 +135,6 @@ class ResultWriter:
             late = [row["row"]["publisher"] for row in element.records if row["reason"] == LATE]  # type: ignore
             self.result.late += len(late)
             self.result.late_publisher = max([self.result.late_publisher, *late])
-        elif isinstance(element, Lifts):
-            self.result.lift_checksum += zlib.crc32(element.encoded)
         elif isinstance(element, FinalState):
             self.result.state_checksum += element.checksum
 
