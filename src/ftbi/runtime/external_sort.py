@@ -23,7 +23,7 @@ _MAX_CHUNK_BYTES, _SLICE_BYTES = (96 << 20) // max(CORES, 2), 8 << 20
 core sorts one chunk at a time, in about four times its size."""
 _SAMPLES_PER_SLICE = 256
 _SMALL_BYTES, _MANY_PUBLISHERS, _GROUP_BYTES, _STATE_BYTES = 256 << 10, 500, 2 << 20, 4096
-_WORK_PER_PUBLISHER, _MIN_SHARD_WORK = 20_000, 32 << 20
+_WORK_PER_PUBLISHER, _MIN_SHARD_WORK = 40_000, 32 << 20
 """Work is measured in bytes of rows, and each publisher adds a fixed cost."""
 _MAX_SHARD_PUBLISHERS = 12_000
 """Beam keeps the handles of every key's cells, about 10 kB, until the bundle ends."""
