@@ -101,6 +101,7 @@ def test_nights_there_are_continued_combined_and_corrected(bucket, tmp_path, cap
     run(2, "nights/2", "--learned", f"{bucket}/nights/1")
     assert len(days) == 3
     assert_same_tables(report(tmp_path, f"{bucket}/nights/*"), replay(tmp_path, rows, never))
+    days[1] = days[1][1:]
     run(1, "corrected", "--learned", f"{bucket}/nights/0")
     named = (f"{bucket}/{name}" for name in ("nights/0", "corrected", "nights/2"))
     assert ftbi("report", *named, "--out", tmp_path / "stale") == 2
