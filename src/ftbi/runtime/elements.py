@@ -16,7 +16,7 @@ NO_PUBLISHER = ""
 
 # A chunk begins with a timestamp, and these are lower than any. A runner may store the first two
 # kinds of message. The others never leave the process that made them, so they can be pickled.
-_PICKLED, _LEARNED, _SPILLED = ((n - 2**63).to_bytes(8, "little", signed=True) for n in range(3))
+_PICKLED, _LEARNED = ((n - 2**63).to_bytes(8, "little", signed=True) for n in range(2))
 
 
 def encode(publisher: str, message: Message) -> Element:
@@ -24,16 +24,12 @@ def encode(publisher: str, message: Message) -> Element:
         return publisher, message.to_bytes()
     if isinstance(message, LearnedState):
         return publisher, _LEARNED + message.saved
-    if isinstance(message, SpilledChunk):
-        return publisher, _SPILLED + pickle.dumps(message.to_tuple())
     return publisher, _PICKLED + pickle.dumps(message)
 
 
 def decode(data: bytes) -> Message:
     if data.startswith(_PICKLED):
         return pickle.loads(memoryview(data)[len(_PICKLED) :])
-    if data.startswith(_SPILLED):
-        return SpilledChunk.from_tuple(pickle.loads(data[len(_SPILLED) :]))
     if data.startswith(_LEARNED):
         return LearnedState(data[len(_LEARNED) :])
     return Chunk.from_bytes(data)

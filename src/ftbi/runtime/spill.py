@@ -6,7 +6,7 @@ import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import IO, NamedTuple, Self
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -61,15 +61,6 @@ class SpilledChunk(NamedTuple):
     learned: Extent | None = None
     """In a publisher's first chunk, the state that an earlier replay left."""
 
-    def to_tuple(self) -> tuple:
-        """Plain values are pickled four times as fast as named tuples."""
-        return self.extents, self.watermark, self.group and self.group.extent, self.learned
-
-    @classmethod
-    def from_tuple(cls, fields: tuple) -> Self:
-        extents, watermark, group, learned = fields
-        return cls(extents, watermark, group and ChunkList(group), learned)
-
     def read(self) -> bytes:
         return read_extents(self.extents)
 
@@ -83,8 +74,7 @@ class ChunkList(NamedTuple):
     extent: Extent
 
     def read(self) -> list[tuple[str, SpilledChunk]]:
-        stored = pickle.loads(read_extents([self.extent]))
-        return [(name, SpilledChunk.from_tuple(fields)) for name, fields in stored]
+        return pickle.loads(read_extents([self.extent]))
 
 
 class SpillFiles:
@@ -108,8 +98,7 @@ class SpillFiles:
         return file.fileno(), offset, len(block)
 
     def append_list(self, chunks: list[tuple[str, SpilledChunk]]) -> ChunkList:
-        stored = [(name, chunk.to_tuple()) for name, chunk in chunks]
-        return ChunkList(self.append(pickle.dumps(stored)))
+        return ChunkList(self.append(pickle.dumps(chunks)))
 
     def truncate(self) -> None:
         for file in self._files.values():
