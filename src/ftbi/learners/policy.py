@@ -202,3 +202,8 @@ def each_day(
         if d + 1 == len(days) or days[d + 1].publisher != publisher:
             words, ends[publisher + 1] = store(words, np.int64(ends[publisher]), state)
     return PackedStates(words, ends)
+
+
+def resets_daily(settings: Settings) -> bool:
+    """Whether the policy starts each day with no state."""
+    return settings.reset == "day" and not policy_named(settings.policy).state_ttl

@@ -5,7 +5,7 @@ import base64
 import numpy as np
 
 from ..engine.shares import next_day
-from ..learners.policy import policy_named
+from ..learners.policy import policy_named, resets_daily
 from ..schemas.chunks import as_array
 from ..schemas.records import HOUR_REVENUE, HOUR_START, HOUR_TRAFFIC, Json
 from ..schemas.times import MINUTE, SECOND
@@ -247,7 +247,7 @@ def page_data(report: Report, order: np.ndarray) -> Json:
         },
         "verdicts": VERDICTS,
         "switchTexts": [policy.switch_text(rule, settings) for rule in policy.rules],
-        "resetsDaily": wording.resets_daily(settings),
+        "resetsDaily": resets_daily(settings),
         "names": report.names,
         "overall": _results(report, report.headline)
         | {"advice": _plans(report, [report.plan])}

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..connectors.results.folder import STREAM
 from ..engine.learnability import why_it_cannot_learn
-from ..learners.policy import policy_named
+from ..learners.policy import resets_daily
 from ..schemas.settings import Settings, format_duration
 from ..schemas.times import to_datetime
 from .diagnostics import DataWarning, PublisherNames
@@ -91,7 +91,7 @@ def _older_days(overall: Estimator) -> Iterator[DataWarning]:
 def never_learned(results: Results, days: Sums, publishers: Sums) -> Iterator[DataWarning]:
     """No auction was served a choice that had seen any outcome, so the lifts say nothing."""
     settings = results.settings
-    across_days = settings.reset != "day" or bool(policy_named(settings.policy).state_ttl)
+    across_days = not resets_daily(settings)
     if reason := why_it_cannot_learn(settings):
         yield DataWarning(reason, not across_days)
         return

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
-from functools import cached_property
 from itertools import accumulate, pairwise
 from shlex import quote
 
 import numpy as np
 
-from ...learners.policy import policy_named
+from ...learners.policy import resets_daily
 from ...learners.wording import format_time
 from ...schemas.errors import InputError
 from ...schemas.outputs import LIFT
@@ -94,10 +93,6 @@ class CombinedRuns:
     def is_cpm(self) -> bool:
         return all(run.is_cpm for run in self._with_auctions or self.runs)
 
-    @cached_property
-    def _days_are_independent(self) -> bool:
-        return self.settings.reset == "day" and not policy_named(self.settings.policy).state_ttl
-
     def selections(self) -> dict[str, Selection]:
         """Only the runs that have some publisher's latest auction are read, and the last."""
         latest: dict[str, Selection] = {}
@@ -140,7 +135,7 @@ class CombinedRuns:
 
     def _was_skipped(self, other: Part, part: Part) -> bool:
         """Whether `part` continued from earlier runs and should have included `other`."""
-        if not part.lineage or self._days_are_independent:
+        if not part.lineage or resets_daily(self.settings):
             return False
         precedes = part.lineage.first <= other.last and other.first < part.first
         return precedes and part.shares_publishers_with(other)
@@ -204,7 +199,7 @@ class CombinedRuns:
             )
 
     def _has_restarted(self, part: Part) -> bool:
-        if part.lineage or self._days_are_independent:
+        if part.lineage or resets_daily(self.settings):
             return False
         return any(p.first < part.first and part.shares_publishers_with(p) for p in self.parts)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ...connectors.results.combined import CombinedRuns, Part
 from ...engine.shares import shares_of
-from ...learners.policy import policy_named
+from ...learners.policy import policy_named, resets_daily
 from ...learners.wording import format_auctions, format_time
 from ...schemas.errors import InputError
 from ...schemas.names import printable
@@ -85,11 +85,7 @@ def explain(runs: CombinedRuns, publisher: str, at: int) -> str:
     local, days = partial(format_time, zone=settings.timezone), _days_of(runs, publisher)
     moment, name = to_datetime(at), printable(publisher)
     begun = [day for day in days if day.first <= moment]
-    if not begun or (
-        not policy.state_ttl
-        and settings.reset == "day"
-        and begun[-1].day != day_of(at, settings.timezone)[0]
-    ):
+    if not begun or (resets_daily(settings) and begun[-1].day != day_of(at, settings.timezone)[0]):
         return (
             f"At {local(moment)}, {name} had had no auction in that experiment. The first "
             f"would be served {printable(settings.algorithms[0])}. "

@@ -3,7 +3,7 @@
 import math
 import re
 
-from ...learners.policy import policy_named
+from ...learners.policy import resets_daily
 from ...schemas.settings import Settings
 from ..intervals import BETTER, SAME, TOO_LITTLE, WITHHELD, WORSE, Lift
 from ..money import Money
@@ -117,10 +117,6 @@ def coverage(report: Report) -> str:
     days = first if first == last else f"{first} to {last}"
     unit = " Amounts are money, converted from the log's CPMs." * report.money.cpm
     return f"This covers {days}, in {report.settings.timezone}.{unit}"
-
-
-def resets_daily(settings: Settings) -> bool:
-    return settings.reset == "day" and not policy_named(settings.policy).state_ttl
 
 
 def log_assumptions(report: Report) -> list[str]:
