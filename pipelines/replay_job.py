@@ -66,7 +66,8 @@ class ReplayJob:
         reading = earlier.read_options(reading) if earlier else reading
         logs, skipped = find_logs(inputs, out, reading)
         layouts = (layout for path in logs for layout in peek_layouts(path, storage.open, reading))
-        layout, warnings = merge_layouts([*islice(layouts, 1 if reading.algorithms else None)])
+        first_suffices = reading.algorithms or reading.published  # A split's algorithms may change.
+        layout, warnings = merge_layouts([*islice(layouts, 1 if first_suffices else None)])
         resolve = earlier.resolve_settings if earlier else resolve_settings
         settings, reading = resolve(layout, reading, chosen)
         return cls(logs, settings, reading, workers, layout, skipped, warnings, earlier)
@@ -112,6 +113,7 @@ class ReplayJob:
             )
         fields = {
             "settings": settings.to_json(),
+            "discovered": self.reading.discovered,
             "inputs": self.logs,
             "rows_read": stats.rows_read,
             **unit_fields(stats, settings),

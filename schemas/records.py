@@ -54,7 +54,8 @@ def schema(name: str) -> Schema:
 @cache
 def defaults(name: str) -> Json:
     """The values of the fields that a record from an earlier release lacks."""
-    return {f["name"]: f["default"] for f in schema_json(name)["fields"] if "default" in f}
+    fields = (field for field in schema_json(name)["fields"] if "default" in field)
+    return {f["name"]: b"" if f["type"] == "bytes" else f["default"] for f in fields}
 
 
 class Decision(TypedDict):
@@ -103,6 +104,9 @@ class Lift(TypedDict):
     gain_sums: list[float]
     draw_tests: list[float]
     unit_sums: list[float]
+    algorithms: list[str]
+    timeline: list[int]
+    phases: bytes
 
 
 class Selection(TypedDict):
@@ -113,6 +117,7 @@ class Selection(TypedDict):
     rounds: int
     forecast: Json | None
     valid_until: datetime | None
+    algorithms: list[str]
 
 
 class Learned(TypedDict):

@@ -17,6 +17,11 @@ ALWAYS_RUN = ("ftbi", "auto", "ftl", "anh")
 EXPLORE = 0.1
 """The share of a split that is left to the algorithms not selected, unless the user says."""
 MICROSECOND = timedelta(microseconds=1)
+RESERVED_NAMES = frozenset((*ALWAYS_RUN, *POLICIES))
+"""An algorithm that joins a test may not have one, as the tables have columns for these."""
+
+Aliases = tuple[tuple[str, str], ...]
+"""Pairs of an algorithm's name and a glob for the logged names that stand for it."""
 
 
 def format_duration(duration: timedelta) -> str:
@@ -37,6 +42,17 @@ def check_timezone(name: str) -> None:
         ) from None
 
 
+def _checked_aliases(aliases: Any) -> Aliases:
+    pairs = tuple(aliases.items() if isinstance(aliases, dict) else aliases)
+    for pair in pairs:
+        is_pair = isinstance(pair, tuple | list) and len(pair) == 2
+        if not is_pair or not all(isinstance(part, str) and part for part in pair):
+            raise InputError(f"an alias is a name and a pattern, as in ml and ml@*; got {pair!r}")
+        if pair[0].lower() in RESERVED_NAMES:
+            raise InputError(f"an alias cannot be called {pair[0]!r}, which is a policy's name")
+    return tuple((name, pattern) for name, pattern in pairs)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """Each field is the command-line option of that name; `split` says that the log is one."""
@@ -49,6 +65,7 @@ class Settings:
     decisions: str = "switches"
     split: bool = False
     currency: str | None = None
+    aliases: Aliases = ()
 
     def __post_init__(self) -> None:
         names = self.algorithms
@@ -63,6 +80,7 @@ class Settings:
                     f"an algorithm cannot be called {name!r}, which is a policy's name; rename it, "
                     f"as in --column revenue_b=revenue_{name}"
                 )
+        object.__setattr__(self, "aliases", _checked_aliases(self.aliases))
         for option, allowed in (
             ("reset", RESETS),
             ("policy", POLICIES),
@@ -100,12 +118,14 @@ class Settings:
             f"--algorithms {','.join(self.algorithms)}",
             f"--delay {format_duration(self.delay)}",
             *(f"--{n} {getattr(self, n)}" for n in ("reset", "timezone", "policy", "decisions")),
+            " ".join(f"--alias {name}={pattern}" for name, pattern in self.aliases) or "no --alias",
         ]
 
     def to_json(self) -> dict[str, Any]:
         fields = {**vars(self), "algorithms": list(self.algorithms)}
         fields["delay_seconds"] = fields.pop("delay").total_seconds()
-        return fields
+        aliases = [list(alias) for alias in fields.pop("aliases")]
+        return fields | ({"aliases": aliases} if aliases else {})
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Settings":

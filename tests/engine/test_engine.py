@@ -14,7 +14,7 @@ from ftbi.engine.learning import engine_for
 from ftbi.engine.rows import Rows
 from ftbi.runtime.serialization import from_parts, join_parts, split_parts, to_parts
 from ftbi.schemas import InputError, Settings
-from ftbi.schemas.chunks import Columns
+from ftbi.schemas.chunks import Columns, packed_draws
 from ftbi.schemas.records import SHARE_SCALE
 from ftbi.schemas.settings import POLICIES
 from ftbi.schemas.times import HOUR
@@ -42,9 +42,8 @@ def simulated(seed, count, split=False, publishers=("p", "q", "r")):
     )
     if split:
         drawn = rng.integers(0, 3, count)
-        values = np.column_stack(
-            [values * np.eye(3, dtype=int)[drawn], drawn, 0 * drawn + SHARE_SCALE // 3]
-        )
+        estimates, shares = values[np.arange(count), drawn], 0 * drawn + SHARE_SCALE // 3
+        values = np.column_stack([estimates, packed_draws(drawn, -1), shares, 0 * drawn])
     groups = rng.integers(0, len(publishers), count)
     return Columns(
         "s", [*publishers], groups, np.zeros(count + 1, int), b"", times, np.arange(count), values

@@ -47,7 +47,7 @@ def unpacked(blocks):
     chunks = (chunk for c in checked(blocks) if c.auctions for _, chunk in c.auctions.chunks())
     ordered = sort_and_deduplicate(Rows.of({"p": b"".join(chunk.rows for chunk in chunks)}, SPLIT))
     assert not len(ordered.conflicts)
-    return unpack(ordered.rows.data, ordered.row_offsets, ordered.auctions, 2, True)
+    return unpack(ordered.rows.data, ordered.row_offsets, ordered.auctions, 1, True)
 
 
 def as_messages(messages, reader=None):

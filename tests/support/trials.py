@@ -17,17 +17,18 @@ from ftbi.reports.advice import Advice, advise
 from ftbi.reports.estimators import EARNED_LIFTS, LIFTS, estimator_for
 from ftbi.reports.intervals import BETTER, MIN_FOR_VERDICT, WORSE
 from ftbi.reports.lift_columns import LiftColumns
-from ftbi.reports.sums import Sums
+from ftbi.reports.phases import Phases
 from ftbi.schemas import Settings
 from ftbi.schemas.chunks import UNIT_BUCKETS, Columns, packed_draws
 from ftbi.schemas.outputs import Lifts
 from ftbi.schemas.records import SHARE_SCALE
+from ftbi.schemas.settings import MAX_ALGORITHMS
 from ftbi.schemas.times import DAY, to_datetime
 
 
 class Day(NamedTuple):
     values: np.ndarray
-    """As the reader returns them: the revenues, then for a split the algorithm and its share."""
+    """The revenues, then for a split the algorithm and its share."""
     means: np.ndarray
 
 
@@ -129,7 +130,7 @@ def per_user(
         drawn = (rng.random(users) >= first_share).astype(int)[who]
         values = as_logged(np.rint(day.values * value), drawn, np.array([claimed, 1 - claimed]))
         if named:
-            values[:, 2] = packed_draws(drawn, rng.integers(0, UNIT_BUCKETS, users)[who])
+            values[:, 2] += MAX_ALGORITHMS * (1 + rng.integers(0, UNIT_BUCKETS, users)[who])
         return Day(values, day.means * value)
 
     return split_market
@@ -164,6 +165,13 @@ def _names(logs):
     return [f"simulated-{i:05}" for i in range(len(logs))]
 
 
+def as_packed(values):
+    """From `as_logged` to the values of packed rows. A unit's bucket is in the draw's high part."""
+    buckets, drawn = np.divmod(values[:, -2], MAX_ALGORITHMS)
+    estimates, draws = values[:, :-2].sum(axis=1), packed_draws(drawn, buckets - 1)
+    return np.column_stack([estimates, draws, values[:, -1], 0 * draws])
+
+
 def lifts_at(logs, looks, policy="ftbi", delay=0, days=1):
     """Each log is a publisher. Yields the lift records and the settings at each look.
 
@@ -182,6 +190,7 @@ def lifts_at(logs, looks, policy="ftbi", delay=0, days=1):
         times = np.concatenate([all_times[n][part] for n, part in zip(counts, parts, strict=True)])
         some = np.concatenate([log.values[part] for log, part in zip(logs, parts, strict=True)])
         owners = np.arange(len(logs)).repeat([part.stop - part.start for part in parts])
+        some = as_packed(some) if is_split else some
         columns = Columns("", names, owners, np.zeros(len(times) + 1, int), b"", times, times, some)
         rows = Rows.of({name: chunk.rows for name, chunk in columns.chunks()}, settings)
         closed += [output for output in engine.learn(rows, states) if isinstance(output, Lifts)]
@@ -191,7 +200,7 @@ def lifts_at(logs, looks, policy="ftbi", delay=0, days=1):
 def peek(logs, looks, pooled=False, **options):
     """What the report would compare at each look. Unless `pooled`, each log is checked alone."""
     for lifts, settings in lifts_at(logs, looks, **options):
-        sums = Sums.by_day(lifts, settings).grouped(lifts.owners, len(logs))
+        sums, _ = Phases(lifts, settings).by_publisher()
         estimator = estimator_for(settings)
         yield estimator(sums, estimator.find_faults(sums, pooled))
 

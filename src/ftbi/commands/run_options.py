@@ -19,6 +19,13 @@ def add_learned_option(parser: argparse.ArgumentParser, text: str) -> None:
     parser.add_argument("--learned", type=folder, metavar="RESULTS", help=text)
 
 
+def _alias(text: str) -> tuple[str, str]:
+    name, _, pattern = (part.strip() for part in text.partition("="))
+    if not name or not pattern:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=PATTERN, as in ml=ml@*")
+    return name, pattern
+
+
 def add_algorithms(add: Callable[..., object]) -> None:
     add(
         "--algorithms",
@@ -26,6 +33,14 @@ def add_algorithms(add: Callable[..., object]) -> None:
         default=(),
         metavar="A1,A2",
         help="in order, the incumbent first (default: the revenue_<name> columns)",
+    )
+    add(
+        "--alias",
+        type=_alias,
+        action="append",
+        default=[],
+        metavar="NAME=PATTERN",
+        help="on a split, names that are one algorithm, as in 'ml=ml@*'; may be repeated",
     )
 
 
@@ -119,6 +134,7 @@ def chosen_settings(arguments: argparse.Namespace) -> Settings:
     fields = ("reset", "timezone", "delay", "policy", "decisions", "currency")
     return Settings(
         algorithms=arguments.algorithms or Settings().algorithms,
+        aliases=arguments.alias,
         **{name: vars(arguments)[name] for name in fields},
     )
 
@@ -144,6 +160,7 @@ def read_options(
     return ReadOptions(
         timezone=arguments.timezone,
         algorithms=arguments.algorithms,
+        aliases=chosen.aliases,
         split=True if arguments.shares else None,
         columns=tuple(arguments.column),
         shares=arguments.shares,

@@ -46,6 +46,7 @@ def run(arguments: Namespace) -> int:
     combinations = product(policies, resets, arguments.delay or list_of(duration)(_DELAYS))
     chosen = Settings(
         algorithms=arguments.algorithms or Settings().algorithms,
+        aliases=arguments.alias,
         timezone=arguments.timezone,
         currency=arguments.currency,
         policy=policies[0],

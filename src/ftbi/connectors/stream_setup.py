@@ -5,7 +5,7 @@ import time
 from contextlib import closing
 from dataclasses import asdict, replace
 
-from ..formats.discovery import resolve_settings
+from ..formats.discovery import resolve_settings, was_discovered
 from ..formats.prebid.blocks import SHARES_NEEDED
 from ..monitoring.health import HEALTH, log
 from ..schemas.errors import InputError
@@ -21,7 +21,8 @@ from .schema_inference import QUORUM, SchemaInference
 from .source import Source, Start
 
 # The settings hold these, or they follow from the settings.
-_NOT_STORED = ("timezone", "algorithms", "discovered", "split", "currency", "roots", "from_folders")
+_NOT_STORED = ("timezone", "algorithms", "aliases", "discovered", "split", "currency")
+_NOT_STORED += ("roots", "from_folders")
 # The floors files may move, and `prebid` is inferred from the first rows.
 _NOT_STORED += ("published", "prebid")
 
@@ -111,6 +112,7 @@ def stream_config(source: Source) -> Json:
         "cpm": source.cpm,
         "reading": json.loads(json.dumps(reading)),
         "prebid": source.reading.prebid,
+        "discovered": source.reading.discovered,
         "first_position": source.first_position,
         "understood": source.description,
         "learned": source.lineage and source.lineage.to_json(),
@@ -121,6 +123,7 @@ def _options(config: Json) -> Json:
     options = Settings.from_json(config["settings"]).to_json() | config["reading"]
     options |= {"currency": config["currency"], "from": config["source"]}
     options |= {"lateness": config["lateness_seconds"], "column": options.pop("columns", None)}
+    options["alias"] = " ".join(map("=".join, options.pop("aliases", ())))
     options["empty_revenue"] = "zero" if options.pop("empty_is_zero", False) else "reject"
     return {name.removesuffix("_seconds").replace("_", "-"): v for name, v in options.items()}
 
@@ -130,13 +133,14 @@ def resume(source: Source, chosen: Settings, bookmark: Json) -> Source:
     reader_type(source.address).first_position(source, "earliest")  # It must still be there.
     earlier = Settings.from_json(bookmark["settings"])
     algorithms = source.reading.algorithms or earlier.algorithms
+    discovered = not source.reading.algorithms and was_discovered(bookmark)
     named = currency_of(bookmark)
     prebid = source.reading.prebid or bookmark.get("prebid", False)
     if prebid and not (source.reading.published or source.reading.shares):
         raise InputError(SHARES_NEEDED)
     source = replace(
         source,
-        reading=replace(source.reading, prebid=prebid),
+        reading=replace(source.reading, prebid=prebid, discovered=discovered),
         first_position=bookmark.get("first_position", "{}"),
         description=tuple(bookmark.get("understood", ())),
         cpm=is_cpm(bookmark),

@@ -109,9 +109,9 @@ def blocks_needed(blocks: Sequence[DelayBlock], known_until: int) -> int:
 
 
 class Delay:
-    def __init__(self, settings: Settings) -> None:
-        self._delay, self._width = settings.delay_micros, MIXTURE + len(settings.algorithms)
-        self._daily, count = settings.reset == "day", len(settings.algorithms)
+    def __init__(self, settings: Settings, algorithms: tuple[str, ...]) -> None:
+        self._algorithms, self._daily, count = algorithms, settings.reset == "day", len(algorithms)
+        self._delay, self._width = settings.delay_micros, MIXTURE + count
         self._first_mixture = np.zeros(count)
         if self._delay:
             no_auctions = np.zeros((0, count), np.int64)
@@ -130,7 +130,7 @@ class Delay:
             return [()] * len(states)
         queued = [
             b"".join(
-                b.rows for b in m.delay_queue[: blocks_needed(m.delay_queue, now - self._delay)]
+                map(self._rows, m.delay_queue[: blocks_needed(m.delay_queue, now - self._delay)])
             )
             for m, now in zip(states, latest, strict=True)
         ]
@@ -148,15 +148,30 @@ class Delay:
             for state, continues, rows, now in zip(states, carried, new.each(), latest, strict=True)
         ]
 
+    def _rows(self, block: DelayBlock) -> bytes:
+        """A choice of an algorithm that has since left goes to the first."""
+        if not block.algorithms:
+            return block.rows
+        names = self._algorithms
+        places = np.array([names.index(name) if name in names else 0 for name in block.algorithms])
+        old = np.frombuffer(block.rows, np.int64).reshape(-1, MIXTURE + len(places))
+        new = np.zeros((len(old), self._width), np.int64)
+        new[:, :MIXTURE] = old[:, :MIXTURE]
+        new[:, CHOICES] = sum(places[old[:, CHOICES] >> s & 255] << s for s in range(0, 32, 8))
+        for k, place in enumerate(places):
+            new.view(float)[:, MIXTURE + place] += old.view(float)[:, MIXTURE + k]
+        return new.tobytes()
+
     def _rows_after(self, block: DelayBlock, known_until: int) -> bytes:
-        times = np.frombuffer(block.rows, np.int64)[TIMESTAMP :: self._width]
-        return block.rows[8 * self._width * times.searchsorted(known_until, "right") :]
+        times = np.frombuffer(rows := self._rows(block), np.int64)[TIMESTAMP :: self._width]
+        return rows[8 * self._width * times.searchsorted(known_until, "right") :]
 
     def _extend(
         self, blocks: Sequence[DelayBlock], rows: bytes, latest: int
     ) -> tuple[DelayBlock, ...]:
         blocks = [block for block in blocks if block.latest > latest - self._delay]
-        if blocks and blocks[-1].number < 0 and len(blocks[-1].rows) < OPEN_BLOCK_BYTES:
+        is_open = blocks and blocks[-1].number < 0 and not blocks[-1].algorithms
+        if is_open and len(blocks[-1].rows) < OPEN_BLOCK_BYTES:
             rows = self._rows_after(blocks.pop(), latest - self._delay) + rows
         return *blocks, DelayBlock(latest, rows)
 

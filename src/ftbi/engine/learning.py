@@ -1,9 +1,11 @@
 """From many publishers' rows to their records: sort, learn, delay, aggregate."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, MutableMapping
 from datetime import datetime
 from functools import lru_cache
-from itertools import groupby
+from itertools import groupby, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from ..learners import load_state
 from ..learners.policy import policy_named
 from ..schemas.outputs import Decisions, Lifts, Output, Rejections, Selections
 from ..schemas.records import Json, Selection
+from ..schemas.running_sets import RunningSet
 from ..schemas.settings import ALWAYS_RUN, Settings
 from ..schemas.times import AFTER_ALL, to_datetime
 from .avro_strings import AvroStrings
@@ -21,10 +24,16 @@ from .decisions import encode_decisions
 from .delay import Delay
 from .kinds import log_kind
 from .ordering import CONFLICT, Ordered, sort_and_deduplicate, time_slices
+from .phases.membership import adapted, remapped, starting_with
+from .phases.records import encode_day, last_fields
+from .phases.runs import TOO_MANY, Runs
+from .phases.segments import Phases, batches, choice_among
+from .phases.sums import DaySoFar, Learned, sum_by_phase
 from .policies import Policies, finalize_choices
 from .rows import Rows
 from .shares import valid_until
-from .state import EMPTY_STATE, PROGRESS, Progress, PublisherState
+from .state import EMPTY_STATE, PROGRESS, DayPhases, Membership, Progress, PublisherState
+from .unpacking import Unpacked
 
 PublisherStates = MutableMapping[str, PublisherState]
 """By publisher. One that has learned nothing may be left out."""
@@ -33,19 +42,43 @@ PublisherStates = MutableMapping[str, PublisherState]
 _STEP = 131_072
 
 
-def _sums_to_continue(states: list[PublisherState], days: np.ndarray) -> list[bytes]:
+class _Batch(NamedTuple):
+    """Some publishers' ordered auctions, cut into days."""
+
+    ordered: Ordered
+    auctions: np.ndarray
+    names: list[str]
+    before: list[PublisherState]
+    columns: Unpacked
+    days: np.ndarray
+    progress: np.ndarray
+    """After the auctions."""
+    rejections: np.ndarray
+
+    def opens(self) -> list[bool]:
+        """Whether each publisher's first auction closes its open day."""
+        firsts = self.days["publisher"].searchsorted(np.arange(len(self.names)))
+        return self.days["opens"][firsts].tolist()
+
+
+def _sums_to_continue(batch: _Batch) -> list[bytes]:
     """A day that is already reported, and gets no more auctions, is closed with no record."""
-    if not any(state.day_is_reported for state in states):
-        return [state.day_sums for state in states]
-    opens = days["opens"][days["publisher"].searchsorted(np.arange(len(states)))].tolist()
+    if not any(state.day_is_reported for state in batch.before):
+        return [state.day_sums for state in batch.before]
     return [
         b"" if state.day_is_reported and closes else state.day_sums
-        for state, closes in zip(states, opens, strict=True)
+        for state, closes in zip(batch.before, batch.opens(), strict=True)
     ]
 
 
+@lru_cache(maxsize=1 << 12)
+def _learners(settings: Settings, names: tuple[str, ...]) -> tuple[Policies, Delay, AvroStrings]:
+    policies = Policies(settings, log_kind(settings).feedback, len(names))
+    return policies, Delay(settings, names), AvroStrings.of(names)
+
+
 class Engine:
-    """Stateless. Its work in Python is for each publisher, never for each day or row.
+    """Stateless. Its work in Python is for each publisher, or each phase, and never for each row.
 
     Without `reporting` it keeps no sums, and emits only rejections.
     """
@@ -53,10 +86,10 @@ class Engine:
     def __init__(self, settings: Settings, reporting: bool = True) -> None:
         self.settings, self._reporting = settings, reporting
         self.policy, self._kind = policy_named(settings.policy), log_kind(settings)
-        self._policies = Policies(settings, self._kind.feedback)
-        self._delay = Delay(settings)
-        self._empty_sums = self._kind.empty_sums(len(settings.algorithms))
-        self._algorithms = AvroStrings.of(settings.algorithms)
+        self._has_draws, named = self._kind.draw_column >= 0, settings.algorithms
+        self._named, self._named_day = starting_with(RunningSet(named), named), DayPhases(named)
+        self._empty_sums = self._kind.empty_sums(len(named))
+        self._with_policy = settings.policy not in ALWAYS_RUN
         self._rules = AvroStrings.of(self.policy.rules)
         self.state_ttl = self.policy.state_ttl and self.policy.state_ttl + settings.delay_micros
         """How long state outlives a publisher's last auction; 0 if it ends with the experiment."""
@@ -83,9 +116,7 @@ class Engine:
         for start in range(0, len(auctions), step):
             yield from self._step(ordered, auctions[start : start + step], states, provisional)
 
-    def _step(
-        self, ordered: Ordered, auctions: np.ndarray, states: PublisherStates, provisional: bool
-    ) -> Iterator[Output]:
+    def _batch(self, ordered: Ordered, auctions: np.ndarray, states: PublisherStates) -> _Batch:
         settings, rows = self.settings, ordered.rows
         calendar = Calendar(auctions, settings)
         names = [rows.publishers[index] for index in calendar.publishers]
@@ -94,82 +125,184 @@ class Engine:
         columns = self._kind.unpack(
             rows.data, ordered.row_offsets, auctions, len(settings.algorithms)
         )
-        latest_before = progress["latest"].copy()
         days, rejections = calendar.cut(columns, progress, self.state_ttl)
+        return _Batch(ordered, auctions, names, before, columns, days, progress, rejections)
+
+    def _step(
+        self, ordered: Ordered, auctions: np.ndarray, states: PublisherStates, provisional: bool
+    ) -> Iterator[Output]:
+        batch, runs = self._batch(ordered, auctions, states), None
+        rejections, reasons = batch.rejections, REJECTION_REASONS
+        if self._has_draws and not rejections.any():
+            runs = Runs(ordered, auctions, batch.days, batch.columns, batch.before)
+            rejections, reasons = runs.rejected.view(np.uint8), ("", TOO_MANY)
         if np.count_nonzero(rejections):
-            yield from self._reject(ordered, auctions, rejections)
+            yield from self._reject(ordered, auctions, rejections, reasons)
             yield from self.learn_in_order(ordered, auctions[rejections == 0], states, provisional)
             return
+        if runs and not (runs.all_named and all(map(self._has_named_set, batch.before))):
+            yield from self._learn_phases(batch, runs, states, provisional)
+        else:
+            yield from self._learn_named(batch, states, provisional)
+        for name, shares in zip(batch.names, runs.logged_shares, strict=True) if runs else ():
+            states[name] = states[name]._replace(logged_shares=shares)
 
-        served, policies = self._policies.play(before, days, columns)
-        latest = progress["latest"].tolist()
-        delay_queue = self._delay.apply(before, latest, days, columns.timestamps, served)
-        previous = finalize_choices(days, columns.absent, served, progress)
+    def _has_named_set(self, state: PublisherState) -> bool:
+        has_named_day = state.day_phases in (None, self._named_day)
+        return has_named_day and state.membership in (None, self._named)
 
+    def _membership(self, state: PublisherState) -> Membership:
+        return state.membership or self._named
+
+    def _selected(self, state: PublisherState) -> str:
+        return self._membership(state).algorithms[state.progress.selected]
+
+    def with_names(self, state: PublisherState) -> PublisherState:
+        """A split's state with the names of its algorithms, which an earlier release left out."""
+        if not self._has_draws or state.membership:
+            return state
+        return state._replace(membership=self._named, day_phases=self._named_day)
+
+    def _learn_named(
+        self, batch: _Batch, states: PublisherStates, provisional: bool
+    ) -> Iterator[Output]:
+        """Every auction has the run's own algorithms, so all days are summed in one call."""
+        named, names = self.settings.algorithms, batch.names
+        if self._has_draws:
+            batch = batch._replace(columns=batch.columns.spread(batch.columns.drawn, len(named)))
+        learned, after = self._learn(batch, named)
         day_sums = [b""] * len(names)
         if self._reporting:
-            saved = PackedStates.of(_sums_to_continue(before, days))
-            summed = self._kind.sum_days(
-                self._empty_sums, saved, days, previous, auctions, columns, served
-            )
+            saved = PackedStates.of(_sums_to_continue(batch))
+            summed = self._kind.sum_days(self._empty_sums, saved, *learned)
             day_sums = summed.open_days.each()
-            encoded, totals = encode_decisions(
-                *(AvroStrings.of(names), self._algorithms, self._rules),
-                *(settings.decisions == "all", self.policy.hourly_decisions, provisional),
-                *(rows.data, ordered.row_offsets, auctions, days, previous, latest_before, served),
-            )
-            start = 0
-            for name, (end, count, switches) in zip(names, totals.tolist(), strict=True):
-                if count:
-                    yield Decisions(
-                        count, encoded[start:end].tobytes(), name, provisional, switches
-                    )
-                start = end
+            yield from self._decisions(batch, learned, named, provisional)
             if len(summed.closed_publishers):
                 yield from self._lifts(names, summed.closed_days, summed.closed_publishers)
-        counters = map(Progress._make, progress.tolist())
-        states.update(
-            zip(names, map(PublisherState, counters, policies, delay_queue, day_sums), strict=True)
+        its_names = (False, self._named, self._named_day) if self._has_draws else ()
+        for name, learners, sums in zip(names, after, day_sums, strict=True):
+            states[name] = PublisherState(*learners, sums, *its_names)
+
+    def _learn_phases(
+        self, whole: _Batch, runs: Runs, states: PublisherStates, provisional: bool
+    ) -> Iterator[Output]:
+        named, before = self.settings.algorithms, [*map(self._membership, whole.before)]
+        for phases in batches(runs.each(), whole.days, before, named):
+            names = [whole.names[segment.publisher] for segment in phases.segments]
+            earlier = [self.with_names(states.get(name, EMPTY_STATE)) for name in names]
+            for name, state, segment in zip(names, earlier, phases.segments, strict=True):
+                states[name] = adapted(state, segment.before, phases.algorithms, segment.new_rules)
+            batch = self._batch(whole.ordered, whole.auctions[phases.rows], states)
+            batch = batch._replace(columns=phases.spread(batch.columns, named))
+            learned, after = self._learn(batch, phases.algorithms, phases)
+            open_days = [(b"", None)] * len(names)
+            if self._reporting:
+                yield from self._decisions(batch, learned, phases.algorithms, provisional)
+                lifts, open_days = self._sum_phases(batch, earlier, learned, phases)
+                yield from lifts
+            for name, learners, (sums, day), segment in zip(
+                names, after, open_days, phases.segments, strict=True
+            ):
+                membership = segment.spans[-1].membership
+                states[name] = PublisherState(*learners, sums, False, membership, day)
+
+    def _learn(
+        self, batch: _Batch, algorithms: tuple[str, ...], phases: Phases | None = None
+    ) -> tuple[Learned, Iterator[tuple]]:
+        """Also returns each publisher's progress, policies and delay queue."""
+        policies, delay, _ = _learners(self.settings, algorithms)
+        before, days, columns, progress = batch.before, batch.days, batch.columns, batch.progress
+        served, saved = policies.play(before, days, columns)
+        queues = delay.apply(before, progress["latest"].tolist(), days, columns.timestamps, served)
+        if phases:
+            phases.fall_back(days, served)
+            columns = columns._replace(absent=np.zeros_like(columns.absent))
+        previous = finalize_choices(days, columns.absent, served, progress)
+        after = zip(map(Progress._make, progress.tolist()), saved, queues, strict=True)
+        return Learned(days, previous, batch.auctions, columns, served), after
+
+    def _decisions(
+        self, batch: _Batch, learned: Learned, algorithms: tuple[str, ...], provisional: bool
+    ) -> Iterator[Decisions]:
+        settings, ordered = self.settings, batch.ordered
+        latest = np.array([state.progress.latest for state in batch.before])
+        encoded, totals = encode_decisions(
+            *(AvroStrings.of(batch.names), _learners(settings, algorithms)[2], self._rules),
+            *(settings.decisions == "all", self.policy.hourly_decisions, provisional),
+            *(ordered.rows.data, ordered.row_offsets, batch.auctions, batch.days),
+            *(learned.previous, latest, learned.served),
         )
+        start = 0
+        for name, (end, count, switches) in zip(batch.names, totals.tolist(), strict=True):
+            if count:
+                yield Decisions(count, encoded[start:end].tobytes(), name, provisional, switches)
+            start = end
+
+    def _sum_phases(
+        self, batch: _Batch, earlier: list[PublisherState], learned: Learned, phases: Phases
+    ) -> tuple[list[Lifts], list[tuple[bytes, DayPhases]]]:
+        """The records of the days that have closed, and each publisher's open day."""
+        names, days = batch.names, defaultdict[int, list[tuple[DaySoFar, str]]](list)
+        continued = [DaySoFar.of(state.day_sums, state.day_phases) for state in earlier]
+        for owner, (state, closes) in enumerate(zip(earlier, batch.opens(), strict=True)):
+            if closes and state.day_sums and not state.day_is_reported:
+                days[owner].append((continued[owner], self._selected(state)))
+        selected = learned.served.policy[batch.days["end"] + np.arange(len(batch.days))].tolist()
+        summed = sum_by_phase(self._kind, phases, learned, continued)
+        for (owner, day), choice in zip(summed, selected, strict=True):
+            days[owner].append((day, phases.algorithms[choice]))
+        lifts = [self._lifts_of(names[o], own[:-1]) for o, own in days.items() if len(own) > 1]
+        return lifts, [days[owner][-1][0].stored() for owner in range(len(names))]
 
     def _reject(
-        self, ordered: Ordered, auctions: np.ndarray, rejections: np.ndarray
+        self, ordered: Ordered, auctions: np.ndarray, codes: np.ndarray, reasons: tuple[str, ...]
     ) -> Iterator[Rejections]:
-        for code in set(rejections.tolist()) - {0}:
-            rejected = auctions[rejections == code]
+        for code in set(codes.tolist()) - {0}:
+            rejected = auctions[codes == code]
             copies = ordered.row_offsets[rejected["first_row"].repeat(rejected["duplicates"])]
             row_offsets = np.concatenate([ordered.row_offsets_of(rejected), copies])
-            yield Rejections(ordered.rows.rejections(row_offsets, REJECTION_REASONS[code]))
+            yield Rejections(ordered.rows.rejections(row_offsets, reasons[code]))
 
     def _lifts(self, names: list[str], day_sums: PackedStates, owners: np.ndarray) -> list[Lifts]:
         """One for each publisher. `owners` has an index into `names` for each day."""
-        with_policy = self.settings.policy not in ALWAYS_RUN
+        named = self.settings.algorithms
         encoded, ends = self._kind.encode_lifts(
-            AvroStrings.of(names), self._algorithms, with_policy, self._empty_sums, day_sums, owners
+            *(AvroStrings.of(names), _learners(self.settings, named)[2], self._with_policy),
+            *(self._empty_sums, day_sums, owners),
         )
-        lifts, done, offsets = [], 0, [0, *ends.tolist()]
+        lifts, last = [], last_fields(named)
+        records = (encoded.data[start:end] for start, end in pairwise([0, *ends.tolist()]))
         for owner, days in groupby(owners.tolist()):
-            first, done = done, done + len([*days])
-            records = encoded[offsets[first] : offsets[done]].tobytes()
-            lifts.append(Lifts(done - first, records, names[owner]))
+            own = [next(records) for _ in days]
+            lifts.append(Lifts(len(own), last.join([*own, b""]), names[owner]))
         return lifts
+
+    def _lifts_of(self, name: str, days: list[tuple[DaySoFar, str]]) -> Lifts:
+        """Each day comes with the algorithm that was selected at its end."""
+        records = (encode_day(self._kind, name, self._with_policy, *day) for day in days)
+        return Lifts(len(days), b"".join(records), name)
 
     def running_lifts(self, states: Mapping[str, PublisherState]) -> list[Lifts]:
         """The running sums of these publishers' open days."""
-        day_sums = {
-            name: state.day_sums
-            for name, state in states.items()
-            if state.day_sums and not state.day_is_reported
-        }
+        day_sums, lifts = {}, []
+        for name, state in states.items():
+            if not state.day_sums or state.day_is_reported:
+                continue
+            if self._has_named_set(state):
+                day_sums[name] = state.day_sums
+            else:
+                day = DaySoFar.of(state.day_sums, state.day_phases)
+                lifts.append(self._lifts_of(name, [(day, self._selected(state))]))
         if not day_sums:
-            return []
+            return lifts
         owners = np.arange(len(day_sums))
-        return self._lifts([*day_sums], PackedStates.of([*day_sums.values()]), owners)
+        return lifts + self._lifts([*day_sums], PackedStates.of([*day_sums.values()]), owners)
 
     def rows_of_day(self, state: PublisherState) -> int:
         """How many of the log's rows the open day's sums hold."""
-        (sums,) = load_state(state.day_sums)[0].view(SCALARS)
-        return int(sums["auctions"] + sums["ad_unit_rows"] + sums["duplicates"])
+        others = (sums for _, sums in (state.day_phases or self._named_day).others)
+        sums = np.concatenate([load_state(s)[0].view(SCALARS) for s in (state.day_sums, *others)])
+        return int((sums["auctions"] + sums["ad_unit_rows"] + sums["duplicates"]).sum())
 
     def final_records(self, states: Mapping[str, PublisherState]) -> list[Output]:
         """The selections and last lift records of publishers whose input is complete."""
@@ -184,7 +317,8 @@ class Engine:
                 return EMPTY_STATE
             progress = progress._replace(rounds=0)
             policies = {self.settings.policy: policies[self.settings.policy]}
-        return PublisherState(progress, policies, state.delay_queue)
+        closed = {"day_sums": b"", "day_is_reported": False, "day_phases": None}
+        return state._replace(progress=progress, policies=policies, **closed)
 
     def expires_at(self, state: PublisherState) -> int:
         """When state that outlives experiments expires, if no more auctions come."""
@@ -201,49 +335,59 @@ class Engine:
         """The state that remains after expiry: the baselines', if they are never reset."""
         if self.settings.reset == "day":
             return EMPTY_STATE
-        return PublisherState(state.progress, {**state.policies, self.settings.policy: b""})
+        policies = {**state.policies, self.settings.policy: b""}
+        return self.close_day(state)._replace(policies=policies, delay_queue=())
 
-    def choice_at(self, state: PublisherState, moment: int) -> int:
+    def running(self, state: PublisherState) -> tuple[str, ...]:
+        """The algorithms among which to draw the next auction."""
+        running = self._membership(state).running
+        return self.settings.algorithms if running.is_pin else running.names
+
+    def choice_at(self, state: PublisherState, moment: int) -> str:
         """What an auction at that moment would be served, were it the next one."""
-        if moment >= self.expires_at(state):
-            return 0
+        membership = self._membership(state)
         if moment >= state.progress.day_end:
             state = self.close_day(state)
+        if moment >= self.expires_at(state) or not state.policies:
+            return membership.running.names[0]
         moment = max(moment, state.progress.latest)
-        choice = self._delay.queued_choice(state, moment)
+        policies, delay, _ = _learners(self.settings, membership.algorithms)
+        choice = delay.queued_choice(state, moment)
         if choice is None:
             timed = self.policy.time_dependent
-            choice = self._policies.choice_at(state, moment) if timed else state.progress.selected
-        return 0 if state.progress.absent >> choice & 1 else choice
+            choice = policies.choice_at(state, moment) if timed else state.progress.selected
+        choice = 0 if state.progress.absent >> choice & 1 else choice
+        return membership.algorithms[choice_among(membership, choice)]
 
     def selection(
         self, publisher: str, state: PublisherState, provisional_from: int = AFTER_ALL
     ) -> Selection:
-        progress = state.progress
+        progress, membership, policy = state.progress, self._membership(state), self.settings.policy
+        running, saved = membership.running, b""
+        if (self.policy.records_selection or self.policy.time_dependent) and not running.is_pin:
+            saved = remapped(policy, state.policies[policy], membership, running.names)
         return Selection(
             publisher=publisher,
-            algorithm=self.settings.algorithms[progress.selected],
+            algorithm=self._selected(state),
             timestamp=to_datetime(progress.latest),
             settled=to_datetime(min(progress.latest, provisional_from)),
             rounds=progress.rounds,
-            forecast=self._selection_record(state),
-            valid_until=self._valid_until(state),
+            forecast=self._selection_record(saved, progress.absent),
+            valid_until=self._valid_until(saved, progress.latest),
+            algorithms=[*running.names],
         )
 
-    def _valid_until(self, state: PublisherState) -> datetime | None:
+    def _valid_until(self, saved: bytes, latest: int) -> datetime | None:
         settings = self.settings
-        if not self.policy.time_dependent:
-            return valid_until(settings, state.progress.latest)
-        saved, latest = state.policies[settings.policy], state.progress.latest
+        if not (self.policy.time_dependent and saved):
+            return valid_until(settings, latest)
         return to_datetime(self.policy.choice_ends(saved, latest, settings, self._kind.feedback))
 
-    def _selection_record(self, state: PublisherState) -> Json | None:
-        if not self.policy.records_selection:
+    def _selection_record(self, saved: bytes, absent: int) -> Json | None:
+        if not (self.policy.records_selection and saved):
             return None
-        settings = self.settings
-        absent = [k for k in range(len(settings.algorithms)) if state.progress.absent >> k & 1]
-        saved = state.policies[settings.policy]
-        return self.policy.selection_record(saved, absent, settings, self._kind.feedback)
+        indexes = [k for k in range(len(self.settings.algorithms)) if absent >> k & 1]
+        return self.policy.selection_record(saved, indexes, self.settings, self._kind.feedback)
 
 
 @lru_cache(maxsize=64)

@@ -62,14 +62,15 @@ def _compare(
     relation = _DUPLICATE if a_length else _DISTINCT
     total = by_unit = 0
     if a_length:
-        for k in range(width):
+        for k in range(draw_column + 2 if draw_column >= 0 else width):
             a_value, a_at = get_long(data, a_at)
             b_value, b_at = get_long(data, b_at)
             if k == draw_column:
                 a_value, a_bucket = drawn_and_bucket(a_value)
                 b_value, b_bucket = drawn_and_bucket(b_value)
                 by_unit = b_bucket - a_bucket
-            total += a_value - b_value
+            else:
+                total += a_value - b_value
             order = order if order else a_value - b_value
         if order:
             return total if total else order, _CONFLICT
@@ -211,7 +212,7 @@ def sort_and_deduplicate(rows: Rows) -> Ordered:
         np.arange(len(rows.row_offsets))
         if in_order
         else _group_by_publisher(ends, rows.timestamps.argsort()),
-        log_kind(rows.settings).draw_column(len(rows.settings.algorithms)),
+        log_kind(rows.settings).draw_column,
         rows.width,
     )
     return Ordered(rows, *deduplicated)

@@ -74,10 +74,9 @@ def finalize_choices(
 class Policies:
     """The chosen policy, and those that every run reports beside it."""
 
-    def __init__(self, settings: Settings, feedback: int) -> None:
-        self._settings, self._feedback = settings, feedback
+    def __init__(self, settings: Settings, feedback: int, algorithms: int) -> None:
+        self._settings, self._feedback, self._algorithms = settings, feedback, algorithms
         self._policies = {name: policy_named(name) for name in (*_ALWAYS_RUN, settings.policy)}
-        algorithms = len(settings.algorithms)
         self._offsets = (
             offsets_of(settings.timezone)
             if settings.policy not in _ALWAYS_RUN
@@ -89,7 +88,7 @@ class Policies:
         self, states: Sequence[PublisherState], days: np.ndarray, columns: Unpacked
     ) -> tuple[Served, list[dict[str, bytes]]]:
         """Returns what each would serve with no delay, and each publisher's new states."""
-        rows, algorithms = len(columns.timestamps) + len(days), len(self._settings.algorithms)
+        rows, algorithms = len(columns.timestamps) + len(days), self._algorithms
         no_reasons = np.empty((0, 4), np.int64)
         out = {
             "ftl": Choices(np.empty(rows, np.int8), no_reasons),
@@ -123,8 +122,8 @@ class Policies:
         day["end"], day["rounds_before"] = 1, state.progress.learned
         draw, out = np.zeros(1, np.int64), Choices.blank(2)
         auction = Auctions(
-            *(np.array([moment]), np.zeros((1, len(settings.algorithms)), np.int64)),
-            *(self._feedback, draw, draw + SHARE_SCALE, draw - 1),
+            *(np.array([moment]), np.zeros((1, self._algorithms), np.int64)),
+            *(self._feedback, draw, draw + SHARE_SCALE, draw - 1, draw),
             *(self._offsets, settings.delay_micros, out, out),
         )
         name = settings.policy
@@ -156,6 +155,7 @@ class Policies:
             columns.drawn,
             columns.shares,
             columns.units,
+            columns.absent,
             self._offsets,
             self._settings.delay_micros,
             out["ftbi"],

@@ -12,7 +12,7 @@ from ..schemas.chunks import MARK, as_array
 from ..schemas.records import Json, Rejection
 from ..schemas.settings import Settings
 from ..schemas.times import to_datetime
-from .entries import ENTRY, SOURCE, compare_text, source_at
+from .entries import ENTRY, SOURCE, compare_text, read_header, source_at
 from .kinds import log_kind
 
 
@@ -123,6 +123,8 @@ class Rows(NamedTuple):
         }
         if unit:
             row["ad_unit"] = unit.decode()
-        row |= log_kind(settings).describe_row(values, settings.algorithms)
+        row |= log_kind(settings).describe_row(
+            values, settings.algorithms, read_header(data, source)
+        )
         source_name = data[name : name + name_length].tobytes().decode()
         return Rejection(source=source_name, position=position, reason=reason, row=row)

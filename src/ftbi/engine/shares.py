@@ -1,5 +1,6 @@
 """What a publisher's current selection means for later: its traffic's shares, and its expiry."""
 
+from collections.abc import Sequence
 from datetime import datetime
 
 from ..learners.policy import NextDay, policy_named
@@ -10,16 +11,23 @@ from .kinds import log_kind
 
 
 def shares_of(
-    selection: Selection, settings: Settings, at: int, until: int, explore: float | None = None
+    selection: Selection,
+    settings: Settings,
+    at: int,
+    until: int,
+    explore: float | None = None,
+    running: Sequence[str] = (),
 ) -> list[float]:
     """The shares from `at` to `until`, in microseconds. It reads no clock and no state.
 
     `explore` is the total share that the user reserves for the algorithms that are not selected.
+    The shares are for the selection's own algorithms, unless `running` names others.
     """
-    if at >= expires_at(selection, settings):
-        return [1 / len(settings.algorithms)] * len(settings.algorithms)
+    running = running or selection["algorithms"]
+    if len(running) == 1 or at >= expires_at(selection, settings):
+        return [1 / len(running)] * len(running)
     policy, feedback = policy_named(settings.policy), log_kind(settings).feedback
-    return policy.shares(selection, settings, feedback, at, until, explore)
+    return policy.shares(selection, running, settings, feedback, at, until, explore)
 
 
 def expires_at(selection: Selection, settings: Settings) -> int:
@@ -40,10 +48,14 @@ def valid_until(settings: Settings, latest: int) -> datetime | None:
     return to_datetime(day_of(latest, settings.timezone)[1]) if settings.reset == "day" else None
 
 
-def with_validity(selection: Selection, settings: Settings) -> Selection:
-    """An earlier release did not store `valid_until`."""
+def completed(selection: Selection, settings: Settings) -> Selection:
+    """An earlier release did not store `valid_until` or `algorithms`."""
     stored, latest = selection.get("valid_until"), to_micros(selection["timestamp"])
-    return {**selection, "valid_until": stored or valid_until(settings, latest)}
+    return {
+        **selection,
+        "valid_until": stored or valid_until(settings, latest),
+        "algorithms": selection.get("algorithms") or [*settings.algorithms],
+    }
 
 
 def next_day(selection: Selection, settings: Settings) -> NextDay | None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..schemas.running_sets import RunningSet
 from ..schemas.times import AFTER_ALL, BEFORE_ALL
 
 
@@ -23,7 +24,7 @@ class Progress(NamedTuple):
     selected: int = 0
     """The policy's choice after the latest auction."""
     absent: int = 0
-    """A bit for each algorithm that the latest auction lacked."""
+    """In revenue pairs, a bit for each algorithm that the latest auction lacked."""
     currency: int = 0
     learned: int = 0
     """The rounds of a policy whose state outlives experiments."""
@@ -40,6 +41,41 @@ class DelayBlock(NamedTuple):
     """Empty until the block is read from its cell."""
     number: int = -1
     """Its number in the cells that hold full blocks, once it has been stored."""
+    algorithms: tuple[str, ...] = ()
+    """Those that its rows index, if the learners' have changed since."""
+
+
+class Membership(NamedTuple):
+    """Which algorithms a publisher of a split has; see phases/membership.py."""
+
+    algorithms: tuple[str, ...]
+    """Those that the learners' state indexes: the running set's, and any that have just left."""
+    rules: tuple[tuple[str, int], ...]
+    """The checksums of the rules with which those have run."""
+    running: RunningSet
+    """The set in force, or under a pin the one before it."""
+    in_force: RunningSet
+    file_version: int
+    """The timestamp of the floors file in force."""
+    latest: RunningSet
+    """The latest auction's set, which may be from an older file."""
+    streak: int
+    """How many auctions in a row have had that."""
+
+
+class TimelineEntry(NamedTuple):
+    timestamp: int
+    file_version: int
+    running: RunningSet
+
+
+class DayPhases(NamedTuple):
+    """The running sets of a split's open day. Each has sums of its own."""
+
+    first: tuple[str, ...]
+    """The one that `day_sums` is for."""
+    others: tuple[tuple[tuple[str, ...], bytes], ...] = ()
+    timeline: tuple[TimelineEntry, ...] = ()
 
 
 class PublisherState(NamedTuple):
@@ -50,6 +86,11 @@ class PublisherState(NamedTuple):
     """The open day's sums."""
     day_is_reported: bool = False
     """Those sums are in an earlier replay's results, and get no record here until they change."""
+    membership: Membership | None = None
+    day_phases: DayPhases | None = None
+    """Revenue pairs and earlier releases' state lack these two, and have the run's algorithms."""
+    logged_shares: bytes = b""
+    """See phases/runs.py."""
 
 
 EMPTY_STATE = PublisherState()

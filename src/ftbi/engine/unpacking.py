@@ -15,16 +15,25 @@ from .entries import ENTRY, SOURCE, source_at
 class Unpacked(NamedTuple):
     timestamps: np.ndarray
     revenue: np.ndarray
+    """A column for each algorithm. With draws there is only the drawn one's, until `spread`."""
     drawn: np.ndarray
     shares: np.ndarray
     units: np.ndarray
     """The hash bucket of the randomisation unit, or -1 where the log names none."""
     earned: np.ndarray
-    """The revenue as it was logged. These four are empty unless the rows have draws."""
+    """The revenue as it was logged."""
+    file_versions: np.ndarray
+    """These five are empty unless the rows have draws."""
     absent: np.ndarray
     """A bit for each algorithm that the auction lacked."""
     currencies: np.ndarray
     """0 where none was given, and -1 where an auction's ad units disagree."""
+
+    def spread(self, drawn: np.ndarray, algorithms: int) -> "Unpacked":
+        """With each estimate in the column that `drawn` gives, and 0 in the others."""
+        revenue = np.zeros((len(drawn), algorithms), np.int64)
+        revenue[np.arange(len(drawn)), drawn] = self.revenue[:, 0]
+        return self._replace(revenue=revenue, drawn=drawn)
 
 
 @kernel()
@@ -35,11 +44,12 @@ def unpack(
     algorithms: int,
     with_draws: bool,
 ) -> Unpacked:
-    """Adds up an auction's ad units. `with_draws`: each row ends with a draw and a share."""
+    """Adds up an auction's ad units. `with_draws`: the rows are a split's."""
     n = len(auctions)
     timestamps, revenue = np.empty(n, np.int64), np.zeros((n, algorithms), np.int64)
     drawn, shares = np.empty(n * with_draws, np.int64), np.empty(n * with_draws, np.int64)
     units, earned = np.full(n * with_draws, -1, np.int64), np.zeros(n * with_draws, np.int64)
+    versions = np.zeros(n * with_draws, np.int64)
     absent, currencies = np.zeros(n, np.int64), np.zeros(n, np.int64)
     source, currency, absent_mask = np.int64(-1), np.int64(0), np.int64(0)
     for i in range(n):
@@ -53,10 +63,9 @@ def unpack(
                 currencies[i] = currency if currencies[i] in (0, currency) else -1
             length, at = get_length(data, row_offsets[row, ENTRY])
             at = skip_longs(data, at + length, np.int64(2))
-            estimate = 0  # With a draw, all of a row's amounts but one are zero.
+            amount = 0
             for k in range(algorithms):
                 amount, at = get_long(data, at)
-                estimate |= amount
                 if abs(revenue[i, k]) <= MAX_TURNOVER:  # Larger is rejected; it must not wrap.
                     revenue[i, k] += amount
             if with_draws:
@@ -64,5 +73,6 @@ def unpack(
                 drawn[i], bucket = drawn_and_bucket(draw)
                 units[i] = max(units[i], bucket)
                 shares[i], at = get_long(data, at)
-                earned[i] += round(estimate * (shares[i] / SHARE_SCALE))
-    return Unpacked(timestamps, revenue, drawn, shares, units, earned, absent, currencies)
+                versions[i], at = get_long(data, at)
+                earned[i] += round(amount * (shares[i] / SHARE_SCALE))
+    return Unpacked(timestamps, revenue, drawn, shares, units, earned, versions, absent, currencies)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from ..schemas.chunks import Headers
 from ..schemas.records import Rejection
 from .layout import Layout
 
@@ -34,3 +35,5 @@ class Block(NamedTuple):
     """Semicolon-separated files come from locales where 1.234 may mean 1,234."""
     not_auctions: Mapping[str, int] | None = None
     """Set only for Prebid logs: the number of events that are not auctions, by kind."""
+    drawn_from: tuple[Headers, np.ndarray] | None = None
+    """Where floors files gave the shares: each row's running set, and its file's timestamp."""

@@ -5,6 +5,8 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
+from ..schemas.errors import InputError
+from ..schemas.records import Json
 from ..schemas.settings import Settings
 from .column_names import name_key
 from .layout import SPLIT, Layout
@@ -42,7 +44,14 @@ def resolve_settings(
     algorithms = layout.algorithms if layout else reading.algorithms or Settings().algorithms
     split = layout.kind == SPLIT if layout else bool(reading.split)
     discovered = bool(layout) and not reading.algorithms
+    if chosen.aliases and layout and not split:
+        raise InputError("--alias is for a traffic split; rename a revenue column with --column")
     return (
         replace(chosen, algorithms=algorithms, split=split),
         replace(reading, algorithms=algorithms, split=split, discovered=discovered),
     )
+
+
+def was_discovered(stored: Json) -> bool:
+    """For a manifest or a bookmark. An earlier release said it only in words."""
+    return stored.get("discovered", "by --algorithms" not in str(stored.get("understood")))

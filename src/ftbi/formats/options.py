@@ -4,7 +4,7 @@ import codecs
 from dataclasses import dataclass
 
 from ..schemas.errors import InputError
-from ..schemas.settings import Settings
+from ..schemas.settings import Aliases, Settings
 from .published import FloorsLookup
 
 
@@ -15,6 +15,7 @@ class ReadOptions:
     """Empty until they have been discovered."""
     discovered: bool = False
     """Whether the algorithms, and so the incumbent, came from the log and not from the user."""
+    aliases: Aliases = ()
     split: bool | None = None
     columns: tuple[tuple[str, str], ...] = ()
     """Pairs of a canonical column name and the user's name."""
@@ -43,6 +44,7 @@ class ReadOptions:
         return cls(
             timezone=settings.timezone,
             algorithms=settings.algorithms,
+            aliases=settings.aliases,
             split=settings.split,
             currency=settings.currency,
         )

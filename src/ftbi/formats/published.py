@@ -25,6 +25,8 @@ class ModelGroup(NamedTuple):
     skip_rate: float | None
     rules: int
     fields: tuple[str, ...]
+    checksum: int
+    """Of all that decides its floors."""
 
 
 class FloorsFile(NamedTuple):

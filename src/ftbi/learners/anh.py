@@ -13,7 +13,7 @@ from ..kernels.intrinsics import trailing_zeros
 from ..kernels.jit import kernel
 from ..kernels.packed_state import PackedStates
 from .interface import Learner, State, Step
-from .policy import Auctions, Choices, Policy, each_day
+from .policy import Auctions, Choices, Policy, each_day, like_incumbent
 
 
 def start(algorithms: int) -> State:
@@ -127,5 +127,11 @@ def _play(
     return each_day(_day, first, saved, days, auctions, out)
 
 
+def remap(state: State, sources: np.ndarray, incumbent: int) -> State:
+    (rounds, _, spread), births, regret, abs_regret = state
+    rows = like_incumbent(sources, incumbent)
+    return np.array([rounds, len(sources), spread]), births, regret[rows], abs_regret[rows]
+
+
 ANH = Learner(start, advance, lambda _state: 0)
-POLICY = Policy(start, _play, {})
+POLICY = Policy(start, _play, {}, remap)

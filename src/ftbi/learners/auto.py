@@ -24,7 +24,7 @@ from .ftbi import POLICY as FTBI_POLICY
 from .ftl import FTL
 from .ftl import POLICY as FTL_POLICY
 from .interface import BEGAN, NOT_BEGUN, RULE, START, WEIGHT, Learner, State, Step, largest
-from .policy import Auctions, Choices, SwitchText, each_day
+from .policy import Auctions, Choices, SwitchText, each_day, like_incumbent, new_choice
 from .wording import describe_memory, format_amount, format_auctions
 
 RULES = ("ftbi", "ftl", *(f"memory_{1 << shift}" for shift in MEMORY_SHIFTS))
@@ -114,6 +114,13 @@ def _play(
     return each_day(_day, first, saved, days, auctions, out)
 
 
+def remap(own: State, sources: np.ndarray, incumbent: int) -> State:
+    (rounds, _, *rest), table = own
+    scores = table[SCORES + like_incumbent(sources, incumbent)]
+    picks = [new_choice(sources, *rule) for rule in zip(table[PICKS], scores.T, strict=True)]
+    return np.array([rounds, len(sources), *rest]), np.vstack([table[EARNED], picks, scores])
+
+
 def start(algorithms: int) -> State:
     return (*start_own(algorithms), *FTBI.start(algorithms), *FTL.start(algorithms))
 
@@ -170,4 +177,5 @@ POLICY = AutoPolicy(
         **FTL_POLICY.rules,
         **{f"memory_{1 << shift}": describe_memory(1 << shift) for shift in MEMORY_SHIFTS},
     },
+    remap,
 )

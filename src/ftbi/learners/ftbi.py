@@ -18,7 +18,7 @@ from ..schemas.names import printable
 from ..schemas.records import Decision
 from ..schemas.settings import Settings
 from .interface import BEGAN, NOT_BEGUN, RULE, START, WEIGHT, Learner, State, Step, largest
-from .policy import Auctions, Choices, Policy, SwitchText, each_day
+from .policy import Auctions, Choices, Policy, SwitchText, each_day, like_incumbent, new_choice
 from .wording import format_amount, format_auctions, format_time
 
 
@@ -113,6 +113,14 @@ def _play(
     return each_day(_day, first, saved, days, auctions, out)
 
 
+def remap(state: State, sources: np.ndarray, incumbent: int) -> State:
+    (rounds, _, choice), *by_algorithm, starts = state
+    columns = like_incumbent(sources, incumbent)
+    regret, minimum, argmin = (array[..., columns] for array in by_algorithm)
+    head = np.array([rounds, len(sources), new_choice(sources, choice, regret - minimum[-1])])
+    return head, regret, minimum, argmin, starts
+
+
 FTBI = Learner(start, advance, lambda state: largest(state[1], state[2]))
 
 
@@ -142,4 +150,4 @@ class FtbiPolicy(Policy):
         return "FTBI's own choices" if settings.delay else "what was served"
 
 
-POLICY = FtbiPolicy(start, _play, {"ftbi": "FTBI"})
+POLICY = FtbiPolicy(start, _play, {"ftbi": "FTBI"}, remap)

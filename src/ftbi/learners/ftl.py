@@ -5,7 +5,7 @@ import numpy as np
 from ..kernels.jit import kernel
 from ..kernels.packed_state import PackedStates
 from .interface import Learner, State, Step, largest
-from .policy import Auctions, Choices, Policy, each_day
+from .policy import Auctions, Choices, Policy, each_day, like_incumbent, new_choice
 
 
 def start(algorithms: int) -> State:
@@ -45,5 +45,10 @@ def _play(
     return each_day(_day, first, saved, days, auctions, out)
 
 
+def remap(state: State, sources: np.ndarray, incumbent: int) -> State:
+    (rounds, _, choice), totals = state[0], state[1][like_incumbent(sources, incumbent)]
+    return np.array([rounds, len(sources), new_choice(sources, choice, totals)]), totals
+
+
 FTL = Learner(start, advance, lambda state: largest(state[1]))
-POLICY = Policy(start, _play, {"ftl": "the algorithm with the most revenue so far"})
+POLICY = Policy(start, _play, {"ftl": "the algorithm with the most revenue so far"}, remap)

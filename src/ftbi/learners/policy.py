@@ -1,6 +1,6 @@
 """What the engine asks of a policy. docs/development.md shows how to write one."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
@@ -56,6 +56,8 @@ class Auctions(NamedTuple):
     units: np.ndarray
     """Only with BANDIT_FEEDBACK: the algorithm that was drawn, its share in parts of SHARE_SCALE,
     and the hash bucket of the randomisation unit, or -1."""
+    absent: np.ndarray
+    """A bit for each algorithm that was not running. It has the revenue of the incumbent."""
     offsets: np.ndarray
     """The run's time zone, for `local_time.minute_of_day`."""
     delay: int
@@ -97,6 +99,11 @@ class Policy:
     """A kernel that passes its arguments to `each_day`."""
     rules: Mapping[str, str]
     """What the RULE column of its reasons indexes: each rule's name, and what it serves."""
+    remap: Callable[[State, np.ndarray, int], State] | None = None
+    """Its state for other algorithms. It is given each one's old index, or -1 if it is new, and
+    the incumbent's old index. Without this, the policy starts afresh when its algorithms change."""
+    widen: Callable[[State, int], State] | None = None
+    """Its state once the rules of the algorithm at that index have changed."""
     state_ttl: int = 0
     """0 if its state is reset with each experiment. Otherwise the state outlives experiments, and
     expires when its publisher has had no auction for this many microseconds."""
@@ -122,15 +129,18 @@ class Policy:
     def shares(
         self,
         selection: Selection,
+        running: Sequence[str],
         settings: Settings,
         feedback: int,
         at: int,
         until: int,
         explore: float | None,
     ) -> list[float]:
-        """Each algorithm's share of the traffic from `at` to `until`."""
-        selected = settings.algorithms.index(selection["algorithm"])
-        return epsilon_greedy(selected, len(settings.algorithms), explore)
+        """The shares of `running` from `at` to `until`. The selection may have other algorithms."""
+        selected = selection["algorithm"]
+        return epsilon_greedy(
+            running.index(selected) if selected in running else 0, len(running), explore
+        )
 
     def next_day(self, selection: Selection, settings: Settings, feedback: int) -> NextDay | None:
         """For the page's chart of the coming 24 hours. Only asked if `records_selection`."""
@@ -153,6 +163,16 @@ class Policy:
 def epsilon_greedy(selected: int, algorithms: int, explore: float | None) -> list[float]:
     explore = EXPLORE if explore is None else explore
     return [1 - explore if k == selected else explore / (algorithms - 1) for k in range(algorithms)]
+
+
+def like_incumbent(sources: np.ndarray, incumbent: int) -> np.ndarray:
+    """For `remap`: a new algorithm starts as if it had earned what the incumbent has."""
+    return np.where(sources < 0, incumbent, sources)
+
+
+def new_choice(sources: np.ndarray, choice: int, scores: np.ndarray) -> int:
+    """For `remap`: the same algorithm if it stays, or else the first with the best score."""
+    return int((stays if (stays := sources == choice).any() else scores).argmax())
 
 
 @cache
@@ -193,6 +213,7 @@ def each_day(
             auctions.drawn[start:end],
             auctions.shares[start:end],
             auctions.units[start:end],
+            auctions.absent[start:end],
             auctions.offsets,
             auctions.delay,
             _rows(auctions.ftbi, start + d, end + d + 1),

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..schemas.records import format_money
+from ..schemas.times import SECOND
 from .intervals import ENDS
 
 Columns = dict[str, pa.Array]
@@ -30,6 +31,11 @@ def number_column(values: np.ndarray) -> pa.Array:
 def text_column(words: Sequence[str], codes: np.ndarray) -> pa.Array:
     """A negative code is a null."""
     return pa.array(words, pa.string()).take(pa.array(codes, mask=codes < 0))
+
+
+def time_column(micros: np.ndarray, unknown: np.ndarray | None = None) -> pa.Array:
+    """In UTC, to the second."""
+    return pa.array(micros // SECOND, pa.int64(), mask=unknown).view(pa.timestamp("s", "UTC"))
 
 
 def lift_columns(name: str, ends: Iterable[np.ndarray]) -> Columns:

@@ -26,6 +26,9 @@ class Faults(NamedTuple):
     def none(cls, sums: Sums) -> "Faults":
         return cls(np.zeros(sums.traffic.shape, bool), *np.zeros((5, len(sums)), bool))
 
+    def take(self, rows: np.ndarray) -> "Faults":
+        return Faults(*(fault[rows] for fault in self))
+
     @property
     def invalidates_all(self) -> np.ndarray:
         return self.mismatched.any(axis=1) | self.repeating | self.inherited

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 from copy import copy
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,15 +12,31 @@ from ..connectors.results.lift_batches import NUMBERS, LiftBatch, decode_numbers
 from ..connectors.results.lift_index import LiftIndex
 from ..runtime.spill import SIZE, SpillFiles, coalesce, read_extents
 from ..schemas.errors import InputError
+from ..schemas.lift_layout import BY_ALGORITHM, TABLES, row_width, widened
 from ..schemas.outputs import Lifts
 
-_LARGE = ("curve", "hours", "unit_sums")
+_LARGE = ("curve", "timeline", *TABLES)
 """These fields are most of a record. They stay encoded, are spilled, and are read in slices."""
 _MAX_IN_MEMORY, _SLICE_BYTES = 64 << 20, 2 << 20
 
 
-def _misfit(name: str) -> InputError:
-    return InputError(f"the lift records' {name} do not fit the run's algorithms")
+class Layout(NamedTuple):
+    """For records with different algorithms: each one's place among `width` columns."""
+
+    places: np.ndarray
+    """By record and algorithm. The place `width` leaves one out."""
+    width: int
+
+
+def _grown(table: np.ndarray, rows: int, columns: int = 0) -> np.ndarray:
+    more = [(0, rows - len(table)), (0, max(columns - table.shape[-1], 0))]
+    return np.pad(table, more[: table.ndim])
+
+
+def _placed(name: str, rows: np.ndarray, places: np.ndarray, width: int) -> np.ndarray:
+    wide, left_out = widened(name, rows, places, width + 1), row_width(name, width)
+    after = BY_ALGORITHM[name][2]
+    return np.delete(wide, np.s_[left_out - after : wide.shape[1] - after], axis=1)
 
 
 class LiftColumns:
@@ -32,47 +51,98 @@ class LiftColumns:
         keys = keys[np.lexsort((keys["day"], ranks[keys["publisher"]]))]
         self.owners = ranks[keys["publisher"]]
         """Each record's index into `publishers`."""
+        self.records = np.arange(len(keys))
+        """In `by_phase`, the record of each one's day."""
 
-        self._rows: np.ndarray | slice = slice(None)
+        self._rows: np.ndarray | slice = slice(len(keys))
         self._tables: dict[str, np.ndarray] = {}
         self._counts = {name: np.zeros(len(keys), np.int32) for name in _LARGE}
         self._extents = {name: np.zeros((len(keys), 3), np.int64) for name in _LARGE}
         self._choices, self._selected = dict[str, int](), np.zeros(len(keys), np.int64)
-        self._spill = SpillFiles(_MAX_IN_MEMORY)
-        for rows, batch in index.read(keys):
-            self._selected[rows] = batch.codes("selected", self._choices)
-            for name in NUMBERS.keys() - _LARGE:
-                self._add_to_table(name, rows, batch)
-            for name in _LARGE:
-                (file, offset, _), sizes = (
-                    self._spill.append(batch.encoded(name)),
-                    batch.sizes(name),
-                )
-                starts = offset + sizes.cumsum() - sizes
-                self._extents[name][rows] = np.column_stack(
-                    [np.full(len(rows), file), starts, sizes]
-                )
-                self._counts[name][rows] = batch.counts(name)
+        self._sets, self._set_numbers = dict[tuple[str, ...], int](), np.zeros(len(keys), np.int64)
+        self._spill, nested = SpillFiles(_MAX_IN_MEMORY), list[tuple[int, LiftBatch]]()
+        for rows, batch, named in index.read(keys):
+            self._add(rows, batch, named)
+            nested += ((rows[record], phases) for record, phases in batch.phases())
+        self._add_phases(nested)
+        self.sets = [*self._sets]
+        """The lists of algorithms that `set_numbers` index."""
+
+    def _add(self, rows: np.ndarray, batch: LiftBatch, named: tuple[str, ...]) -> None:
+        self._selected[rows] = batch.codes("selected", self._choices)
+        sets, of_record = batch.algorithms(named)
+        numbers = [self._sets.setdefault(names, len(self._sets)) for names in sets]
+        self._set_numbers[rows] = np.array(numbers)[of_record]
+        algorithms = np.array([*map(len, sets)])[of_record]
+        for name in BY_ALGORITHM:
+            counts, widths = batch.counts(name), row_width(name, algorithms)
+            if (counts % widths).any() or (name not in TABLES and (counts > widths).any()):
+                raise InputError(f"the lift records' {name} do not fit their algorithms")
+        for name in NUMBERS.keys() - _LARGE:
+            self._add_to_table(name, rows, batch)
+        for name in _LARGE:
+            (file, offset, _), sizes = self._spill.append(batch.encoded(name)), batch.sizes(name)
+            starts = offset + sizes.cumsum() - sizes
+            self._extents[name][rows] = np.column_stack([np.full(len(rows), file), starts, sizes])
+            self._counts[name][rows] = batch.counts(name)
 
     def _add_to_table(self, name: str, rows: np.ndarray, batch: LiftBatch) -> None:
         if width := (counts := batch.counts(name)).max():
             if name not in self._tables:
-                self._tables[name] = np.zeros((len(self), width), NUMBERS[name])
-            if (counts % self._tables[name].shape[1]).any() or width > self._tables[name].shape[1]:
-                raise _misfit(name)
-            self._tables[name][rows[counts > 0]] = batch.numbers(name).reshape(-1, width)
+                self._tables[name] = np.zeros((len(self._selected), width), NUMBERS[name])
+            elif width > self._tables[name].shape[1]:
+                self._tables[name] = _grown(self._tables[name], len(self._selected), width)
+            values = np.zeros((len(rows), width), NUMBERS[name])
+            values[np.arange(width) < counts[:, None]] = batch.numbers(name)
+            self._tables[name][rows, :width] = values
+
+    def _add_phases(self, nested: list[tuple[int, LiftBatch]]) -> None:
+        """Their rows follow the days'."""
+        days, counts = len(self._selected), np.array([len(batch) for _, batch in nested], int)
+        self._phase_starts, self._phase_counts = np.arange(days), np.ones(days, int)
+        if not nested:
+            return
+        parents, total = [parent for parent, _ in nested], days + counts.sum()
+        self._phase_starts[parents], self._phase_counts[parents] = (
+            days + counts.cumsum() - counts,
+            counts,
+        )
+        for tables in (self._tables, self._counts, self._extents):
+            tables.update({name: _grown(table, total) for name, table in tables.items()})
+        self._selected, self._set_numbers = (
+            _grown(self._selected, total),
+            _grown(self._set_numbers, total),
+        )
+        self._add(np.arange(days, total), LiftBatch.joined([batch for _, batch in nested]), ())
 
     @classmethod
     def of(cls, outputs: list[Lifts]) -> "LiftColumns":
         return cls(index := LiftIndex(), index.add_outputs(outputs))
 
+    def _view(self, stored_rows: np.ndarray) -> "LiftColumns":
+        some = copy(self)
+        some._rows, some.records = stored_rows, np.arange(len(stored_rows))
+        vars(some).pop("by_phase", None)
+        return some
+
     def subset(self, rows: np.ndarray) -> "LiftColumns":
         """These records, in ascending order, and only the publishers that have one of them."""
-        some = copy(self)
-        some._rows = self._stored_rows(rows)
+        some = self._view(self._stored_rows(rows))
         kept, some.owners = np.unique(self.owners[rows], return_inverse=True)
         some.publishers = [self.publishers[index] for index in kept]
         return some
+
+    @cached_property
+    def by_phase(self) -> "LiftColumns":
+        """With a record for each phase in place of a day's total."""
+        starts, counts = self._phase_starts[self._rows], self._phase_counts[self._rows]
+        if (starts < len(self._phase_starts)).all():
+            return self
+        parts = self._view(
+            (starts - counts.cumsum() + counts).repeat(counts) + np.arange(counts.sum())
+        )
+        parts.owners, parts.records = self.owners.repeat(counts), self.records.repeat(counts)
+        return parts
 
     def _stored_rows(self, rows: np.ndarray) -> np.ndarray:
         return rows if isinstance(self._rows, slice) else self._rows[rows]
@@ -80,21 +150,48 @@ class LiftColumns:
     def __len__(self) -> int:
         return len(self.owners)
 
-    def table(self, name: str, width: int) -> np.ndarray:
+    @property
+    def set_numbers(self) -> np.ndarray:
+        return self._set_numbers[self._rows]
+
+    @cached_property
+    def _set_sizes(self) -> np.ndarray:
+        return np.array([*map(len, self.sets)], int)
+
+    @property
+    def algorithm_counts(self) -> np.ndarray:
+        return self._set_sizes[self.set_numbers]
+
+    def table(self, name: str, width: int | None = None) -> np.ndarray:
         """A row for each record, of zeros where the field is empty. It must not be changed."""
-        if name not in self._tables:
-            return np.zeros((len(self), width), NUMBERS[name])
-        if self._tables[name].shape[1] != width:
-            raise _misfit(name)
-        return self._tables[name][self._rows]
+        table = self._tables.get(name, np.zeros((len(self._selected), 0), NUMBERS[name]))[
+            self._rows
+        ]
+        return (
+            _grown(table, len(self), width) if (width or 0) > table.shape[1] else table[:, :width]
+        )
 
     def longs(self, name: str) -> np.ndarray:
         return self.table(name, 1).ravel()
 
-    def selected(self, algorithms: tuple[str, ...]) -> np.ndarray:
-        """As indexes into `algorithms`."""
-        index = {name: k for k, name in enumerate(algorithms)}
-        return np.array([index.get(n, 0) for n in self._choices], int)[self._selected[self._rows]]
+    def by_algorithm(self, name: str, layout: Layout | int) -> np.ndarray:
+        """A field of BY_ALGORITHM. `layout` is a number of algorithms if all records have those."""
+        if isinstance(layout, int):
+            return self.table(name, row_width(name, layout))
+        wide, counts = (
+            np.zeros((len(self), row_width(name, layout.width)), NUMBERS[name]),
+            self.algorithm_counts,
+        )
+        for count in np.unique(counts).tolist():
+            own = self.table(name, row_width(name, count))[rows := counts == count]
+            wide[rows] = _placed(name, own, layout.places[rows, :count], layout.width)
+        return wide
+
+    def selected(self) -> tuple[list[str], np.ndarray]:
+        """Some names, and each record's index into them."""
+        present, of_record = np.unique(self._selected[self._rows], return_inverse=True)
+        names = [*self._choices]
+        return [names[number] for number in present], of_record
 
     # The large fields.
 
@@ -109,16 +206,36 @@ class LiftColumns:
         """The bytes of these records' values, end to end."""
         return read_extents(coalesce(self._extents[name][self._stored_rows(rows)]))
 
-    def slices(
-        self, name: str, width: int, rows: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """These records' values in rows of this width, and the record that each row belongs to."""
+    def lists(self, name: str) -> list[list[int]]:
         counts = self.counts(name)
-        if (counts % width).any():
-            raise _misfit(name)
+        encoded = self.encoded(name, np.flatnonzero(counts)) if counts.any() else b""
+        values = decode_numbers(name, encoded, int(counts.sum())).tolist()
+        return [values[start:end] for start, end in pairwise([0, *counts.cumsum().tolist()])]
+
+    def slices(
+        self, name: str, layout: Layout | int, rows: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """These records' rows of one of TABLES, and the record that each row belongs to."""
+        counts, algorithms = self.counts(name), self.algorithm_counts
         if not len(rows := rows[counts[rows] > 0]):
             return
-        numbers = self.sizes(name)[rows].cumsum() // _SLICE_BYTES
+        width, widths = (
+            row_width(name, layout if isinstance(layout, int) else layout.width),
+            row_width(name, algorithms),
+        )
+        numbers = (self.sizes(name)[rows] * width // widths[rows]).cumsum() // _SLICE_BYTES
         for part in np.split(rows, np.flatnonzero(np.diff(numbers)) + 1):
             values = decode_numbers(name, self.encoded(name, part), int(counts[part].sum()))
-            yield values.reshape(-1, width), part.repeat(counts[part] // width)
+            records = part.repeat(counts[part] // widths[part])
+            if isinstance(layout, int):
+                yield values.reshape(-1, width), records
+                continue
+            wide, of_value = (
+                np.zeros((len(records), width), values.dtype),
+                algorithms[part].repeat(counts[part]),
+            )
+            for count in np.unique(algorithms[part]).tolist():
+                own = values[of_value == count].reshape(-1, row_width(name, count))
+                at = algorithms[records] == count
+                wide[at] = _placed(name, own, layout.places[records[at], :count], layout.width)
+            yield wide, records

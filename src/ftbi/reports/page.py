@@ -14,7 +14,7 @@ from .text.advice_wording import plan_sentence
 
 _SCRIPTS = (
     *("data.js", "address.js", "downloads.js", "tables.js", "charts.js", "choices.js", "time.js"),
-    *("summary.js", "publishers.js", "detail.js", "live.js", "page.js"),
+    *("history.js", "summary.js", "publishers.js", "detail.js", "live.js", "page.js"),
 )
 
 

@@ -15,14 +15,16 @@ from .estimators import LIFTS, Estimator
 from .intervals import VERDICTS, WITHHELD, Lift
 from .report import Report
 from .text import advice_wording, wording
+from .text.history import Change, combined_events
 
 # These keep the page under 15 MB. The largest publishers' latest days go in first.
 _MAX_DAYS = 30_000
 _MAX_VALUES = 60_000
 """Rows times algorithms, in any one table."""
-_MAX_BYTES = {"curve": 2_400_000, "hours": 2_400_000}
+_MAX_BYTES = 2_400_000
+"""For the curves, and again for the hours."""
 _DAYS_BY_HOUR = 92
-_MAX_FORECASTS = 200
+_MAX_FORECASTS, _MAX_CHANGES = 200, 200
 _MINUTES_AROUND_A_DAY = 4096
 _QUIET_GAPS = 20
 """A stream has stopped if it is quiet for this many times the mean gap between its auctions."""
@@ -48,8 +50,8 @@ def _lift(lift: Lift, interval: bool = True) -> Json:
 
 
 def _results(report: Report, estimator: Estimator, intervals: bool = True) -> Json:
-    primary, sums = report.primary_lift(estimator), estimator.sums
-    gain, _, unknown = report.gain_and_baseline(estimator)
+    primary, sums = report.primary_lift(estimator), estimator.logged
+    gain, baseline, unknown = report.gain_and_baseline(estimator)
     others = {name: estimator.policy(name) for name in LIFTS}
     if report.reports_earned:
         others["earnedEven"] = estimator.earned("even")
@@ -60,12 +62,23 @@ def _results(report: Report, estimator: Estimator, intervals: bool = True) -> Js
         "revenue": _amounts(report, report.primary_revenue(estimator)),
         "gain": _amounts(report, np.where(unknown, np.nan, gain.astype(float))),
         "primary": _lift(primary),
+        **(
+            {"baseline": _amounts(report, np.where(unknown, np.nan, baseline.astype(float)))}
+            if report.phases.has_past
+            else {}
+        ),
         **{name: _lift(lift, intervals) for name, lift in others.items()},
     }
 
 
 def _algorithms(report: Report, estimator: Estimator) -> Json:
-    return {
+    sums, periods = estimator.sums, {}
+    if not sums.is_uniform:
+        first, last = (np.where(sums.compared, t // 1000, np.nan) for t in sums.compared_period)
+        periods = {"from": _typed_array(first, "f8"), "until": _typed_array(last, "f8")}
+    return periods | {
+        "width": sums.width,
+        "columns": _typed_array(np.where(sums.has_run | (sums.pinned > 0), sums.columns, -1), "f4"),
         "traffic": _typed_array(estimator.traffic, "f8"),
         "perThousand": _amounts(report, 1000 * estimator.revenue_per_auction),
         "filled": _typed_array(estimator.fill_rate, "f4"),
@@ -74,17 +87,17 @@ def _algorithms(report: Report, estimator: Estimator) -> Json:
 
 
 def _advice(report: Report) -> Json:
-    advice, worth, choices = report.advice, report.worth, len(report.settings.algorithms) + 1
+    advice, worth, choices = report.advice, report.worth, len(report.algorithms) + 1
     examples, codes = advice.distinct()
     return {
         "action": _typed_array(advice.action, "u1"),
-        "algorithm": _typed_array(advice.algorithm, "u1"),
+        "algorithm": _typed_array(advice.named, "u4"),
         "code": _typed_array(codes, "u4"),
         "words": [advice_wording.instruction(report, row) for row in examples],
         "reasons": [advice_wording.reason(report, row) for row in examples],
         "worth": _amounts(report, worth.worth),
         "waitingCost": _amounts(report, worth.waiting_cost),
-        "remedy": _typed_array(worth.meanwhile - NOTHING, "u1"),
+        "remedy": _typed_array(worth.meanwhile - NOTHING, "u4"),
         "remedies": [advice_wording.remedy(report, k) for k in range(NOTHING, choices)],
         "byUrgency": _typed_array(worth.by_urgency(), "u4"),
     }
@@ -104,7 +117,7 @@ def _plans(report: Report, plans: list[Plan]) -> Json:
 
 def _days(report: Report, order: np.ndarray) -> Json:
     lifts, counts = report.lifts, np.diff(report.day_ends, prepend=0)[order]
-    limit = min(_MAX_DAYS, _MAX_VALUES // len(report.settings.algorithms))
+    limit = min(_MAX_DAYS, _MAX_VALUES // report.days.sums.width)
     kept = max(counts.cumsum().searchsorted(limit, "right"), 1)
     order, counts = order[:kept], counts[:kept]
     starts, spans = counts.cumsum() - counts, np.zeros((len(report.names), 2))
@@ -114,33 +127,50 @@ def _days(report: Report, order: np.ndarray) -> Json:
     days = _results(report, shown, intervals=False) | {
         "spans": _typed_array(spans, "u4"),
         "day": _typed_array(lifts.longs("day")[rows], "f4"),
-        "first": _typed_array(shown.sums.first // 1000, "f8"),
-        "switches": _typed_array(shown.sums.count("switches"), "f4"),
-        "selected": _typed_array(report.selected[rows], "u1"),
-        "traffic": _typed_array(shown.traffic, "f4"),
+        "switches": _typed_array(shown.logged.count("switches"), "f4"),
+        "selected": _typed_array(report.selected[rows], "u4"),
+        "traffic": _typed_array(_traffic(shown), "f4"),
+        "isPast": _typed_array(~report.phases.is_current_day[rows], "u1"),
     }
-    for name, max_bytes in _MAX_BYTES.items():
-        ends = lifts.sizes(name)[rows].cumsum()
-        fitting = ends.searchsorted(max_bytes, "right")
-        days[name] = _typed_array(as_array(lifts.encoded(name, rows[:fitting])), "u1")
+    # A day of several phases shows the curve of its longest.
+    parts = lifts.by_phase
+    by_length = np.lexsort((parts.longs("auctions"), parts.records))
+    longest = by_length[parts.records.searchsorted(rows, "right") - 1]
+    days["first"] = _typed_array(parts.longs("first_timestamp")[longest] // 1000, "f8")
+    for name, (records, at) in {"curve": (parts, longest), "hours": (lifts, rows)}.items():
+        ends = records.sizes(name)[at].cumsum()
+        fitting = ends.searchsorted(_MAX_BYTES, "right")
+        days[name] = _typed_array(as_array(records.encoded(name, at[:fitting])), "u1")
         days[f"{name}Ends"] = _typed_array(np.append(0, ends[:fitting]), "u4")
+        sets, of_day = np.unique(records.set_numbers[at], return_inverse=True)
+        days[f"{name}Sets"] = [lifts.sets[number] for number in sets]
+        days[f"{name}Set"] = _typed_array(of_day, "u4")
     return days
+
+
+def _traffic(estimator: Estimator) -> np.ndarray:
+    """Of past phases too, so that the columns are always the publisher's."""
+    return type(estimator)(estimator.logged, estimator.faults).traffic
 
 
 def _over_time(report: Report) -> Json:
     """The headline's publishers together, by day and by hour."""
-    lifts, algorithms = report.lifts, len(report.settings.algorithms)
+    lifts, algorithms = report.lifts, len(report.algorithms)
     dates, of_record = np.unique(lifts.longs("day"), return_inverse=True)
     of_record = np.where(report.in_headline[lifts.owners], of_record, -1)
     by_day = report.days.grouped(of_record, len(dates))
     # Weak evidence in one day's draws is outweighed by that of all days.
     suspect = report.headline.faults.suspect.repeat(len(dates))
-    by_day = type(by_day)(by_day.sums, by_day.faults._replace(suspect=suspect))
+    by_day = type(by_day)(by_day.sums, by_day.faults._replace(suspect=suspect), by_day.logged)
+    traffic, columns = np.zeros((len(dates) + 1, algorithms + 1)), report.days.logged.columns
+    np.add.at(traffic, (of_record[:, None], columns), _traffic(report.days))
 
     first = max(len(dates) - min(_DAYS_BY_HOUR, _MAX_VALUES // (24 * algorithms)), 0)
     span, width = _MINUTES_AROUND_A_DAY, HOUR_TRAFFIC + algorithms
     sums = np.zeros(((len(dates) - first) * span, width))
-    for hours, records in lifts.slices("hours", width, np.flatnonzero(of_record >= first)):
+    for hours, records in lifts.slices(
+        "hours", report.phases.by_name, np.flatnonzero(of_record >= first)
+    ):
         minute = (hours[:, HOUR_START] + span // 3).clip(1, span - 1)
         slots, of_hour = np.unique(
             (of_record[records] - first) * span + minute, return_inverse=True
@@ -151,7 +181,7 @@ def _over_time(report: Report) -> Json:
     minutes = dates[first + used // span] * 1440 + used % span - span // 3
     return {
         "dates": _results(report, by_day, intervals=False)
-        | {"day": _typed_array(dates, "f4"), "traffic": _typed_array(by_day.traffic, "f4")},
+        | {"day": _typed_array(dates, "f4"), "traffic": _typed_array(traffic[:-1, :-1], "f4")},
         "hours": _typed_array(np.column_stack([minutes, sums[used, HOUR_REVENUE:]]), "f8"),
     }
 
@@ -159,12 +189,13 @@ def _over_time(report: Report) -> Json:
 def _publishers(report: Report, order: np.ndarray) -> Json:
     faults, with_table = (
         report.publishers.faults,
-        order[: _MAX_VALUES // len(report.settings.algorithms)],
+        order[: _MAX_VALUES // report.publishers.sums.width],
     )
+    sets, of_publisher = np.unique(report.phases.columns, axis=0, return_inverse=True)
     table_index = np.full(len(order), -1)
     table_index[with_table] = np.arange(len(with_table))
     return _results(report, report.publishers) | {
-        "selected": _typed_array(report.selected[report.day_ends - 1], "u1"),
+        "selected": _typed_array(report.selected[report.day_ends - 1], "u4"),
         "advice": _advice(report),
         "pool": _typed_array(report.pools.groups, "f4"),
         "fault": _typed_array(
@@ -173,6 +204,8 @@ def _publishers(report: Report, order: np.ndarray) -> Json:
         ),
         "algorithms": _algorithms(report, report.publishers.take(with_table)),
         "tableIndex": _typed_array(table_index, "f4"),
+        "sets": [[report.algorithms[k] for k in columns if k >= 0] for columns in sets.tolist()],
+        "set": _typed_array(of_publisher, "u4"),
     }
 
 
@@ -182,7 +215,7 @@ def _next_days(report: Report, order: np.ndarray) -> Json | None:
     if not policy_named(settings.policy).records_selection:
         return None
     selections = report.results.selections
-    limit = min(_MAX_FORECASTS, _MAX_VALUES // (24 * len(settings.algorithms)))
+    limit = min(_MAX_FORECASTS, _MAX_VALUES // (24 * report.publishers.sums.width))
     days = {
         row: day
         for row in order[:limit].tolist()
@@ -191,10 +224,37 @@ def _next_days(report: Report, order: np.ndarray) -> Json | None:
     }
     return {
         "publishers": [*days],
+        "sets": [selections[report.names[row]]["algorithms"] for row in days],
         "starts": _typed_array([day.starts // 1000 for day in days.values()], "f8"),
         **{
-            name: _typed_array([getattr(day, name) for day in days.values()], "f4")
+            name: _typed_array([v for day in days.values() for v in getattr(day, name).flat], "f4")
             for name in ("leads", "margins", "shares")
+        },
+    }
+
+
+def _history(report: Report, order: np.ndarray) -> Json:
+    """The latest changes and phases of all the publishers, and of as many as fit."""
+
+    def events(changes: list[Change]) -> list[tuple[int, str]]:
+        return [(timestamp // 1000, text) for timestamp, text in changes[-_MAX_CHANGES:]]
+
+    own, room = {}, _MAX_VALUES // 4
+    for row in order.tolist():
+        if report.phases.events[row] and room > 0:
+            own[row] = events(combined_events(report, [row]))
+            room -= len(own[row])
+    sums, owners, is_current = report.phases.by_phase
+    rows = np.argsort(order.argsort()[owners], kind="stable")[: _MAX_VALUES // (2 * sums.width)]
+    return {
+        "overall": events(combined_events(report)),
+        "publishers": own,
+        "phases": _algorithms(report, report.by_phase.take(rows))
+        | {
+            "publisher": _typed_array(owners[rows], "u4"),
+            "isPast": _typed_array(~is_current[rows], "u1"),
+            "first": _typed_array(sums.first[rows] // 1000, "f8"),
+            "last": _typed_array(sums.last[rows] // 1000, "f8"),
         },
     }
 
@@ -229,7 +289,7 @@ def page_data(report: Report, order: np.ndarray) -> Json:
     """`order` has the publishers by priority, for when the page cannot hold them all."""
     settings = report.settings
     policy, name = policy_named(settings.policy), wording.policy_name(settings)
-    labels, incumbent = report.overall.wording.page, settings.algorithms[0]
+    labels, incumbent = report.overall.wording.page, report.incumbent
     return {
         "micros": report.money.micros,
         "newest": int(report.overall.sums.last[0]) // 1000,
@@ -249,9 +309,12 @@ def page_data(report: Report, order: np.ndarray) -> Json:
         "switchTexts": [policy.switch_text(rule, settings) for rule in policy.rules],
         "resetsDaily": resets_daily(settings),
         "names": report.names,
+        "choices": report.choices,
+        "incumbent": incumbent,
+        "history": _history(report, order),
         "overall": _results(report, report.headline)
         | {"advice": _plans(report, [report.plan])}
-        | {"algorithms": _algorithms(report, report.headline)},
+        | {"algorithms": _algorithms(report, report.headline_by_name)},
         "pools": _results(report, report.pooled) | {"advice": _plans(report, report.pool_plans)},
         "publishers": _publishers(report, order),
         "days": _days(report, order),

@@ -13,9 +13,9 @@ from .advice.worth import Worth, appraise
 from .diagnostics import PublisherNames, Withheld
 from .estimators import Estimator, estimator_for
 from .intervals import WITHHELD, Lift
+from .phases import Phases
 from .pools import pools_of
 from .results import Results
-from .sums import Sums
 from .warnings import absences, find_warnings, never_learned
 
 
@@ -27,15 +27,24 @@ class Report:
         self.results, self.settings, self.money = results, results.settings, results.money
         self.lifts = lifts = results.lifts
         self.names, self.reading = lifts.publishers, results.reading
-        self.days, self.publishers = estimator_for(self.settings).by_day_and_publisher(
-            Sums.by_day(lifts, self.settings), lifts.owners, len(self.names), withheld
-        )
+        self.phases = Phases(lifts, self.settings)
+        estimators = estimator_for(self.settings).by_day_phase_and_publisher
+        self.days, self.by_phase, self.publishers = estimators(self.phases, lifts.owners, withheld)
+        choices, of_record = lifts.selected()
+        index = {
+            name: k for k, name in enumerate(dict.fromkeys((*self.phases.algorithms, *choices)))
+        }
+        self.algorithms = self.phases.algorithms
+        self.choices = tuple(index)
+        """The algorithms, and any other that was selected but had no auction in these days."""
+        self.selected = np.array([index[name] for name in choices], int)[of_record]
+        """Of `choices`, at the end of each day."""
         self.overall = self.publishers.grouped(np.zeros(len(self.names), int), 1)
         self.reports_earned = bool(self.overall.records_earned and self.overall.sums.detailed[0])
 
         self.simulated = any(name.startswith(SIMULATED) for name in self.names)
         names = PublisherNames(self.names, self.publishers.sums.auctions)
-        found = [*never_learned(results, self.days.sums, self.publishers.sums)]
+        found = [*never_learned(results, self.days.logged, self.publishers.logged)]
         self.never_learned = any(warning.needs_fix for warning in found)
         found += find_warnings(self.publishers, self.overall, names, results.lateness)
         self.warnings = [
@@ -74,7 +83,7 @@ class Report:
     @cached_property
     def rows(self) -> Json:
         """A rejected row may have no publisher, so an own report does not count them."""
-        total = self.overall.sums
+        total = self.overall.logged
         used = int(total.auctions[0] + total.count("ad_unit_rows")[0])
         duplicate = int(total.count("duplicates")[0])
         rejected = self.reading.reasons.total() if self.reading else None
@@ -92,27 +101,38 @@ class Report:
 
     def primary_revenue(self, estimator: Estimator) -> np.ndarray:
         """NaN where it was not recorded."""
-        sums = estimator.sums
+        sums = estimator.logged
         if not self.reports_earned:
             return sums.policy_revenue.astype(float)
         return np.where(sums.detailed > 0, sums.earned.astype(float), np.nan)
 
     def gain_and_baseline(self, estimator: Estimator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """In whole millionths, which add up to `primary_revenue`; and where they are unknown."""
+        """In whole millionths, and where they are unknown.
+
+        They add up to `primary_revenue`, less that of any past phases.
+        """
         sums, lift = estimator.sums, self.primary_lift(estimator)
         unknown = (lift.verdict == WITHHELD) | np.isnan(self.primary_revenue(estimator))
         if self.reports_earned:
             gain = np.array([*map(int, lift.gain.round())], sums.money.dtype)
             baseline = sums.earned - gain
         else:
-            baseline = sums.algorithm_revenue[:, 0]
-            gain = sums.policy_revenue - baseline
+            gain = sums.policy_gains[:, 0]
+            baseline = sums.policy_revenue - gain
         return gain, baseline, unknown
 
     @cached_property
-    def selected(self) -> np.ndarray:
-        """The algorithm that was selected at the end of each day."""
-        return self.lifts.selected(self.settings.algorithms)
+    def incumbent(self) -> str:
+        """For text about all the publishers."""
+        return "the incumbent" if self.phases.columns[:, 0].any() else self.algorithms[0]
+
+    @cached_property
+    def headline_by_name(self) -> Estimator:
+        return self.publishers.by_name(self.in_headline - 1, self.headline)
+
+    @cached_property
+    def pooled_by_name(self) -> Estimator:
+        return self.publishers.by_name(self.pools.groups, self.pooled)
 
     @cached_property
     def day_ends(self) -> np.ndarray:
@@ -136,13 +156,25 @@ class Report:
         return days_covered(estimator.sums, self._span)
 
     @cached_property
+    def _deciding(self) -> tuple[Estimator, Estimator, np.ndarray]:
+        """By publisher and by day, with the days' owners; see `Phases.deciding`."""
+        if (deciding := self.phases.deciding()) is None:
+            return self.publishers, self.days, self.lifts.owners
+        (totals, days, owners), faults, kind = deciding, self.publishers.faults, type(self.days)
+        return kind(totals, faults), kind(days, faults.take(owners)), owners
+
+    @cached_property
+    def advice_period(self) -> np.ndarray:
+        """By publisher, the days that its advice rests on."""
+        return self.period(self._deciding[0])
+
+    @cached_property
     def advice(self) -> Advice:
-        return advise(self.publishers, self.needs_fix, self._span)
+        return advise(self._deciding[0], self.needs_fix, self._span, self.phases.running)
 
     @cached_property
     def worth(self) -> Worth:
-        period = self.period(self.publishers)
-        return appraise(self.publishers, self.days, self.lifts.owners, self.advice, period)
+        return appraise(*self._deciding, self.phases.running, self.advice, self.advice_period)
 
     def _plan(self, members: np.ndarray) -> Plan:
         return plan_for(members, self.advice, self.worth, self.publishers.sums.auctions)

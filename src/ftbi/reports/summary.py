@@ -20,30 +20,30 @@ def _lift_json(lift: Lift, at: int | tuple[int, int]) -> Json:
     return {**ends, "verdict": VERDICTS[lift.verdict[at]]}
 
 
-def _findings(report: Report, estimator: Estimator, plan: Plan, row: int) -> Json:
-    """What was earned, the A/B table and the advice."""
-    settings, found = report.settings, {}
+def _findings(report: Report, estimator: Estimator, table: Estimator, plan: Plan, row: int) -> Json:
+    """What was earned, the A/B table and the advice. `table` is `estimator` by name."""
+    found = {}
     if estimator.records_earned:
         found["earned_vs"] = {n: _lift_json(estimator.earned(n), row) for n in EARNED_LIFTS}
-    traffic = estimator.traffic[row]
     found["algorithms"] = {
         name: {
-            "auctions": _number(traffic[k]),
-            "revenue_per_thousand": _number(estimator.revenue_per_auction[row, k] / 1000),
-            "fill_rate": _number(estimator.fill_rate[row, k]),
-            "lift_vs_incumbent": _lift_json(estimator.algorithms, (row, k)) if k else None,
+            "auctions": _number(table.traffic[row, k]),
+            "revenue_per_thousand": _number(table.revenue_per_auction[row, k] / 1000),
+            "fill_rate": _number(table.fill_rate[row, k]),
+            "lift_vs_incumbent": _lift_json(table.algorithms, (row, k)) if k else None,
         }
-        for k, name in enumerate(settings.algorithms)
+        for k, name in enumerate(report.algorithms)
+        if table.sums.has_run[row, k] or table.sums.pinned[row, k]
     }
     gain, baseline, unknown = report.gain_and_baseline(estimator)
     for name, amounts in (("gain", gain), ("baseline", baseline)):
         found[name] = None if unknown[row] else int(amounts[row]) / 1e6
-    found["advice"] = plan.label(report.advice, settings.algorithms)
+    found["advice"] = plan.label(report.advice, report.algorithms)
     return found | {"advice_sentence": plan_sentence(report, plan)}
 
 
 def _earned(estimator: Estimator, row: int) -> Json:
-    sums = estimator.sums
+    sums = estimator.logged
     complete = sums.detailed[row] == sums.auctions[row]
     return (
         {"earned": sums.earned[row] / 1e6 if complete else None} if estimator.records_earned else {}
@@ -55,11 +55,11 @@ def _pool(report: Report, pool: int) -> Json:
     return {
         "pool": report.pools.names[pool],
         "publishers": int((report.pools.groups == pool).sum()),
-        "auctions": int(pooled.sums.auctions[pool]),
+        "auctions": int(pooled.logged.auctions[pool]),
         "verdict": VERDICTS[report.primary_lift(pooled).verdict[pool]],
         "lift_vs_incumbent": _lift_json(pooled.policy("incumbent"), pool),
         **_earned(pooled, pool),
-        **_findings(report, pooled, report.pool_plans[pool], pool),
+        **_findings(report, pooled, report.pooled_by_name, report.pool_plans[pool], pool),
     }
 
 
@@ -73,7 +73,7 @@ def summary(report: Report) -> Json:
     return {
         "format_version": FORMAT_VERSION,
         "status": results.status,
-        "settings": report.settings.to_json() | live,
+        "settings": report.settings.to_json() | {"algorithms": [*report.algorithms]} | live,
         "first_day": first_day,
         "last_day": last_day,
         "days": round(float(report.period(report.overall)[0]), 10) if first_day else None,
@@ -85,7 +85,7 @@ def summary(report: Report) -> Json:
         "lift_vs": {name: _lift_json(report.overall.policy(name), 0) for name in LIFTS},
         **_earned(report.overall, 0),
         "publishers_left_out": int((~report.in_headline).sum()),
-        **_findings(report, report.headline, report.plan, 0),
+        **_findings(report, report.headline, report.headline_by_name, report.plan, 0),
         "pools": [_pool(report, pool) for pool in range(len(report.pools.names))],
         "simulated": report.simulated,
         "warnings": report.warnings,

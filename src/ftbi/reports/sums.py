@@ -1,17 +1,27 @@
 """Lift records as arrays that add up: by day, by publisher, by pool or overall."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..schemas.records import ALGORITHM_SUMS, BASELINES, DRAW_TESTS, GAIN_SUMS, HOUR_TRAFFIC
 from ..schemas.settings import ALWAYS_RUN, Settings
-from .lift_columns import LiftColumns
+from ..schemas.times import AFTER_ALL, BEFORE_ALL
+from .lift_columns import Layout, LiftColumns
 from .units import ClusterVariances, Units
 
 _COUNTS = ("auctions", "duplicates", "switches", "unfilled", "ad_unit_rows")
 DRAW_SUMS = ("count", "weights", "squares")
+ARM_SUMS = ("revenue", "weights", "squared_weights", "weighted", "sizes", "squares")
+"""What a split's comparison needs of each side, over the auctions that compare algorithms."""
+_REDUCERS = {"first": np.minimum, "last": np.maximum, "columns": np.maximum}
+_REDUCERS |= {"compared_first": np.minimum, "compared_last": np.maximum}
+_NOT_BY_ALGORITHM = ("first", "last", "counts", "anh", "ties", "draw_tests", "even", "in_pins")
+_AROUND = {"money": (len(ALWAYS_RUN), 2), "gain_sums": (0, 1)}
+_AROUND |= dict.fromkeys(("sizes", "squares"), (len(BASELINES), 0))
+"""How many columns come before and after the algorithms'."""
 
 
 @dataclass(frozen=True)
@@ -19,6 +29,10 @@ class Sums:
     """Each array has a row for each group of auctions, and schemas/lift.avsc has their meanings."""
 
     settings: Settings
+    algorithms: tuple[str, ...]
+    columns: np.ndarray
+    """Each column's index into `algorithms`, or -1. The first is the incumbent. A group of rows
+    with other algorithms adds them up by position, and then its columns have no names."""
     first: np.ndarray
     last: np.ndarray
     counts: np.ndarray
@@ -38,17 +52,35 @@ class Sums:
     gain_sums: np.ndarray
     draw_tests: np.ndarray
     units: Units
+    # These are empty where every algorithm ran in every auction.
+    ran: np.ndarray
+    """By algorithm, the auctions in which it was running, and compared."""
+    compared_first: np.ndarray
+    compared_last: np.ndarray
+    policy_beside: np.ndarray
+    incumbent_beside: np.ndarray
+    """The policy's revenue, and the incumbent's ARM_SUMS, while each algorithm was running."""
+    even: np.ndarray
+    in_pins: np.ndarray
 
     @classmethod
-    def by_day(cls, lifts: LiftColumns, settings: Settings) -> "Sums":
-        algorithms, days = len(settings.algorithms), len(lifts)
+    def of(
+        cls,
+        lifts: LiftColumns,
+        settings: Settings,
+        names: tuple[str, ...],
+        columns: np.ndarray,
+        placed: Layout | None = None,
+    ) -> "Sums":
+        """A row for each record. Unless they are `placed`, all have the algorithms in `names`."""
+        algorithms, days, layout = columns.shape[1], len(lifts), placed or len(names)
         policy = settings.policy if settings.policy in ALWAYS_RUN else "policy"
 
         def by(name: str, rows: int, columns: tuple[str, ...]) -> np.ndarray:
-            return lifts.table(name, rows * len(columns)).reshape(days, rows, len(columns))
+            return lifts.by_algorithm(name, layout).reshape(days, rows, len(columns))
 
         anh = lifts.table("revenue_anh_micros", 1)
-        revenue = lifts.table("algorithm_micros", algorithms)
+        revenue = lifts.by_algorithm("algorithm_micros", layout)
         money = np.hstack(
             [lifts.table(f"revenue_{name}_micros", 1) for name in ALWAYS_RUN[:3]]
             + [np.rint(anh).astype(np.int64), revenue]
@@ -57,19 +89,21 @@ class Sums:
         if np.abs(money, dtype=float).sum(axis=0).max() > 2**62 / algorithms:
             money = money.astype(object)  # Python's integers cannot wrap.
         traffic = np.zeros((days, algorithms))
-        for hours, of_day in lifts.slices("hours", HOUR_TRAFFIC + algorithms, np.arange(days)):
+        for hours, of_day in lifts.slices("hours", layout, np.arange(days)):
             starts = np.flatnonzero(np.diff(of_day, prepend=-1))
             traffic[of_day[starts]] = np.add.reduceat(hours[:, HOUR_TRAFFIC:], starts)
         detailed, draws = lifts.counts("hours") > 0, by("draws", algorithms, DRAW_SUMS)
-        return cls(
+        sums = cls(
             settings,
+            names,
+            columns,
             lifts.longs("first_timestamp"),
             lifts.longs("last_timestamp"),
             np.hstack([lifts.table(name, 1) for name in _COUNTS]),
             money,
             anh.ravel(),
-            lifts.table("difference_sizes", len(BASELINES) + algorithms),
-            lifts.table("difference_squares", len(BASELINES) + algorithms),
+            lifts.by_algorithm("difference_sizes", layout),
+            lifts.by_algorithm("difference_squares", layout),
             lifts.table("ties", 5).astype(float),
             draws,
             traffic,
@@ -77,8 +111,27 @@ class Sums:
             draws * detailed[:, None, None],
             by("algorithm_sums", algorithms, ALGORITHM_SUMS),
             by("gain_sums", algorithms + 1, GAIN_SUMS),
-            by("draw_tests", len(DRAW_TESTS), ("sum", "variance")),
-            Units(lifts, np.arange(days)),
+            lifts.table("draw_tests", 2 * len(DRAW_TESTS)).reshape(days, len(DRAW_TESTS), 2),
+            Units(lifts, np.arange(days), layout),
+            *np.zeros((7, days, 0)),
+        )
+        return sums._with_running_sets(placed, lifts.algorithm_counts) if placed else sums
+
+    def _with_running_sets(self, layout: Layout, sizes: np.ndarray) -> "Sums":
+        """Each row is one phase, with so many algorithms."""
+        present = np.zeros((len(self), layout.width + 1), bool)
+        np.put_along_axis(present, layout.places, True, axis=1)
+        present = present[:, :-1]
+        ran = present * (self.auctions - self.pinned.sum(axis=1))[:, None]
+        return replace(
+            self,
+            ran=ran,
+            compared_first=np.where(ran, self.first[:, None], AFTER_ALL),
+            compared_last=np.where(ran, self.last[:, None], BEFORE_ALL),
+            policy_beside=self.policy_revenue[:, None] * present,
+            incumbent_beside=self._arms[:, :1] * present[..., None],
+            even=(self.algorithm_revenue.sum(axis=1) / sizes).astype(float)[:, None],
+            in_pins=(self.auctions * (sizes == 1))[:, None],
         )
 
     def __len__(self) -> int:
@@ -88,19 +141,35 @@ class Sums:
         """`groups` has each row's group, or -1 to leave it out."""
         order = groups.argsort(kind="stable")[(groups < 0).sum() :]
         present, starts = np.unique(groups[order], return_index=True)
-        reducers = {"first": np.minimum, "last": np.maximum}
         sums = {}
         for name, rows in self._arrays():
             sums[name] = np.zeros((count, *rows.shape[1:]), rows.dtype)
             if len(order) and rows.any():
-                sums[name][present] = reducers.get(name, np.add).reduceat(rows[order], starts)
-        return Sums(self.settings, **sums, units=self.units.grouped(groups))
+                sums[name][present] = _REDUCERS.get(name, np.add).reduceat(rows[order], starts)
+        return replace(self, **sums, units=self.units.grouped(groups))
+
+    def grouped_by_name(self, groups: np.ndarray, count: int) -> "Sums":
+        """Like `grouped`, with a column for each of `algorithms`. Its first is the incumbent."""
+        total, width = self.grouped(groups, count), max(len(self.algorithms), 2)
+        rows, columns = ((groups >= 0)[:, None] & (self.columns >= 0)).nonzero()
+        sums = {"columns": np.tile(np.arange(width), (count, 1))}
+        sums["columns"][:, len(self.algorithms) :] = -1
+        for name, values in self._arrays():
+            if name in (*_NOT_BY_ALGORITHM, *sums):
+                continue
+            (before, after), old = _AROUND.get(name, (0, 0)), getattr(total, name)
+            start = {np.minimum: AFTER_ALL, np.maximum: BEFORE_ALL}.get(_REDUCERS.get(name), 0)  # type: ignore
+            each = np.full((count, width, *old.shape[2:]), start, old.dtype)
+            at = groups[rows], self.columns[rows, columns]
+            _REDUCERS.get(name, np.add).at(each, at, values[rows, before + columns])
+            sums[name] = np.hstack([old[:, :before], each, old[:, old.shape[1] - after :]])
+        return replace(total, **sums, units=self.units.by_name(self.columns, width).grouped(groups))
 
     def take(self, rows: np.ndarray) -> "Sums":
         groups = np.full(len(self), -1)
         groups[rows] = np.arange(len(rows))
         sums = {name: values[rows] for name, values in self._arrays()}
-        return Sums(self.settings, **sums, units=self.units.grouped(groups))
+        return replace(self, **sums, units=self.units.grouped(groups))
 
     def _arrays(self) -> list[tuple[str, np.ndarray]]:
         fields = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
@@ -152,9 +221,76 @@ class Sums:
         """By algorithm, the auctions that it ran with a share of 1."""
         return self.gains("pinned")[:, :-1]
 
+    @property
+    def width(self) -> int:
+        return self.columns.shape[1]
+
+    @property
+    def is_uniform(self) -> bool:
+        return not self.ran.shape[1]
+
+    @cached_property
+    def compared(self) -> np.ndarray:
+        """By algorithm, the auctions in which it was running beside another."""
+        if self.is_uniform:
+            return np.broadcast_to(
+                (self.auctions - self.pinned.sum(axis=1))[:, None], self.columns.shape
+            )
+        return self.ran
+
+    @cached_property
+    def has_run(self) -> np.ndarray:
+        """By algorithm. The incumbent always has."""
+        return (self.compared > 0) | (np.arange(self.width) == 0) | self.is_uniform
+
+    @property
+    def compared_period(self) -> tuple[np.ndarray, np.ndarray]:
+        """By algorithm, the first and last timestamps of `compared`."""
+        if self.is_uniform:
+            first, last = (
+                np.broadcast_to(t[:, None], self.columns.shape) for t in (self.first, self.last)
+            )
+            return first, last
+        return self.compared_first, self.compared_last
+
+    @property
+    def policy_gains(self) -> np.ndarray:
+        """Over each algorithm, while that was running."""
+        beside = self.policy_revenue[:, None] if self.is_uniform else self.policy_beside
+        return beside - self.algorithm_revenue
+
+    @property
+    def even_revenue(self) -> np.ndarray:
+        return (
+            self.algorithm_revenue.sum(axis=1) / self.width if self.is_uniform else self.even[:, 0]
+        )
+
+    @property
+    def _arms(self) -> np.ndarray:
+        return np.stack([self.arm(name) for name in ARM_SUMS], axis=2)
+
+    def arm(self, name: str) -> np.ndarray:
+        """One of ARM_SUMS, by algorithm."""
+        if name == "revenue":
+            return self.detailed_revenue - self.gains("pinned_revenue")[:, :-1]
+        if name in ("weights", "squared_weights"):
+            return self.detailed_draws[:, :, ARM_SUMS.index(name)] - self.pinned
+        return self.gains(name)[:, :-1] if name == "weighted" else self.by_algorithm(name)
+
+    def incumbent_arm(self, name: str) -> np.ndarray:
+        """The incumbent's, over the auctions in which each algorithm was running."""
+        if self.is_uniform:
+            return self.arm(name)[:, :1]
+        return self.incumbent_beside[:, :, ARM_SUMS.index(name)]
+
+    def each_algorithm(self, where: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+        """The algorithms for which this mask by column is ever set, each with its rows."""
+        for k in np.unique(self.columns[where & (self.columns >= 0)]).tolist():
+            yield self.algorithms[k], (where & (self.columns == k)).any(axis=1)
+
     @cached_property
     def cluster_variances(self) -> ClusterVariances:
-        return self.units.cluster_variances(len(self), len(self.settings.algorithms))
+        return self.units.cluster_variances(len(self), self.width)
 
     @cached_property
     def unit_size(self) -> np.ndarray:

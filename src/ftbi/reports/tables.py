@@ -1,4 +1,4 @@
-"""lift.csv, publishers.csv, algorithms.csv and actions.csv."""
+"""The report's CSV tables."""
 
 import csv
 import io
@@ -12,12 +12,21 @@ import pyarrow.csv
 from ..schemas.settings import ALWAYS_RUN
 from .advice import SERVE
 from .advice.worth import NOTHING
-from .columns import Columns, lift_columns, money_column, name_column, number_column, text_column
+from .columns import (
+    Columns,
+    lift_columns,
+    money_column,
+    name_column,
+    number_column,
+    text_column,
+    time_column,
+)
 from .estimators import LIFTS, Estimator
-from .intervals import VERDICTS
+from .intervals import VERDICTS, ratio
 from .report import Report
+from .sums import Sums
 
-_DAYS_AT_ONCE = 32_768
+_DAYS_AT_ONCE, _AMOUNTS_AT_ONCE = 32_768, 1 << 21
 
 
 def lift_results(estimator: Estimator) -> Columns:
@@ -28,30 +37,41 @@ def lift_results(estimator: Estimator) -> Columns:
     return columns | estimator.extra_columns()
 
 
-def _results(estimator: Estimator, selected: np.ndarray) -> Columns:
-    sums, settings = estimator.sums, estimator.sums.settings
+def _revenue_by_name(sums: Sums) -> Iterator[tuple[str, pa.Array]]:
+    """Empty where an algorithm was not running."""
+    rows, columns = (sums.has_run | (sums.pinned > 0)).nonzero()
+    revenue = np.zeros((len(sums.algorithms), len(sums)), sums.money.dtype)
+    unknown, at = np.ones(revenue.shape, bool), (sums.columns[rows, columns], rows)
+    revenue[at], unknown[at] = sums.algorithm_revenue[rows, columns], False
+    return zip(sums.algorithms, map(money_column, revenue, unknown), strict=True)
+
+
+def _results(report: Report, estimator: Estimator, selected: np.ndarray) -> Columns:
+    sums, policy = estimator.logged, report.settings.policy
     columns = {name: pa.array(sums.count(name)) for name in ("auctions", "switches")}
-    columns["selected"] = name_column(settings.algorithms).take(selected)
-    revenue = dict(zip((*ALWAYS_RUN, *settings.algorithms), sums.money.T, strict=False))
-    revenue[settings.policy] = sums.policy_revenue
-    for name in ("ftbi", "ftl", "anh", "auto", settings.policy, *settings.algorithms):
+    columns["selected"] = name_column(report.choices).take(selected)
+    revenue = dict(zip(ALWAYS_RUN, sums.money.T, strict=False)) | {policy: sums.policy_revenue}
+    for name in ("ftbi", "ftl", "anh", "auto", policy):
         columns[f"revenue_{name}"] = money_column(revenue[name])
+    for name, column in _revenue_by_name(sums):
+        columns.setdefault(f"revenue_{name}", column)
     return columns | lift_results(estimator)
 
 
 def _days(report: Report, names: pa.Array) -> Iterator[Columns]:
     lifts, days = report.lifts, report.lifts.longs("day").astype(np.int32)
-    for rows in np.array_split(np.arange(len(days)), len(days) // _DAYS_AT_ONCE + 1):
+    at_once = min(_DAYS_AT_ONCE, _AMOUNTS_AT_ONCE // len(report.algorithms) + 1)
+    for rows in np.array_split(np.arange(len(days)), len(days) // at_once + 1):
         key = {
             "publisher": names.take(lifts.owners[rows]),
             "day": pa.array(days[rows], pa.date32()),
         }
-        yield key | _results(report.days.take(rows), report.selected[rows])
+        yield key | _results(report, report.days.take(rows), report.selected[rows])
 
 
 def _advice(report: Report) -> pa.Array:
     examples, codes = report.advice.distinct()
-    labels = [report.advice.label(row, report.settings.algorithms) for row in examples]
+    labels = [report.advice.label(row, report.algorithms) for row in examples]
     return text_column(labels, codes)
 
 
@@ -59,7 +79,7 @@ def _publishers(report: Report, names: pa.Array) -> Columns:
     pools, (gain, baseline, unknown) = report.pools, report.gain_and_baseline(report.publishers)
     return {
         "publisher": names,
-        **_results(report.publishers, report.selected[report.day_ends - 1]),
+        **_results(report, report.publishers, report.selected[report.day_ends - 1]),
         "advice": _advice(report),
         "pool": text_column(pools.names, pools.groups),
         "pool_verdict": text_column(
@@ -70,36 +90,76 @@ def _publishers(report: Report, names: pa.Array) -> Columns:
     }
 
 
-def _algorithms(report: Report, names: pa.Array) -> Columns:
-    compared, lift = report.publishers, report.publishers.algorithms
-    publisher, algorithm = np.indices(lift.value.shape)
-    of_challengers = (np.where(algorithm, end, np.nan) for end in lift.ends)
-    has_verdict = (algorithm > 0) & (compared.sums.detailed > 0)[:, None]
+def _comparisons(report: Report, compared: Estimator, owners: pa.Array) -> tuple[Columns, tuple]:
+    """A row for each of the estimator's and each algorithm that it has; and their indexes."""
+    sums, lift, algorithms = compared.sums, compared.algorithms, name_column(report.algorithms)
+    at = rows, columns = (sums.has_run | (sums.pinned > 0)).nonzero()
+    is_compared = (columns > 0) & sums.has_run[at]
+    of_challengers = (np.where(is_compared, end[at], np.nan) for end in lift.ends)
+    verdicts = np.where(is_compared & (sums.detailed > 0)[rows], lift.verdict[at], -1)
+    first, last = (time_column(t[at], sums.compared[at] == 0) for t in sums.compared_period)
     return {
-        "publisher": names.take(publisher.ravel()),
-        "algorithm": name_column(report.settings.algorithms).take(algorithm.ravel()),
-        "auctions": number_column(compared.traffic).cast(pa.int64()),
-        "traffic": number_column(compared.traffic / compared.sums.auctions[:, None]),
-        "revenue_per_thousand": number_column(compared.revenue_per_auction / 1000),
-        "fill_rate": number_column(compared.fill_rate),
+        "publisher": owners.take(rows),
+        "algorithm": algorithms.take(sums.columns[at]),
+        "auctions": number_column(compared.traffic[at]).cast(pa.int64()),
+        "traffic": number_column(ratio(compared.traffic[at], sums.auctions[rows], np.nan)),
+        "revenue_per_thousand": number_column(compared.revenue_per_auction[at] / 1000),
+        "fill_rate": number_column(compared.fill_rate[at]),
         **lift_columns("lift_vs_incumbent", of_challengers),
-        "verdict": text_column(VERDICTS, np.where(has_verdict, lift.verdict, -1).ravel()),
+        "verdict": text_column(VERDICTS, verdicts),
+        "incumbent": algorithms.take(sums.columns[rows, 0]),
+        "compared_auctions": number_column(sums.compared[at]).cast(pa.int64()),
+        "compared_from": first,
+        "compared_until": last,
+    }, at
+
+
+def _algorithms(report: Report, names: pa.Array) -> Columns:
+    columns, at = _comparisons(report, report.publishers, names)
+    return columns | {"running": pa.array(report.phases.running[at])}
+
+
+def _phases(report: Report, names: pa.Array) -> Columns:
+    sums, owners, is_current = report.phases.by_phase
+    columns, (rows, _) = _comparisons(report, report.by_phase, names.take(owners))
+    first, last = (time_column(times[rows]) for times in (sums.first, sums.last))
+    is_pin = sums.in_pins.sum(axis=1) > 0
+    head = {
+        "publisher": columns["publisher"],
+        "phase": pa.array((np.arange(len(owners)) - owners.searchsorted(owners) + 1)[rows]),
+        "from": first,
+        "until": last,
+        "status": text_column(("past", "counted", "pin"), np.where(is_pin, 2, is_current)[rows]),
+    }
+    has_row = ~is_pin[rows] | (columns["auctions"].to_numpy() > 0)
+    kept = (name for name in columns if not name.startswith("compared_"))
+    return {n: c.filter(has_row) for n, c in (head | {n: columns[n] for n in kept}).items()}
+
+
+def _history(report: Report, names: pa.Array) -> Columns:
+    events = [event for own in report.phases.events for event in own]
+    owners = np.arange(len(report.names)).repeat([*map(len, report.phases.events)] or 0)
+    return {
+        "publisher": names.take(owners),
+        "timestamp": time_column(np.array([e.timestamp for e in events], int)),
+        "algorithm": name_column([event.algorithm for event in events]),
+        "event": pa.array([event.what for event in events], pa.string()),
     }
 
 
 def _actions(report: Report, names: pa.Array) -> Columns:
     """Unlike the others, its amounts are money even where the log's are CPMs."""
     advice, worth, money = report.advice, report.worth, report.money
-    choices = name_column([*report.settings.algorithms, report.settings.policy])
+    choices = name_column([*report.algorithms, report.settings.policy])
     columns = {
         "publisher": names,
         "advice": _advice(report),
-        "algorithm": choices.take(pa.array(advice.algorithm, mask=advice.action != SERVE)),
+        "algorithm": choices.take(pa.array(advice.named, mask=advice.action != SERVE)),
         "worth_per_day": number_column(worth.worth / money.micros),
         "waiting_cost_per_day": number_column(worth.waiting_cost / money.micros),
         "meanwhile": choices.take(pa.array(worth.meanwhile, mask=worth.meanwhile == NOTHING)),
         "uncorrected_worth": number_column(worth.uncorrected / money.micros),
-        "days": number_column(report.period(report.publishers)),
+        "days": number_column(report.advice_period),
         "currency": name_column([money.currency] * len(names))
         if money.currency
         else pa.nulls(len(names)),
@@ -116,6 +176,8 @@ def tables_of(report: Report) -> dict[str, Iterable[Columns]]:
         "publishers.csv": [_publishers(report, names)],
         "algorithms.csv": [_algorithms(report, names)],
         "actions.csv": [_actions(report, names)],
+        "phases.csv": [_phases(report, names)],
+        "history.csv": [_history(report, names)],
     }
 
 

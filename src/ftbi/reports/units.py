@@ -17,7 +17,7 @@ from ..schemas.records import (
     UNIT_WEIGHTS,
     unit_width,
 )
-from .lift_columns import LiftColumns
+from .lift_columns import Layout, LiftColumns
 
 
 class ClusterVariances(NamedTuple):
@@ -35,10 +35,20 @@ class ClusterVariances(NamedTuple):
 
 
 @kernel()
+def _relative_error(bucket: np.ndarray, totals: np.ndarray, revenue: int, weights: int) -> float:
+    if not totals[revenue]:
+        return 0.0
+    return bucket[revenue] / totals[revenue] - bucket[weights] / totals[weights]
+
+
+@kernel()
 def _add_variances(
     out: ClusterVariances, group: Long, buckets: np.ndarray, totals: np.ndarray
 ) -> None:
-    """A bucket is compared with its fraction of the total, so a true gain is not taken as noise."""
+    """A bucket is compared with its fraction of the total, so a true gain is not taken as noise.
+
+    A row ends with the incumbent's revenue and weights while each algorithm was running.
+    """
     algorithms = out.earned.shape[1] - 1
     out.auctions[group] = totals[UNIT_AUCTIONS]
     for b in range(UNIT_BUCKETS):
@@ -46,16 +56,13 @@ def _add_variances(
         out.squared_sizes[group] += (
             buckets[b, UNIT_AUCTIONS] - totals[UNIT_AUCTIONS] / UNIT_BUCKETS
         ) ** 2
-        policy, even, incumbent = buckets[b, UNIT_POLICY] - fraction * totals[UNIT_POLICY], 0.0, 0.0
+        policy, even = buckets[b, UNIT_POLICY] - fraction * totals[UNIT_POLICY], 0.0
         for k in range(algorithms):
             at = UNIT_EACH + UNIT_PER_ALGORITHM * k
             revenue, total = buckets[b, at + UNIT_REVENUE], totals[at + UNIT_REVENUE]
-            error = (
-                revenue / total - buckets[b, at + UNIT_WEIGHTS] / totals[at + UNIT_WEIGHTS]
-                if total
-                else 0.0
-            )
-            incumbent = incumbent if k else error
+            beside = len(totals) - 2 * (algorithms - k)
+            error = _relative_error(buckets[b], totals, at + UNIT_REVENUE, at + UNIT_WEIGHTS)
+            incumbent = _relative_error(buckets[b], totals, beside, beside + 1)
             even += (revenue - fraction * total) / algorithms
             out.earned[group, k] += (
                 buckets[b, at + UNIT_GAIN] - fraction * totals[at + UNIT_GAIN]
@@ -95,9 +102,26 @@ class Units(NamedTuple):
     lifts: LiftColumns
     groups: np.ndarray
     """Which row of some sums each record belongs to, or -1."""
+    layout: Layout | int
 
     def grouped(self, groups: np.ndarray) -> "Units":
-        return Units(self.lifts, np.append(groups, -1)[self.groups])
+        return self._replace(groups=np.append(groups, -1)[self.groups])
+
+    def by_name(self, columns: np.ndarray, width: int) -> "Units":
+        """`columns` has the new place of each group's algorithms, or -1."""
+        assert isinstance(self.layout, Layout)
+        places = np.pad(
+            np.where(columns < 0, width, columns), ((0, 1), (0, 1)), constant_values=width
+        )
+        return self._replace(layout=Layout(places[self.groups[:, None], self.layout.places], width))
+
+    def _with_incumbent(self, rows: np.ndarray, records: np.ndarray, algorithms: int) -> np.ndarray:
+        is_running = np.ones((len(rows), algorithms + 1), bool)
+        if isinstance(self.layout, Layout):
+            is_running[:] = False
+            np.put_along_axis(is_running, self.layout.places[records], True, axis=1)
+        incumbent = rows[:, None, [1 + UNIT_EACH + UNIT_REVENUE, 1 + UNIT_EACH + UNIT_WEIGHTS]]
+        return np.hstack([rows, (incumbent * is_running[:, :-1, None]).reshape(len(rows), -1)])
 
     def cluster_variances(self, count: int, algorithms: int) -> ClusterVariances:
         out = ClusterVariances(*np.zeros((2, count)), *np.zeros((4, count, algorithms + 1)))
@@ -105,9 +129,10 @@ class Units(NamedTuple):
         records = records[self.groups[records].argsort(kind="stable")]
         ends_group = np.zeros(len(self.groups), bool)
         ends_group[records] = np.diff(self.groups[records], append=-1) != 0
-        width = unit_width(algorithms)
+        width = unit_width(algorithms) + 2 * algorithms
         buckets, totals = np.zeros((UNIT_BUCKETS, width)), np.zeros(width)
-        for rows, owners in self.lifts.slices("unit_sums", 1 + width, records):
+        for rows, owners in self.lifts.slices("unit_sums", self.layout, records):
+            rows = self._with_incumbent(rows, owners, algorithms)
             last_rows = ends_group[owners] & (np.diff(owners, append=-1) != 0)
             _add_buckets(out, rows, self.groups[owners], last_rows, buckets, totals)
         return ClusterVariances(

@@ -1,6 +1,7 @@
 """Warnings that a run's sums give reason to distrust its numbers."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -25,13 +26,18 @@ _MANY_AUCTIONS = 1000
 def _money_units(estimator: Estimator, names: PublisherNames | None) -> Iterator[DataWarning]:
     """For each publisher with enough auctions to tell; or, with no names, for the whole run."""
     sums = estimator.sums
-    totals, algorithms = np.abs(sums.algorithm_revenue.astype(float)), sums.settings.algorithms
+    totals = np.abs(sums.algorithm_revenue.astype(float))
+    if not sums.is_uniform:
+        if not names:
+            return
+        totals = np.abs(np.nan_to_num(estimator.revenue_per_auction))
     minimum = _MIN_AUCTIONS_FOR_SCALE if names else estimator.min_auctions_for_scale
     enough = estimator.observed_auctions >= minimum
     high, low = np.where(enough, totals, 0), np.where(enough & (totals > 0), totals, np.inf)
     ratios = high.max(axis=1) / low.min(axis=1)
     if (suspicious := ratios > _SUSPICIOUS_RATIO).any():
         row = np.where(suspicious, sums.auctions, -1).argmax()
+        algorithms = [sums.algorithms[k] for k in sums.columns[row]]
         where = f" ({names.listed(suspicious)})" if names else ""
         yield DataWarning(
             f"{algorithms[high[row].argmax()]} earned {ratios[row]:,.0f} times what "
@@ -71,9 +77,9 @@ def _rare_sales(publishers: Estimator, names: PublisherNames) -> Iterator[DataWa
         & (auctions >= _MANY_AUCTIONS)
         & (publishers.fill_rate < 0.03)
     )
-    for k in np.flatnonzero(rare.any(axis=0))[:3]:
+    for name, flagged in islice(sums.each_algorithm(rare), 3):
         yield DataWarning(
-            f"{sums.settings.algorithms[k]} rarely sells ({names.listed(rare[:, k])}). What it is "
+            f"{name} rarely sells ({names.listed(flagged)}). What it is "
             f"worth cannot be judged until it has made about {MIN_SALES} sales"
         )
 
@@ -125,7 +131,7 @@ def find_warnings(
             "late auctions, so no live system could have earned them. "
             f"Use --delay {lateness:g}s or more"
         )
-    for name in settings.algorithms:
+    for name in overall.sums.algorithms:
         if name in ("total", "sum", "share", "diff", "difference", "delta", "net", "gross"):
             yield DataWarning(
                 f"{name} was taken for an algorithm; if it is none, name them with --algorithms"
@@ -140,6 +146,8 @@ def find_warnings(
 
 def absences(lifts: LiftColumns, settings: Settings) -> Iterator[str]:
     """Which algorithms were not running, and when."""
+    if not lifts.table("absences").any():
+        return
     names = settings.algorithms
     days = lifts.table("absences", 3 * len(names))
     for name, (auctions, first, last) in zip(

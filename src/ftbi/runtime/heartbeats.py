@@ -8,6 +8,7 @@ from ..schemas.chunks import Chunk
 from ..schemas.settings import Settings
 from ..schemas.times import AFTER_ALL, day_of
 from .changelog import StateChanges
+from .migrations.rows import upgraded
 from .schedule import Schedule
 
 
@@ -33,7 +34,8 @@ class Heartbeats:
             self.track(name, due - 1, schedule.expires_at - self._state_ttl)
         elif schedule.day_end < AFTER_ALL:
             self.track(name, schedule.day_end - 1, schedule.day_end - 1)
-        if buffered := b"".join(cells.get("soon", []) + cells.get("later", [])):
+        values = cells.get("soon", []) + cells.get("later", [])
+        if buffered := b"".join(upgraded(value, self._settings) for value in values):
             times = Rows.of({name: buffered}, self._settings).timestamps
             self.track(name, int(times.min()), int(times.max()))
 

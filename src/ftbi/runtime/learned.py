@@ -20,6 +20,7 @@ class LearnedState(NamedTuple):
 
 def final_state(engine: Engine, publisher: str, state: PublisherState) -> FinalState:
     """The whole delay queue must have been read from its cells."""
+    state = engine.with_names(state)
     queue = tuple(block._replace(number=-1) for block in state.delay_queue)
     saved = join_parts(to_parts(state._replace(delay_queue=queue, day_is_reported=True)))
     record = Learned(publisher=publisher, expires_micros=engine.obsolete_at(state), state=saved)

@@ -84,7 +84,7 @@ class Publisher:
         """Learn a stream's buffered auctions before `until`, and close or expire what is due."""
         engine, name, schedule = self.engine, self.name, self.schedule
         store = StateStore(self.cells, engine.settings)
-        states = {name: store.load(until)}
+        states = {name: (before := store.load(until))}
         # A stop flushes auctions ahead of the watermark. A restart recomputes their decisions.
         provisional = until >= END_OF_INPUT
         provisional_from = schedule.earliest if provisional else AFTER_ALL
@@ -95,7 +95,8 @@ class Publisher:
         if state.day_sums:
             day_ended = state.progress.day_end <= until
             report = day_ended or (rows is not None and schedule.report_is_due())
-            if report or state.progress.selected != schedule.selected:
+            has_changed = engine.running(state) != engine.running(before)
+            if report or has_changed or state.progress.selected != schedule.selected:
                 schedule.selected = state.progress.selected
                 yield Selections([engine.selection(name, state, provisional_from)])
             if report:

@@ -13,6 +13,7 @@ from ..schemas.records import LATE
 from ..schemas.settings import Settings
 from ..schemas.times import AFTER_ALL
 from .cells import Bag, Cells
+from .migrations.rows import upgraded
 from .schedule import Schedule
 
 _ROWS_PER_VALUE = 8192  # A runner may limit the size of a value.
@@ -69,7 +70,8 @@ class ReorderBuffer:
         return rows.where(is_due)
 
     def _rows(self, packed: Iterable[bytes]) -> Rows:
-        return Rows.of({self._name: b"".join(packed)}, self._settings)
+        rows = b"".join(upgraded(value, self._settings) for value in packed)
+        return Rows.of({self._name: rows}, self._settings)
 
     def _put(self, bag: Bag, rows: Rows) -> int:
         """Returns the earliest timestamp."""

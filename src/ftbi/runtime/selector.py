@@ -29,9 +29,10 @@ from ..schemas.records import LATE, Rejection
 from ..schemas.settings import Settings
 from ..schemas.times import BEFORE_ALL, to_micros
 from .expiry import ExpiryTracker
+from .migrations.rows import upgraded
 from .serialization import from_parts, join_parts, split_parts, to_parts
 
-_MAGIC, _VERSION = b"ftbi selector\n", 1
+_MAGIC, _VERSION = b"ftbi selector\n", 2
 _HEAD = struct.Struct(f"<{len(_MAGIC)}sII")  # and then the version, and the rest's checksum
 _CALL = "call "
 
@@ -127,7 +128,7 @@ class Selector:
     def select(self, publisher: str, at: datetime) -> str:
         """The algorithm that a replay would serve an auction at that moment."""
         moment, state = _micros(at, "at"), self._state(publisher)
-        return self._settings.algorithms[self._engine.choice_at(state, moment) if state else 0]
+        return self._engine.choice_at(state, moment) if state else self._settings.algorithms[0]
 
     def shares(
         self, publisher: str, at: datetime, until: datetime | None = None
@@ -136,12 +137,14 @@ class Selector:
         start, end = _micros(at, "at"), _micros(at if until is None else until, "until")
         if end < start:
             raise InputError(f"until, {until}, is before at, {at}")
-        state, names = self._state(publisher), self._settings.algorithms
+        state = self._state(publisher)
+        names = self._engine.running(state or EMPTY_STATE)
         if state is None or start >= self._engine.expires_at(state):
             return dict.fromkeys(names, 1 / len(names))
         selection = self._engine.selection(publisher, state)
-        selection["algorithm"] = names[self._engine.choice_at(state, start)]
-        return dict(zip(names, shares_of(selection, self._settings, start, end), strict=True))
+        selection["algorithm"] = self._engine.choice_at(state, start)
+        shares = shares_of(selection, self._settings, start, end, running=names)
+        return dict(zip(names, shares, strict=True))
 
     def save(self) -> bytes:
         metadata = {
@@ -167,7 +170,7 @@ class Selector:
         selector._expiry.restore(metadata.get("absences"))
         selector._changed = set(selector._latest)
         for name in selector._latest:
-            selector._latest_rows[name] = parts[f"rows {name}"]
+            selector._latest_rows[name] = upgraded(parts[f"rows {name}"], selector._settings)
             if state := parts.get(f"memory {name}"):
                 selector._final[name] = from_parts(split_parts(state))
         return selector
@@ -180,7 +183,7 @@ def _unpack_saved(saved: bytes) -> Mapping[str, bytes]:
     _, version, checksum = _HEAD.unpack(head) if body else (None, _VERSION, None)
     if version > _VERSION:
         raise InputError(f"this Selector has the newer format {version}; upgrade ftbi to open it")
-    if version != _VERSION or zlib.crc32(body) != checksum:
+    if version < 1 or zlib.crc32(body) != checksum:
         raise InputError("this saved Selector is cut off or damaged")
     return split_parts(zlib.decompress(body))
 

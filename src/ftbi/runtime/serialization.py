@@ -1,12 +1,22 @@
 """A PublisherState as named parts, and those as plain, versioned bytes."""
 
+import json
 import struct
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 
-from ..engine.state import DelayBlock, Progress, PublisherState
+from ..engine.state import (
+    DayPhases,
+    DelayBlock,
+    Membership,
+    Progress,
+    PublisherState,
+    TimelineEntry,
+)
 from ..schemas.errors import InputError
+from ..schemas.running_sets import RunningSet
 
 Parts = dict[str, bytes]
 """A part that is left out has its default, so a later version may add one."""
@@ -49,6 +59,28 @@ def _integers(values: object) -> bytes:
     return np.array(values, "<i8").tobytes()
 
 
+@lru_cache(maxsize=1 << 10)
+def _json(value: tuple) -> bytes:
+    return json.dumps(value, separators=(",", ":")).encode()
+
+
+@lru_cache(maxsize=1 << 10)
+def _membership(saved: bytes) -> Membership:
+    names, rules, running, in_force, file_version, latest, streak = json.loads(saved)
+    running, in_force, latest = map(RunningSet.from_json, (running, in_force, latest))
+    rules = tuple(map(tuple, rules))
+    return Membership(tuple(names), rules, running, in_force, file_version, latest, streak)
+
+
+def _day_phases(parts: Parts) -> DayPhases:
+    first, others, timeline = json.loads(parts["phases"])
+    return DayPhases(
+        tuple(first),
+        tuple((tuple(names), parts[f"phase {n}"]) for n, names in enumerate(others)),
+        tuple(TimelineEntry(at, version, RunningSet.from_json(s)) for at, version, s in timeline),
+    )
+
+
 def to_parts(state: PublisherState) -> Parts:
     parts = {policy_part(name): saved for name, saved in state.policies.items()}
     parts["progress"] = _integers(state.progress)
@@ -60,6 +92,15 @@ def to_parts(state: PublisherState) -> Parts:
         held = [block.rows if block.number < 0 else b"" for block in blocks]
         index = [(b.latest, b.number, len(rows)) for b, rows in zip(blocks, held, strict=True)]
         parts |= {"flight blocks": _integers(index), "flight rows": b"".join(held)}
+        if any(names := tuple(block.algorithms for block in blocks)):
+            parts["flight algorithms"] = _json(names)
+    if state.membership:
+        parts["membership"] = _json(state.membership)
+    if day := state.day_phases:
+        parts["phases"] = _json(day._replace(others=tuple(names for names, _ in day.others)))
+        parts |= {f"phase {n}": sums for n, (_, sums) in enumerate(day.others)}
+    if state.logged_shares:
+        parts["logged shares"] = state.logged_shares
     return parts
 
 
@@ -67,10 +108,17 @@ def from_parts(parts: Parts) -> PublisherState:
     blocks, at = [], 0
     for latest, number, size in struct.iter_unpack("<qqq", parts.get("flight blocks", b"")):
         blocks.append(DelayBlock(latest, parts["flight rows"][at : (at := at + size)], number))
+    for n, names in enumerate(
+        json.loads(parts["flight algorithms"]) if "flight algorithms" in parts else ()
+    ):
+        blocks[n] = blocks[n]._replace(algorithms=tuple(names))
     return PublisherState(
         Progress(*np.frombuffer(parts["progress"], "<i8").tolist()),
         {n.removeprefix(_POLICY): saved for n, saved in parts.items() if n.startswith(_POLICY)},
         tuple(blocks),
         parts.get("tally", b""),
         "day is reported" in parts,
+        _membership(parts["membership"]) if "membership" in parts else None,
+        _day_phases(parts) if "phases" in parts else None,
+        parts.get("logged shares", b""),
     )

@@ -35,7 +35,7 @@ _FROM_TEXT = {
     ),
     **dict.fromkeys(("first_timestamp", "last_timestamp"), datetime.fromisoformat),
     "day": date.fromisoformat,
-    "curve": base64.b64decode,
+    **dict.fromkeys(("curve", "phases"), base64.b64decode),
 }
 
 
@@ -47,7 +47,11 @@ def _records(cluster: Cluster, kind: str, key_start: bytes = b"") -> Iterator[An
         if (value := message.value()) and (message.key() or b"").startswith(key_start):
             try:
                 record = json.loads(value)
-                times = {n: parse(record[n]) for n, parse in _FROM_TEXT.items() if record.get(n)}
+                times = {
+                    n: parse(record[n])
+                    for n, parse in _FROM_TEXT.items()
+                    if record.get(n) is not None
+                }
             except (ValueError, TypeError, AttributeError):
                 place = f"{topic}/{message.partition()}, offset {message.offset()}"
                 raise InputError(f"{place}: this is not a record of ftbi's") from None
@@ -74,7 +78,7 @@ def _outputs(cluster: Cluster, kind: str, publisher: str) -> Iterator[Output]:
             yield Lifts.of(batch)
     elif kind == SELECTION:
         latest = {record["publisher"]: record for record in _records(cluster, SELECTION)}
-        yield Selections([*latest.values()])
+        yield Selections([defaults("selection") | record for record in latest.values()])
     elif kind == REJECTED:
         yield from (Rejections([row]) for row in _records(cluster, REJECTED))
     else:

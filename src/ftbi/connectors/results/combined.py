@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from datetime import timedelta
 from itertools import accumulate, pairwise
 from shlex import quote
@@ -13,6 +14,7 @@ from ...learners.wording import format_time
 from ...schemas.errors import InputError
 from ...schemas.outputs import LIFT
 from ...schemas.records import Selection
+from ...schemas.settings import Settings
 from ...schemas.times import AFTER_ALL, BEFORE_ALL, DAY, date_of, day_of, to_datetime
 from .. import storage
 from .folder import Run
@@ -25,6 +27,11 @@ def _listed(names: Sequence[str]) -> str:
     if len(names) > _MAX_NAMED:
         return f"{', '.join(names[:_MAX_NAMED])} and {len(names) - _MAX_NAMED:,} more"
     return ", ".join(names)
+
+
+def _difference(one: Settings, other: Settings) -> tuple[str, str] | None:
+    """A split's algorithms may change from one run to the next."""
+    return (replace(one, algorithms=other.algorithms) if one.split else one).difference(other)
 
 
 class Part:
@@ -109,7 +116,7 @@ class CombinedRuns:
 
     def _check_settings(self) -> None:
         runs = self._with_auctions
-        differences = [(a, b, a.settings.difference(b.settings)) for a, b in pairwise(runs)]
+        differences = [(a, b, _difference(a.settings, b.settings)) for a, b in pairwise(runs)]
         differences += (
             (a, b, (f"amounts in {a.currency}", f"amounts in {b.currency}"))
             for a, b in pairwise(run for run in self.runs if run.currency)
@@ -225,5 +232,10 @@ def combine(runs: Sequence[Run]) -> Iterator[CombinedRuns]:
     """A running stream does not merge its lift files meanwhile."""
     with ExitStack() as stack:
         index = LiftIndex()
-        parts = [Part(run, index.add_files(stack.enter_context(run.files(LIFT)))) for run in runs]
+        parts = [
+            Part(
+                run, index.add_files(stack.enter_context(run.files(LIFT)), run.settings.algorithms)
+            )
+            for run in runs
+        ]
         yield CombinedRuns(index, parts)

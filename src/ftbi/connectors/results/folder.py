@@ -11,7 +11,7 @@ from typing import Any, Literal, overload
 import fastavro
 from fastavro.schema import SchemaParseException
 
-from ...engine.shares import with_validity
+from ...engine.shares import completed
 from ...formats.files.compression import DECOMPRESSION_ERRORS
 from ...formats.prebid.events import NOT_AUCTIONS
 from ...schemas.errors import InputError
@@ -39,7 +39,10 @@ _PARSE_ERRORS = (ValueError, LookupError, TypeError, AttributeError, SchemaParse
 PREFIX = "ftbi-"
 """Files in the record folders without this prefix are someone else's, and are left alone."""
 RECORD_FOLDERS = (DECISIONS, LIFT, REJECTED)
-REPORTS = ("run.json", "lift.csv", "publishers.csv", "algorithms.csv", "actions.csv", "report.html")
+REPORTS = (
+    *("run.json", "lift.csv", "publishers.csv", "algorithms.csv", "actions.csv"),
+    *("phases.csv", "history.csv", "report.html"),
+)
 UNFINISHED, FINISHED, STREAM = "unfinished", "finished", "stream"
 
 
@@ -217,7 +220,8 @@ class Run:
                 rounds=lift["auctions"],
                 forecast=None,
                 valid_until=None,
+                algorithms=[],
             )
             for lift in latest_lifts(self.records(LIFT))
         }
-        return {name: with_validity(record, self.settings) for name, record in found.items()}
+        return {name: completed(record, self.settings) for name, record in found.items()}

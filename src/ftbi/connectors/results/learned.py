@@ -7,6 +7,7 @@ from typing import Self, cast
 import fastavro
 
 from ...formats.column_names import name_key
+from ...formats.discovery import was_discovered
 from ...formats.layout import SPLIT, Layout
 from ...formats.options import ReadOptions
 from ...learners.wording import format_time
@@ -25,6 +26,7 @@ from .writer import WriteResult
 
 _CHECKSUM = "state_checksum"
 """In the manifest of every folder that has state."""
+_HAS_NAMES = "state_has_names"
 _ALLOWED_LATENESS = 7 * DAY
 """Before the parent's first auction. State that had expired by then is not carried forward."""
 
@@ -33,7 +35,7 @@ def state_fields(fields: Json, result: WriteResult) -> Json:
     """What a replay's manifest needs, beyond `fields`, for a later run to continue from it."""
     parent = (lineage := Lineage.stored_in(fields)) and lineage.parent
     identity = run_id(parent, fields["settings"], fields["currency"], result.state_checksum)
-    return {"id": identity, _CHECKSUM: result.state_checksum}
+    return {"id": identity, _CHECKSUM: result.state_checksum, _HAS_NAMES: True}
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,9 @@ class EarlierReplay:
     currency: str | None
     lineage: Lineage
     """Of a run that continues it."""
+    discovered: bool
+    may_rename: bool
+    """Its state names its own algorithms, so a later run's settings may name others."""
 
     @classmethod
     def open(cls, address: str, out: str) -> Self:
@@ -77,12 +82,15 @@ class EarlierReplay:
             int(keys["last_timestamp"].max(initial=before.last)),
             max(before.late_before, first - _ALLOWED_LATENESS if expires else BEFORE_ALL),
         )
-        return cls(address, run.settings, run.currency, lineage)
+        may_rename = run.settings.split and _HAS_NAMES in run.manifest
+        discovered = was_discovered(run.manifest)
+        return cls(address, run.settings, run.currency, lineage, discovered, may_rename)
 
     def read_options(self, given: ReadOptions) -> ReadOptions:
         """A split's columns do not show its algorithms, so they are this replay's by default."""
-        is_needed = self.settings.split and not given.algorithms
-        return replace(given, algorithms=self.settings.algorithms) if is_needed else given
+        if given.algorithms or not self.settings.split:
+            return given
+        return replace(given, algorithms=self.settings.algorithms, discovered=self.discovered)
 
     def resolve_settings(
         self, layout: Layout | None, reading: ReadOptions, chosen: Settings
@@ -103,7 +111,12 @@ class EarlierReplay:
         return settings, replace(reading, algorithms=algorithms, split=split)
 
     def check(self, settings: Settings) -> None:
-        if difference := self.settings.difference(settings):
+        ours = (
+            replace(self.settings, algorithms=settings.algorithms)
+            if self.may_rename
+            else self.settings
+        )
+        if difference := ours.difference(settings):
             raise self._refusal(*difference)
         self.check_currency(settings.currency)
 

@@ -1,7 +1,10 @@
 """Lift records in their Avro encoding, a batch at a time, with each field located in the bytes."""
 
+import io
 from collections.abc import Iterator
+from itertools import accumulate
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import fastavro
 import numpy as np
@@ -17,7 +20,7 @@ from .folder import decoding
 
 _SCHEMA: list[Json] = schema_json("lift")["fields"]
 _SLOTS = {field["name"]: slot for slot, field in enumerate(_SCHEMA)}
-_LONG, _OPTIONAL, _DOUBLE, _BYTES, _ARRAY = range(5)
+_LONG, _OPTIONAL, _DOUBLE, _BYTES, _ARRAY, _STRINGS = range(6)
 _KINDS = {"int": _LONG, "long": _LONG, "double": _DOUBLE, "string": _BYTES, "bytes": _BYTES}
 _ITEM_BYTES = {"long": 0, "float": 4, "double": 8}
 _PADDING = bytes(32)  # A long may be read before it is known to be there.
@@ -33,7 +36,9 @@ def _plan(fields: list[Json]) -> np.ndarray:
         if isinstance(kind, list):
             step = _OPTIONAL, 0
         elif isinstance(kind, dict) and "items" in kind:
-            step = _ARRAY, _ITEM_BYTES[kind["items"]]
+            step = (
+                (_STRINGS, 0) if kind["items"] == "string" else (_ARRAY, _ITEM_BYTES[kind["items"]])
+            )
         else:
             step = _KINDS[kind["type"] if isinstance(kind, dict) else kind], 0
         steps.append((_SLOTS.get(field["name"], len(_SLOTS)), *step))
@@ -44,7 +49,7 @@ _PLAN = _plan(_SCHEMA)
 NUMBERS = {
     name: "f8" if kind == _DOUBLE else f"f{size}" if size else "i8"
     for name, (_, kind, size) in zip(_SLOTS, _PLAN.tolist(), strict=True)
-    if kind != _BYTES
+    if kind not in (_BYTES, _STRINGS)
 }
 """The fields that hold numbers, and NumPy's name for their type."""
 
@@ -67,10 +72,14 @@ def _find_fields(data: np.ndarray, end: Long, plan: np.ndarray, spans: np.ndarra
             span[_AT], span[_COUNT], left = at, count, 0 if size else count
             at += count * size
             while left and at < end:
-                left -= data[np.uint64(at)] < 128
-                at += 1
+                if kind == _STRINGS:
+                    length, at = get_long(data, at)
+                    left, at = left - 1, at + length if 0 <= length <= end else end + 1
+                else:
+                    left -= data[np.uint64(at)] < 128
+                    at += 1
             span[_END] = at
-            at += kind == _ARRAY and count > 0
+            at += kind >= _ARRAY and count > 0
             if left or at > end or (at > span[_END] and data[at - 1]):
                 return False
     return at == end
@@ -110,6 +119,13 @@ class LiftBatch:
     def of(cls, outputs: list[Lifts]) -> "LiftBatch":
         return cls.parse([o.encoded for o in outputs], sum(o.size for o in outputs), _PLAN)
 
+    @classmethod
+    def joined(cls, batches: "list[LiftBatch]") -> "LiftBatch":
+        offsets = accumulate((len(batch._data) for batch in batches), initial=0)
+        spans = [b._spans + np.array([at, 0, at]) for b, at in zip(batches, offsets, strict=False)]
+        data = as_array(b"".join(batch._data.data for batch in batches))
+        return cls(data, np.concatenate(spans, axis=1))
+
     def __len__(self) -> int:
         return self._spans.shape[1]
 
@@ -145,33 +161,56 @@ class LiftBatch:
         values[self.counts(name) > 0] = self.numbers(name)
         return values
 
-    def codes(self, name: str, known: dict[str, int]) -> np.ndarray:
-        """Each record's text as its number in `known`, to which any new text is added."""
-        ends = np.concatenate([[0], self.counts(name).cumsum()])
+    def _distinct(self, name: str) -> tuple[list[bytes], np.ndarray]:
+        """The field's distinct values as they are encoded, and each record's index into them."""
+        ends = np.concatenate([[0], self.sizes(name).cumsum()])
         buffers = [None, pa.py_buffer(ends), pa.py_buffer(self.encoded(name))]
         coded = pa.Array.from_buffers(pa.large_binary(), len(self), buffers).dictionary_encode()
-        texts = (text.decode(errors="replace") for text in coded.dictionary.to_pylist())
-        numbers = np.array([known.setdefault(text, len(known)) for text in texts], np.int64)
-        return numbers[coded.indices.to_numpy()]
+        return coded.dictionary.to_pylist(), coded.indices.to_numpy()
+
+    def codes(self, name: str, known: dict[str, int]) -> np.ndarray:
+        """Each record's text as its number in `known`, to which any new text is added."""
+        values, of_record = self._distinct(name)
+        texts = (text.decode(errors="replace") for text in values)
+        return np.array([known.setdefault(text, len(known)) for text in texts], np.int64)[of_record]
+
+    def algorithms(self, named: tuple[str, ...]) -> tuple[list[tuple[str, ...]], np.ndarray]:
+        """The distinct lists, and each record's. An earlier release's record has the `named`."""
+        values, of_record = self._distinct("algorithms")
+        return [tuple(_strings(value)) or named for value in values], of_record
+
+    def phases(self) -> Iterator[tuple[int, "LiftBatch"]]:
+        """Each record that has several phases, and their records."""
+        for record in np.flatnonzero(self.counts("phases")).tolist():
+            start, _, end = self._spans[_SLOTS["phases"], record]
+            stream = io.BytesIO(self._data[start:end].tobytes())
+            with decoding(what := "a lift record's phases"):
+                yield record, LiftBatch.joined([*_batches(what, stream)])
+
+
+def _strings(encoded: bytes) -> Iterator[Any]:
+    stream = io.BytesIO(encoded)
+    while stream.tell() < len(encoded):
+        yield fastavro.schemaless_reader(stream, "string", handle_unicode_errors="replace")
 
 
 def read_batches(path: Path) -> Iterator[LiftBatch]:
     with decoding(path), path.open("rb") as stream:
-        reader = fastavro.block_reader(stream)
-        plan = _plan_for(path, reader.writer_schema)
-        blocks, records, size = [], 0, 0
-        for block in reader:
-            blocks.append(block.bytes_.getvalue())  # type: ignore
-            records, size = records + block.num_records, size + len(blocks[-1])  # type: ignore
-            if size >= _BATCH_BYTES:
-                yield LiftBatch.parse(blocks, records, plan)
-                blocks, records, size = [], 0, 0
-        if blocks:
-            yield LiftBatch.parse(blocks, records, plan)
+        yield from _batches(path, stream)
 
 
-def _plan_for(path: Path, schema: object) -> np.ndarray:
+def _batches(name: Path | str, stream: BinaryIO) -> Iterator[LiftBatch]:
+    reader = fastavro.block_reader(stream)
     try:
-        return _plan(schema["fields"])  # type: ignore
+        plan = _plan(reader.writer_schema["fields"])  # type: ignore
     except (LookupError, TypeError):
-        raise InputError(f"{path} does not hold lift records") from None
+        raise InputError(f"{name} does not hold lift records") from None
+    blocks, records, size = [], 0, 0
+    for block in reader:
+        blocks.append(block.bytes_.getvalue())  # type: ignore
+        records, size = records + block.num_records, size + len(blocks[-1])  # type: ignore
+        if size >= _BATCH_BYTES:
+            yield LiftBatch.parse(blocks, records, plan)
+            blocks, records, size = [], 0, 0
+    if blocks:
+        yield LiftBatch.parse(blocks, records, plan)

@@ -38,14 +38,20 @@ class LiftIndex:
     def __init__(self) -> None:
         self.publishers: dict[str, int] = {}
         self._files: list[LiftFile] = []
+        self._named: list[tuple[str, ...]] = []
         self._bytes_read = 0
 
-    def add_files(self, paths: Sequence[Path]) -> np.ndarray:
-        """The keys of one run's current records. A stream's files also hold superseded ones."""
+    def add_files(self, paths: Sequence[Path], named: tuple[str, ...] = ()) -> np.ndarray:
+        """The keys of one run's current records. A stream's files also hold superseded ones.
+
+        `named` are the run's algorithms, which an earlier release did not store in its records.
+        """
+        self._named += [named] * len(paths)
         return self._add([partial(read_batches, path) for path in paths])
 
     def add_outputs(self, outputs: list[Lifts]) -> np.ndarray:
         batches = [LiftBatch.of(outputs)]
+        self._named.append(())
         return self._add([lambda: batches])
 
     def _add(self, files: Sequence[LiftFile]) -> np.ndarray:
@@ -66,8 +72,8 @@ class LiftIndex:
             self._files.append(kept.copy if self._bytes_read <= _CACHED_BYTES else file)
         return _current(parts)
 
-    def read(self, keys: np.ndarray) -> Iterator[tuple[np.ndarray, LiftBatch]]:
-        """These keys' records in batches, each with its records' positions in `keys`."""
+    def read(self, keys: np.ndarray) -> Iterator[tuple[np.ndarray, LiftBatch, tuple[str, ...]]]:
+        """These keys' records in batches, with their positions in `keys` and their run's names."""
         order = np.lexsort((keys["record"], keys["file"]))
         files, starts = np.unique(keys["file"][order], return_index=True)
         for file, positions in zip(files.tolist(), np.split(order, starts[1:]), strict=False):
@@ -75,5 +81,9 @@ class LiftIndex:
             for batch in self._files[file]():
                 low, high = records.searchsorted([first, first + len(batch)])
                 if low < high:
-                    yield positions[low:high], batch.take(records[low:high] - first)
+                    yield (
+                        positions[low:high],
+                        batch.take(records[low:high] - first),
+                        self._named[file],
+                    )
                 first += len(batch)

@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 
-from ...engine.shares import with_validity
+from ...engine.shares import completed
 from ...schemas.errors import InputError
 from ...schemas.outputs import LIFT, SELECTION
 from ...schemas.records import Json, Selection, selection_from_json
@@ -41,9 +41,11 @@ def parse_settings(metadata: Json, where: str) -> Settings:
 def parse_selection(text: bytes, settings: Settings) -> Selection | None:
     try:
         selection = selection_from_json(text)
-        valid = isinstance(selection["publisher"], str) and selection["timestamp"].tzinfo
-        is_ours = valid and selection["algorithm"] in settings.algorithms
-        return with_validity(selection, settings) if is_ours else None
+        if not (isinstance(selection["publisher"], str) and selection["timestamp"].tzinfo):
+            return None
+        names = (selection := completed(selection, settings))["algorithms"]
+        has_names = isinstance(names, list) and all(isinstance(name, str) for name in names)
+        return selection if has_names and selection["algorithm"] in names else None
     except (ValueError, LookupError, TypeError, OverflowError, RecursionError):
         return None
 

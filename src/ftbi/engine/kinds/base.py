@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...schemas.records import Json
+from ...schemas.running_sets import RunningSet
 from ..day_sums import DaySums, Summed
 from ..unpacking import Unpacked
 
@@ -13,6 +14,9 @@ from ..unpacking import Unpacked
 class LogKind(ABC):
     feedback: int
     """What the policies observe: FULL_FEEDBACK or BANDIT_FEEDBACK."""
+    draw_column: int = -1
+    """Which of a packed row's values is the draw. A share follows it, and ad units must agree on
+    both. A kind that has draws also has running sets; see engine/phases."""
     sum_days: Callable[..., Summed]
     """A kernel that passes its arguments to `day_sums.sum_days`, with the kind's own sums."""
     encode_lifts: Callable[..., tuple[np.ndarray, np.ndarray]]
@@ -22,10 +26,6 @@ class LogKind(ABC):
     def width(self, algorithms: int) -> int:
         """How many values follow the timestamp and position in a packed row."""
 
-    def draw_column(self, algorithms: int) -> int:
-        """Which value is the draw, or -1. A share follows it, and ad units must agree on both."""
-        return -1
-
     @abstractmethod
     def unpack(
         self, data: np.ndarray, row_offsets: np.ndarray, auctions: np.ndarray, algorithms: int
@@ -33,7 +33,7 @@ class LogKind(ABC):
         """Sorted auctions as columns."""
 
     @abstractmethod
-    def describe_row(self, values: Sequence[int], algorithms: Sequence[str]) -> Json:
+    def describe_row(self, values: Sequence[int], named: Sequence[str], header: RunningSet) -> Json:
         """A rejected row's values, under the log's own column names."""
 
     def empty_sums(self, algorithms: int) -> DaySums:

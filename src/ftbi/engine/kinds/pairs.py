@@ -14,6 +14,7 @@ from ...schemas.records import (
     Json,
     format_money,
 )
+from ...schemas.running_sets import RunningSet
 from ..avro_strings import AvroStrings
 from ..day_sums import ALGORITHM, DaySums, Summed, sum_days
 from ..hours import with_hours
@@ -106,5 +107,5 @@ class RevenuePairs(LogKind):
     ) -> Unpacked:
         return unpack(data, row_offsets, auctions, algorithms, False)
 
-    def describe_row(self, values: Sequence[int], algorithms: Sequence[str]) -> Json:
-        return {f"revenue_{n}": format_money(v) for n, v in zip(algorithms, values, strict=True)}
+    def describe_row(self, values: Sequence[int], named: Sequence[str], header: RunningSet) -> Json:
+        return {f"revenue_{n}": format_money(v) for n, v in zip(named, values, strict=True)}

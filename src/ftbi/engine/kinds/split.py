@@ -1,8 +1,4 @@
-"""A traffic split: each row has the algorithm that was drawn, its share, and its revenue.
-
-A packed row has the inverse propensity score (revenue ÷ share) of the drawn algorithm and 0 for
-the others, then the draw, then the share.
-"""
+"""A traffic split: each row has the algorithm that was drawn, its share, and its revenue."""
 
 from collections.abc import Sequence
 
@@ -12,13 +8,14 @@ from ...kernels.jit import Long, Records, kernel
 from ...kernels.packed_state import PackedStates
 from ...kernels.varints import put_long, put_word
 from ...learners.policy import BANDIT_FEEDBACK
-from ...schemas.chunks import UNIT_BUCKETS, drawn_and_bucket
+from ...schemas.chunks import DRAW, ESTIMATE, SHARE, SPLIT_WIDTH, UNIT_BUCKETS, drawn_and_bucket
 from ...schemas.records import (
     DRAW_TESTS,
     SHARE_SCALE,
     Json,
     format_money,
 )
+from ...schemas.running_sets import RunningSet, name_hash
 from ..avro_strings import AvroStrings
 from ..day_sums import ALGORITHM, DaySums, Summed, sum_days
 from ..decisions import put_optional
@@ -124,25 +121,23 @@ def _encode_lifts(
 
 
 class TrafficSplit(LogKind):
-    feedback = BANDIT_FEEDBACK
+    feedback, draw_column = BANDIT_FEEDBACK, DRAW
     sum_days = staticmethod(_sum_days)
     encode_lifts = staticmethod(_encode_lifts)
 
     def width(self, algorithms: int) -> int:
-        return algorithms + 2
-
-    def draw_column(self, algorithms: int) -> int:
-        return algorithms
+        return SPLIT_WIDTH
 
     def unpack(
         self, data: np.ndarray, row_offsets: np.ndarray, auctions: np.ndarray, algorithms: int
     ) -> Unpacked:
-        return unpack(data, row_offsets, auctions, algorithms, True)
+        return unpack(data, row_offsets, auctions, 1, True)
 
-    def describe_row(self, values: Sequence[int], algorithms: Sequence[str]) -> Json:
-        drawn, share = int(drawn_and_bucket(values[-2])[0]), values[-1] / SHARE_SCALE
-        revenue = format_money(round(values[drawn] * share))
-        return {"algorithm": algorithms[drawn], "share": share, "revenue": revenue}
+    def describe_row(self, values: Sequence[int], named: Sequence[str], header: RunningSet) -> Json:
+        names = dict(enumerate(named)) | {name_hash(name): name for name in header.names}
+        name, share = names[int(drawn_and_bucket(values[DRAW])[0])], values[SHARE] / SHARE_SCALE
+        revenue = format_money(round(values[ESTIMATE] * share))
+        return {"algorithm": name, "share": share, "revenue": revenue}
 
     def empty_sums(self, algorithms: int) -> DaySums:
         words = _TESTS_END + (algorithms + 1) * _GAIN_WORDS + len(DRAW_MEMORIES) * algorithms

@@ -7,31 +7,32 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from ...schemas.chunks import Headers
 from ...schemas.names import printable
 from ...schemas.records import Json, Rejection
+from ...schemas.running_sets import RunningSet, algorithm_name
+from ...schemas.settings import MAX_ALGORITHMS
 from ..block import Block
 from ..column_names import CPM, name_key
 from ..layout import SPLIT, Amount, Layout
 from ..options import ReadOptions
-from ..published import Draw, FloorsFile
+from ..published import Draw
 from .events import Auction, InvalidEvent
 from .lines import LineReader
-from .shares import compute_share
+from .shares import Drawn, resolve_draw
 
 SHARES_NEEDED = (
     "Prebid's log does not say with what chance each model was drawn. Give the floors files that "
     "were in force with --published DIR; or, if their weights never changed, give --algorithms "
     "and --shares"
 )
-_SINGLE_MODEL_WARNING = (
-    "Some auctions were drawn from a floors file with one model, as under --pin. They have no data "
-    "on the other algorithms, whose estimates are too low for those hours"
-)
 _WEIGHTS_CHANGE = (
     "The log's modelWeights change, so no fixed --shares can be right for all of it and the "
     "estimates are biased; give --published"
 )
 _ONE_MODEL = "no floors file in --published has two models; name the algorithms with --algorithms"
+_TOO_MANY = f"its floors file has more than {MAX_ALGORITHMS} models"
+_MAX_FILE_VERSION = 2.0**53
 _ACCOUNT = name_key("Account.id")
 _MAX_VALUE_LENGTH = 200
 _LAYOUT = Layout(
@@ -73,7 +74,7 @@ def _times(times: list[str | float | None]) -> pa.Array:
     return pa.array([f"{t:.0f}" if type(t) is float else t for t in times], pa.string())
 
 
-def _block(source: str, rows: list[_Row], layout: Layout, shares: dict[Draw, float]) -> Block:
+def _block(source: str, rows: list[_Row], layout: Layout, found: dict[Draw, Drawn]) -> Block:
     positions, auctions = zip(*rows, strict=True)
     draws, times, ids, revenues, currencies = zip(*auctions, strict=True)
     columns = {
@@ -84,9 +85,14 @@ def _block(source: str, rows: list[_Row], layout: Layout, shares: dict[Draw, flo
         "revenue": pa.array(revenues, pa.float64()),
         "currency": pa.array(currencies, pa.string()),
     }
-    if layout.share:
-        columns[layout.share] = pa.array([shares[draw] for draw in draws], pa.float64())
-    return Block(source, layout, columns, np.array(positions, np.int64), not_auctions={})
+    block = Block(source, layout, columns, np.array(positions, np.int64), not_auctions={})
+    if not layout.share:
+        return block
+    columns[layout.share] = pa.array([found[draw].share for draw in draws], pa.float64())
+    sets: dict[RunningSet, int] = {}
+    of_row = np.array([sets.setdefault(found[draw].running, len(sets)) for draw in draws])
+    versions = np.clip([draw.model_timestamp or 0 for draw in draws], 0, _MAX_FILE_VERSION)
+    return block._replace(drawn_from=(Headers([*sets], of_row), versions.astype(np.int64)))
 
 
 class EventReader:
@@ -119,7 +125,7 @@ class EventReader:
                     rows[row_source].append(_Row(position, outcome))
                 row_source = f"{source}[{(count := count + 1)}]"
         draws = {row.auction.draw for group in rows.values() for row in group}
-        layout, shares, reasons = self._resolve_shares(draws)
+        layout, found, reasons = self._resolve(draws)
         for row_source, group in rows.items():
             if reasons:
                 rejected += (
@@ -131,46 +137,47 @@ class EventReader:
                 )
                 group = [row for row in group if row.auction.draw not in reasons]
             if group:
-                yield _block(row_source, group, layout, shares)
+                yield _block(row_source, group, layout, found)
         yield Block(
             source,
             rejected=rejected,
-            warnings=[*self._warnings(draws, shares)],
+            warnings=[*self._warnings(draws)],
             missing_columns=[*{SHARES_NEEDED, _ONE_MODEL} & {*reasons.values()}],
             not_auctions=not_auctions,
         )
 
-    def _resolve_shares(
-        self, draws: set[Draw]
-    ) -> tuple[Layout, dict[Draw, float], dict[Draw, str]]:
-        """Returns the layout, the draws' shares, and a reason for each draw without one."""
-        published, algorithms = self._options.published, self._options.algorithms
+    def _resolve(self, draws: set[Draw]) -> tuple[Layout, dict[Draw, Drawn], dict[Draw, str]]:
+        """Returns the layout, how each draw was made, and a reason for each where it is unknown."""
+        options = self._options
+        published, algorithms = options.published, options.algorithms
         if published is None:
-            reasons = {} if self._options.shares else dict.fromkeys(draws, SHARES_NEEDED)
+            reasons = {} if options.shares else dict.fromkeys(draws, SHARES_NEEDED)
             return _LAYOUT._replace(algorithms=algorithms), {}, reasons
-        files = published.files_for(draws)
-        found = {draw: compute_share(draw, files[draw]) for draw in draws}
-        shares = {draw: float(share) for draw, share in found.items() if not isinstance(share, str)}
-        reasons = {draw: reason for draw, reason in found.items() if isinstance(reason, str)}
-        if shares and not algorithms:
-            algorithms = _model_names(file for draw in shares for file in files[draw])
-            if len(algorithms) < 2 and (newest := published.newest()):
-                algorithms = _model_names([newest])
+        files, found, reasons = published.files_for(draws), dict[Draw, Drawn](), dict[Draw, str]()
+        for draw in draws:
+            if isinstance(drawn := resolve_draw(draw, files[draw], options), str):
+                reasons[draw] = drawn
+            elif len(drawn.running.names) > MAX_ALGORITHMS:
+                reasons[draw] = _TOO_MANY
+            else:
+                found[draw] = drawn
+        if found and not algorithms:
+            algorithms = _first_test(found)
+            if not algorithms and (newest := published.newest()):
+                names = (algorithm_name(group.model, options.aliases) for group in newest.groups)
+                algorithms = tuple(dict.fromkeys(names))
             if len(algorithms) < 2:
-                reasons |= dict.fromkeys(shares, _ONE_MODEL)
-        return _LAYOUT._replace(algorithms=algorithms, share="share"), shares, reasons
+                reasons |= dict.fromkeys(found, _ONE_MODEL)
+        return _LAYOUT._replace(algorithms=algorithms, share="share"), found, reasons
 
-    def _warnings(self, draws: set[Draw], shares: dict[Draw, float]) -> Iterator[str]:
-        if 1 in shares.values():
-            yield _SINGLE_MODEL_WARNING
+    def _warnings(self, draws: set[Draw]) -> Iterator[str]:
         if self._options.shares and not self._options.published:
             first = self._weights.setdefault
             if any(first(draw.model, draw.weight) != draw.weight for draw in draws):
                 yield _WEIGHTS_CHANGE
 
 
-def _model_names(files: Iterable[FloorsFile]) -> tuple[str, ...]:
-    """Orders the models as in the file with the most groups; on a tie, the oldest."""
-    orders = {(file.timestamp or 0, tuple(group.model for group in file.groups)) for file in files}
-    ranked = sorted(orders, key=lambda order: (-len(order[1]), order))
-    return tuple(dict.fromkeys(model for _, models in ranked for model in models))
+def _first_test(found: dict[Draw, Drawn]) -> tuple[str, ...]:
+    """The running set of the oldest file that is not a pin."""
+    tests = ((d.model_timestamp or 0, f.running) for d, f in found.items() if not f.running.is_pin)
+    return min(tests, default=(0, RunningSet(())))[1].names

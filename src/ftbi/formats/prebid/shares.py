@@ -1,11 +1,15 @@
-"""Computes a model's share (its propensity) by the draw rule of Prebid Server or Prebid.js."""
+"""Computes a draw's share (its propensity) and running set, as Prebid Server or Prebid.js drew."""
 
 import json
 import math
+import zlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+from ...schemas.names import normalize_name
 from ...schemas.records import Json
+from ...schemas.running_sets import RunningSet, algorithm_name, in_named_order
+from ..options import ReadOptions
 from ..published import Draw, FloorsFile, ModelGroup
 from .events import SERVER
 
@@ -37,25 +41,36 @@ def _number(value: Any) -> float | None:
     return number
 
 
-def _group(group: Json) -> ModelGroup:
+def _text(value: Any) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _checksum(group: Json, data: Json) -> int:
+    inherited = [group.get(key, data.get(key)) for key in ("currency", "default")]
+    rules = [_lowercase_keys(group.get("schema")), group.get("values"), *inherited]
+    return zlib.crc32(json.dumps(rules, sort_keys=True).encode())
+
+
+def _group(group: Json, data: Json) -> ModelGroup:
     weight = _number(group.get("modelweight"))
     return ModelGroup(
-        str(group.get("modelversion")),
+        _text(group.get("modelversion")),
         1 if weight is None else weight,
         _number(group.get("modeltimestamp")),
         _number(group.get("skiprate")),
         len(group.get("values") or ()),
         tuple(map(str, _lowercase_keys(group.get("schema")).get("fields") or ())),
+        _checksum(group, data),
     )
 
 
 def parse_floors(content: bytes) -> FloorsFile | None:
     """Returns None if it is not a floors file."""
     try:
-        data = _lowercase_keys(json.loads(content))
+        data = _lowercase_keys(json.loads(content, parse_int=float))  # 1 and 1.0 are one floor.
         for wrapper in ("floors", "data"):
             data = _lowercase_keys(data.get(wrapper, data))
-        groups = tuple(_group(_lowercase_keys(group)) for group in data["modelgroups"])
+        groups = tuple(_group(_lowercase_keys(group), data) for group in data["modelgroups"])
         skip_rate = _number(data.get("skiprate")) or 0
         return FloorsFile(_number(data.get("modeltimestamp")), skip_rate, groups)
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
@@ -86,8 +101,22 @@ def _browser_weights(file: FloorsFile) -> list[tuple[ModelGroup, float]]:
     return [(g, g.weight * (100 - rate)) for g, rate in zip(file.groups, rates, strict=True)]
 
 
-def _share_in(file: FloorsFile, draw: Draw) -> float | None:
-    """The share among auctions that were not skipped, since only those are counted."""
+class Drawn(NamedTuple):
+    share: float
+    running: RunningSet
+
+
+def _running_set(groups: list[tuple[str, ModelGroup]], options: ReadOptions) -> RunningSet:
+    """Groups with one name, or one alias, are one algorithm."""
+    rules: dict[str, int] = {}
+    for name, group in groups:
+        rules[name] = (rules.get(name, 0) + group.checksum) % 2**32
+    names = in_named_order([*rules], () if options.discovered else options.algorithms)
+    return RunningSet(names, tuple(rules[name] for name in names))
+
+
+def _drawn_from(file: FloorsFile, draw: Draw, options: ReadOptions) -> Drawn | None:
+    """The share is among auctions that were not skipped, since only those are counted."""
     by_server = draw.drawn_by == SERVER
     weights = _server_weights(file, draw) if by_server else _browser_weights(file)
 
@@ -100,13 +129,22 @@ def _share_in(file: FloorsFile, draw: Draw) -> float | None:
 
     if not any(effective > 0 and is_drawn(group) for group, effective in weights):
         return None
-    model_weight = sum(effective for group, effective in weights if group.model == draw.model)
-    return round(model_weight / sum(max(effective, 0) for _, effective in weights), 12)
+    spellings: dict[str, str] = {}
+
+    def name_of(model: str) -> str:
+        name = algorithm_name(normalize_name(model), options.aliases, options.algorithms)
+        return spellings.setdefault(name.lower(), name)
+
+    running = [group for group, effective in weights if effective > 0]
+    named = [(name_of(group.model), group) for group in file.groups if group in running]
+    own = sum(max(w, 0) for group, w in weights if name_of(group.model) == name_of(draw.model))
+    share = round(own / sum(max(effective, 0) for _, effective in weights), 12)
+    return Drawn(share, _running_set(named, options))
 
 
-def compute_share(draw: Draw, files: Sequence[FloorsFile]) -> float | str:
-    """Returns the share, or the reason why it is unknown."""
-    shares = {share for file in files if (share := _share_in(file, draw)) is not None}
-    if len(shares) == 1:
-        return shares.pop()
-    return AMBIGUOUS_FILES if shares else MISMATCHED_FILE if files else UNKNOWN_FILE
+def resolve_draw(draw: Draw, files: Sequence[FloorsFile], options: ReadOptions) -> Drawn | str:
+    """Returns how it was drawn, or the reason why that is unknown."""
+    found = {drawn for file in files if (drawn := _drawn_from(file, draw, options))}
+    if len({(share, frozenset(running.names)) for share, running in found}) != 1:
+        return AMBIGUOUS_FILES if found else MISMATCHED_FILE if files else UNKNOWN_FILE
+    return min(found)

@@ -5,16 +5,14 @@ from itertools import chain, repeat
 import numpy as np
 import pyarrow as pa
 
-from ...schemas.chunks import packed_draws
-from ...schemas.records import MILLION, SHARE_SCALE
+from ...schemas.records import MILLION
 from ..layout import BIDS, SPLIT, Amount
 from ..values import bids, money
-from ..values.arrays import is_text, pc, to_numpy
-from ..values.names import distinct_names
+from ..values.arrays import is_text
 from ..values.nulls import is_empty_amount
 from .context import ValidationContext
+from .draws import split_values
 from .locale_detector import LocaleDetector
-from .split_units import unit_buckets
 
 _NO_BID = np.iinfo(np.int64).min
 _EMPTY_REVENUE = (
@@ -62,7 +60,7 @@ def compute_values(
     for name, certain in layout.currencies:
         context.add_currencies(context.columns[name], certain)
     if layout.kind == SPLIT:
-        return _ips_estimates(context, amounts[0], columns.get(layout.share or ""), mark)
+        return split_values(context, groups, amounts[0], columns.get(layout.share or ""), mark)
     if layout.kind != BIDS:
         return _fill_absent(context, amounts)
     if warning := bids.find_unit_mismatch(publishers, groups, layout.numbers, amounts):
@@ -76,41 +74,3 @@ def _fill_absent(context: ValidationContext, amounts: list[np.ndarray]) -> np.nd
     for k in context.layout.absent:
         amounts.insert(k, amounts[0])
     return np.column_stack(amounts)
-
-
-def _ips_estimates(
-    context: ValidationContext, revenue: np.ndarray, shares: pa.Array | None, mark: str
-) -> np.ndarray:
-    """Inverse propensity scoring: revenue ÷ share for the algorithm that ran, 0 for the rest.
-
-    The last two columns are the packed draw and the share.
-    """
-    layout = context.layout
-    indexes = {name.lower(): k for k, name in enumerate(layout.algorithms)}
-    names, codes = distinct_names(context.columns[layout.algorithm or ""])
-    drawn = np.array([*(indexes.get(name.lower(), -1) for name in names), -1])[codes]
-    context.violations.append((drawn < 0, f"{layout.algorithm} is not one of --algorithms"))
-    if shares is None:
-        scaled_shares = np.rint(np.array(context.options.shares) * SHARE_SCALE).astype(np.int64)[
-            drawn
-        ]
-    else:
-        if context.options.shares:
-            context.warn(f"its column {layout.share} was used for the shares; leave out --shares")
-        percent = np.zeros(len(shares), bool)
-        if is_text(shares):
-            percent = to_numpy(pc.ends_with(shares, "%"), False)
-            shares = pc.utf8_rtrim(shares, "% \u00a0")
-        scaled_shares, problems, *_ = money.parse_amounts(shares, SHARE_SCALE, mark)
-        scaled_shares = np.where(percent, scaled_shares // 100, scaled_shares)
-        context.add_problems(layout.share or "", problems, money.PROBLEMS)
-    out_of_range = (scaled_shares <= 0) | (scaled_shares > SHARE_SCALE)
-    context.violations.append((out_of_range, f"{layout.share} is not above 0 and at most 1"))
-    estimate = np.rint(revenue * (SHARE_SCALE / np.where(out_of_range, SHARE_SCALE, scaled_shares)))
-    too_large = np.abs(estimate) > money.MAX_MICROS
-    context.violations.append((too_large, "revenue divided by share is too large"))
-    values = np.zeros((len(revenue), len(indexes) + 2), np.int64)
-    values[np.arange(len(revenue)), drawn] = np.where(too_large, 0, estimate)
-    buckets = unit_buckets(context.columns[layout.split_unit]) if layout.split_unit else -1
-    values[:, -2], values[:, -1] = packed_draws(drawn, buckets), scaled_shares
-    return values

@@ -173,6 +173,7 @@ def check_block(block: Block, options: ReadOptions, locale: LocaleDetector) -> C
         np.array(block.positions, np.int64),
         compute_values(context, locale, publishers, groups),
         block.layout.absent,
+        headers=context.headers,
     )
     checked = CheckedBlock(block, auctions, rejected, stats, context.currencies)
     for where, reason in context.violations:

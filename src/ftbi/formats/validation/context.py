@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from ...schemas.chunks import Headers
 from ...schemas.names import printable
 from ..block import Block
 from ..layout import Layout
@@ -24,6 +25,7 @@ class ValidationContext:
             self.columns[name] = pa.repeat(pa.scalar(value, pa.string()), len(block.positions))
         self.violations: list[tuple[np.ndarray, str]] = []
         self.currencies: dict[str, np.ndarray] = {}
+        self.headers = Headers()
 
     def add_problems(self, column: str, problems: np.ndarray, messages: Sequence[str]) -> None:
         if problems.any():

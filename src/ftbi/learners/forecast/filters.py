@@ -48,14 +48,15 @@ WAVES = np.ones((len(_ANGLES), TERMS))
 WAVES[:, PATTERN::2], WAVES[:, PATTERN + 1 :: 2] = np.cos(_ANGLES), np.sin(_ANGLES)
 
 # A bank's rows: the terms' means, the weights, then the lower triangle of the terms' covariance.
-_LOG_WEIGHT, _WEIGHT, _COVARIANCE = TERMS, TERMS + 1, TERMS + 2
+LOG_WEIGHT, WEIGHT, _COVARIANCE = TERMS, TERMS + 1, TERMS + 2
 ROWS = _COVARIANCE + TERMS * (TERMS + 1) // 2
 PRIOR_BANK = np.zeros((ROWS, WIDTH))
-PRIOR_BANK[_LOG_WEIGHT], PRIOR_BANK[_WEIGHT] = (
+PRIOR_BANK[LOG_WEIGHT], PRIOR_BANK[WEIGHT] = (
     _FILTERS[3],
     np.exp(_FILTERS[3]) / np.exp(_FILTERS[3]).sum(),
 )
-PRIOR_BANK[[_COVARIANCE + i * (i + 3) // 2 for i in range(TERMS)]] = _PRIORS
+VARIANCES = [_COVARIANCE + i * (i + 3) // 2 for i in range(TERMS)]
+PRIOR_BANK[VARIANCES] = _PRIORS
 
 
 @kernel(_nrt=False)
@@ -98,11 +99,11 @@ def observe(
         at += i + 1
 
     fit = -0.5 * (error * error * precision + log(variance))
-    score = get(bank, _LOG_WEIGHT) * math.exp(-elapsed / _WEIGHT_MEMORY) + fit
+    score = get(bank, LOG_WEIGHT) * math.exp(-elapsed / _WEIGHT_MEMORY) + fit
     score -= largest(score)
-    put(bank, _LOG_WEIGHT, if_above(score, _MIN_LOG_WEIGHT, score, _MIN_LOG_WEIGHT))
-    weights = exp(get(bank, _LOG_WEIGHT))
-    put(bank, _WEIGHT, weights * (1 / total(weights)))
+    put(bank, LOG_WEIGHT, if_above(score, _MIN_LOG_WEIGHT, score, _MIN_LOG_WEIGHT))
+    weights = exp(get(bank, LOG_WEIGHT))
+    put(bank, WEIGHT, weights * (1 / total(weights)))
 
 
 @kernel(_nrt=False)
@@ -121,7 +122,7 @@ def predict(bank: np.ndarray, ahead: Long, minute: Long, out: np.ndarray) -> Non
         if i >= PATTERN:
             pattern += get(bank, i) * (waves[i] * fade)
         at += i + 1
-    drift, level, weights = get(bank, DRIFT) * decay, get(bank, LEVEL) * fade, get(bank, _WEIGHT)
+    drift, level, weights = get(bank, DRIFT) * decay, get(bank, LEVEL) * fade, get(bank, WEIGHT)
     variance = prior + (persistent - prior) * (fade * fade) + crossed * decay * (2 * fade)
     variance += get(_PRIORS, DRIFT) + (get(bank, _COVARIANCE) - get(_PRIORS, DRIFT)) * decay * decay
     out[DRIFT], out[LEVEL] = total(weights * drift), total(weights * level)
@@ -144,7 +145,7 @@ def blend(bank: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     means, priors = np.zeros(BLENDED_TERMS), np.zeros(BLENDED_TERMS)
     triangle = np.zeros(BLENDED_TERMS * (BLENDED_TERMS + 1) // 2)
     for f in range(WIDTH):
-        at, weight = _COVARIANCE, bank[_WEIGHT, f]
+        at, weight = _COVARIANCE, bank[WEIGHT, f]
         for i in range(TERMS):
             row = _GROUPS[f] if i == DRIFT else drifts + i - 1
             means[row] += weight * bank[i, f]

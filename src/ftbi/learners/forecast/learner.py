@@ -219,8 +219,9 @@ def _rounds(
         else:
             drawn, share = auctions.drawn[i], auctions.shares[i] / SHARE_SCALE
             earned = auctions.revenue[i, drawn] * share
+            unit, absent = auctions.units[i], auctions.absent[i]
             add_draw(
-                market, arms, learned.units, clock.auctions, earned, drawn, share, auctions.units[i]
+                market, arms, learned.units, clock.auctions, earned, drawn, share, unit, absent
             )
         clock.latest = now
 

@@ -1,6 +1,7 @@
 """The `forecast` policy's selection record, shares and explanations."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ...schemas.times import DAY, HOUR, MINUTE, to_datetime, to_micros
 from ..local_time import minutes_of_day, offsets_of
 from ..policy import BANDIT_FEEDBACK, NextDay, Policy, SwitchText, epsilon_greedy
 from ..wording import format_amount, format_auctions, format_time
+from .changes import remap, widen
 from .learner import COMPONENTS, RULES, play, start
 from .record import choice_ends, outlook, record_of
 from .shares import probabilities_of_best, round_shares
@@ -30,6 +32,7 @@ class ForecastPolicy(Policy):
     def shares(
         self,
         selection: Selection,
+        running: Sequence[str],
         settings: Settings,
         feedback: int,
         at: int,
@@ -37,13 +40,15 @@ class ForecastPolicy(Policy):
         explore: float | None,
     ) -> list[float]:
         if not (record := selection["forecast"]):
-            return super().shares(selection, settings, feedback, at, until, explore)
+            return super().shares(selection, running, settings, feedback, at, until, explore)
         starts = np.array([at])
         predicted = outlook(record, offsets_of(settings.timezone), starts, until - at)
-        (probabilities,) = probabilities_of_best(record, settings, feedback, starts, predicted)
+        (probabilities,) = probabilities_of_best(
+            selection, running, settings, feedback, starts, predicted
+        )
         if explore is None:
             return round_shares(probabilities)
-        return epsilon_greedy(int(probabilities.argmax()), len(settings.algorithms), explore)
+        return epsilon_greedy(int(probabilities.argmax()), len(running), explore)
 
     def next_day(self, selection: Selection, settings: Settings, feedback: int) -> NextDay | None:
         if not (record := selection["forecast"]):
@@ -53,7 +58,10 @@ class ForecastPolicy(Policy):
         starts = first + HOUR * np.arange(24)
         leads, variances = predicted = outlook(record, offsets, starts, HOUR)
         margins = np.sqrt(variances + variances[:, :1]) * (np.arange(leads.shape[1]) > 0)
-        probabilities = probabilities_of_best(record, settings, feedback, starts, predicted)
+        running = selection["algorithms"]
+        probabilities = probabilities_of_best(
+            selection, running, settings, feedback, starts, predicted
+        )
         shares = np.array([*map(round_shares, probabilities)])
         return NextDay(starts, leads - leads[:, :1], margins, shares)
 
@@ -65,7 +73,8 @@ class ForecastPolicy(Policy):
                 "more than the forecast."
             )
         others = [a for a in settings.algorithms if a != decision["algorithm"]]
-        other = printable(others[0]) if len(others) == 1 else "the next best algorithm"
+        is_known = len(others) == 1 and not settings.split  # A split's algorithms may change.
+        other = printable(others[0]) if is_known else "the next best algorithm"
         lead, probability = expected["lead"], expected["chance"]
         if not lead:
             return f"{name} and {other} were still tied, and the first of the best is served."
@@ -86,7 +95,7 @@ class ForecastPolicy(Policy):
         (leads,), (variances,) = outlook(record, offsets_of(settings.timezone), np.array([at]), 0)
         second, best = leads.argsort(kind="stable")[-2:]
         lead, margin = leads[best] - leads[second], math.sqrt(variances[best] + variances[second])
-        names = [*map(printable, settings.algorithms)]
+        names = [*map(printable, selection["algorithms"])]
         return (
             f"For {format_time(to_datetime(at), settings.timezone)}, after the end of the log, "
             f"{names[best]} is forecast to earn {lead:.1%} more than {names[second]}, give or take "
@@ -109,6 +118,8 @@ POLICY = ForecastPolicy(
     start,
     play,
     RULES,
+    remap,
+    widen,
     state_ttl=90 * DAY,
     time_dependent=True,
     hourly_decisions=True,  # The lead is near zero at a switch, so switches alone explain little.

@@ -1,35 +1,56 @@
 """From a forecast record to shares: probability matching, as in Thompson sampling."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from ...schemas.records import Json
+from ...schemas.records import Selection
 from ...schemas.settings import EXPLORE, Settings
 from ..policy import FULL_FEEDBACK
+from .changes import NEW_LEVEL_VARIANCE
 from .record import RULE_TTL, Outlook
 
 _SHARPENING = 2.3
 """The forecast's standard deviations are divided by this, so that shares explore less."""
-_MIN_SHARE = 0.02
+_MIN_SHARE, _MIN_VARIANCE = 0.02, 1e-30
 _QUANTILES = np.linspace(-4, 4, 33)
 _DENSITY = np.exp(-(_QUANTILES**2) / 2)
 
 
+def _among(predicted: Outlook, known: Sequence[str], running: Sequence[str]) -> Outlook:
+    """The outlook for `running`. One that is not `known` starts as in `changes.remap`."""
+    columns = np.array([known.index(name) if name in known else -1 for name in running])
+    leads, variances = (values[:, columns] for values in predicted)
+    if (is_new := columns < 0).any():
+        leads[:, is_new] = 0 if is_new.all() else leads[:, ~is_new].max(axis=1, keepdims=True)
+        variances[:, is_new] = NEW_LEVEL_VARIANCE
+    return Outlook(leads, variances)
+
+
 def probabilities_of_best(
-    forecast: Json, settings: Settings, feedback: int, starts: np.ndarray, predicted: Outlook
+    selection: Selection,
+    running: Sequence[str],
+    settings: Settings,
+    feedback: int,
+    starts: np.ndarray,
+    predicted: Outlook,
 ) -> np.ndarray:
-    """Each algorithm's probability of being the best, with a row for each period."""
-    leads, count = predicted.leads.copy(), len(settings.algorithms)
+    """For each of `running`, its probability of being the best, with a row for each period."""
+    forecast, known, count = selection["forecast"] or {}, selection["algorithms"], len(running)
     if feedback == FULL_FEEDBACK:  # Every algorithm's revenue is observed, so nothing is explored.
+        leads = predicted.leads.copy()
         if forecast["rule"]:
             fresh = starts < forecast["as_of_micros"] + settings.delay_micros + RULE_TTL
             leads[fresh, forecast["rule_pick"]] = np.inf
         leads[:, forecast["absent"]] = -np.inf
+        leads, _ = _among(predicted._replace(leads=leads), known, running)
         return np.eye(count)[leads.argmax(axis=1)]
-    deviations = np.sqrt(predicted.variances) / _SHARPENING
+    leads, variances = _among(predicted, known, running)
+    deviations = np.sqrt(np.maximum(variances, _MIN_VARIANCE)) / _SHARPENING
     if count == 2:
-        second = [math.erfc(-z / math.sqrt(2)) / 2 for z in leads[:, 1] / deviations[:, 1]]
+        scores = (leads[:, 1] - leads[:, 0]) / np.hypot(*deviations.T)
+        second = [math.erfc(-z / math.sqrt(2)) / 2 for z in scores]
         return np.array([(1 - p, p) for p in second])
     values = leads[..., None] + deviations[..., None] * _QUANTILES
     # A logistic curve stands in for the normal one, which NumPy lacks.

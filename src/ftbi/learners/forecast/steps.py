@@ -95,6 +95,19 @@ def add_pair(market: Records, arms: Records, number: Long, revenue: np.ndarray, 
         arms[k].drawn_weight += 1
 
 
+@kernel(_nrt=False)
+def _impute_shares(arms: Records, drawn: Long, share: float, absent: Long) -> None:
+    """A row has one share. The others that are running keep their proportions."""
+    rest = 0.0
+    for k in range(len(arms)):
+        part = (arms[k].share or 1 / len(arms)) + 1e-9  # It has none if it has just joined.
+        arms[k].share = 0 if k == drawn or absent >> k & 1 else part
+        rest += arms[k].share
+    for k in range(len(arms) if rest else 0):
+        arms[k].share = (1 - share) * (arms[k].share / rest)
+    arms[drawn].share = share
+
+
 @kernel(inline="always")
 def add_draw(
     market: Records,
@@ -105,6 +118,7 @@ def add_draw(
     drawn: Long,
     share: float,
     unit: Long,
+    absent: Long,
 ) -> None:
     """An auction of a split. Each lead is the regression slope of the amount on drawn - share."""
     count, cap, before = len(arms), _update_cap(market, abs(earned)), market.mean
@@ -113,12 +127,11 @@ def add_draw(
     if not cap:  # Until something sells, there is nothing to compare.
         return
     amount = _winsorize(arms[drawn], amount)
-    if share != arms[drawn].share:  # A row has one share. The rest keep their proportions.
-        rest = 0.0
-        for k in range(count):
-            rest += arms[k].share + 1e-9 if k != drawn else 0
-        for k in range(count):
-            arms[k].share = share if k == drawn else (1 - share) * ((arms[k].share + 1e-9) / rest)
+    changed = share != arms[drawn].share
+    for k in range(count):
+        changed |= (arms[k].share == 0) != (absent >> k & 1)
+    if changed:
+        _impute_shares(arms, drawn, share, absent)
     for k in range(first_with_a_lead(arms), count):
         arm, weight = arms[k], (k == drawn) - arms[k].share
         arm.score += weight * amount

@@ -33,7 +33,7 @@ def _total(amounts: np.ndarray) -> float:
 def plan_for(members: np.ndarray, advice: Advice, worth: Worth, auctions: np.ndarray) -> Plan:
     """If all must wait, the wait is that by which half of the auctions should have an answer."""
     action, example = advice.action[members], None
-    served = advice.algorithm[members] * (action == SERVE)
+    served = advice.named[members] * (action == SERVE)
     if len(members) and not np.ptp(action) and not np.ptp(served):
         by_wait = members[advice.days[members].argsort(kind="stable")]
         reached = auctions[by_wait].cumsum()

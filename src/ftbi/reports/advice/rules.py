@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...schemas.settings import MAX_ALGORITHMS
 from ...schemas.times import DAY, HOUR
 from ..estimators import Estimator
 from ..intervals import (
@@ -22,7 +21,7 @@ from ..sums import Sums
 
 ACTIONS = ("keep switching", "serve", "wait", "mend the log")
 KEEP_SWITCHING, SERVE, WAIT, FIX_LOG = range(len(ACTIONS))
-PLAIN, ESTIMATED, SWITCHING_LOST, UNTRIED, EARLY, AHEAD = range(_REASONS := 6)
+PLAIN, ESTIMATED, SWITCHING_LOST, UNTRIED, EARLY, AHEAD = range(6)
 """The reason for an action, where it is not the usual one; see `advice_wording.reason`."""
 NEGLIGIBLE = 0.005
 """A lift that is not worth a test."""
@@ -35,23 +34,25 @@ _PRIOR_LEAD, _PRIOR_SWITCHING = 0.1, 0.05
 class Advice(NamedTuple):
     action: np.ndarray
     algorithm: np.ndarray
-    """The one to serve, or the one that is ahead so far."""
+    """The column of the one to serve, or of the one that is ahead so far."""
     days: np.ndarray
     """To wait, at the current traffic. Past MAX_WAIT_DAYS, it is one more than that."""
     reason: np.ndarray
+    named: np.ndarray
+    incumbent: np.ndarray
+    """`algorithm` and the incumbent, as indexes into all the algorithms."""
 
     def distinct(self) -> tuple[list[int], np.ndarray]:
         """One example row for each distinct advice, and each row's index among those."""
-        keys = np.ravel_multi_index(
-            self, (len(ACTIONS), MAX_ALGORITHMS, MAX_WAIT_DAYS + 2, _REASONS)
-        )
+        fields = self.action, self.named, self.days, self.reason, self.incumbent
+        keys = np.ravel_multi_index(fields, [field.max(initial=0) + 1 for field in fields])
         _, firsts, codes = np.unique(keys, return_index=True, return_inverse=True)
         return firsts.tolist(), codes
 
     def label(self, row: int, algorithms: tuple[str, ...]) -> str:
         action, days = self.action[row], self.days[row]
         if action == SERVE:
-            return f"serve {algorithms[self.algorithm[row]]} and stop"
+            return f"serve {algorithms[self.named[row]]} and stop"
         if action == WAIT and days > MAX_WAIT_DAYS:
             return LONGEST_WAIT
         return f"wait about {days} day{'s' * int(days > 1)}" if action == WAIT else ACTIONS[action]
@@ -62,13 +63,15 @@ def _select_columns(evidence: Evidence, columns: np.ndarray) -> Evidence:
     return Evidence(*(np.broadcast_to(field, shape)[rows, columns] for field in evidence))
 
 
-def _suffices(estimator: Estimator, algorithm: np.ndarray, switching: Evidence) -> np.ndarray:
+def _suffices(
+    estimator: Estimator, running: np.ndarray, algorithm: np.ndarray, switching: Evidence
+) -> np.ndarray:
     """Whether neither switching nor another algorithm can add more than a negligible lift."""
     lift, rows = estimator.algorithms, np.arange(len(algorithm))
     identical = (lift.verdict == SAME) & (estimator.sums.auctions >= MIN_FOR_VERDICT)[:, None]
     margin = np.where(identical, 0, lift.margin)
     upper_bound = lift.gain + margin - (lift.gain - margin)[rows, algorithm][:, None]
-    upper_bound[rows, algorithm] = -np.inf
+    upper_bound[rows, algorithm] = upper_bound[~running] = -np.inf
     # Few auctions differ once a policy has converged, and so few can add little, however skewed.
     width = boundary(np.maximum(switching.effective, MIXTURE_RHO), MIXTURE_RHO)
     upper_bound = np.maximum(upper_bound.max(axis=1), switching.gain + width * switching.error)
@@ -126,24 +129,36 @@ def days_covered(sums: Sums, run: tuple[int, int]) -> np.ndarray:
     return np.maximum((_span(sums, run) // HOUR + 1) / 24, 1)
 
 
-def advise(estimator: Estimator, faulty: np.ndarray, run: tuple[int, int]) -> Advice:
-    """`faulty` rows have a log that needs fixing. `run` has the first and last timestamps."""
-    sums = estimator.sums
-    means = np.nan_to_num(estimator.revenue_per_auction, nan=-np.inf)
+def advise(
+    estimator: Estimator,
+    faulty: np.ndarray,
+    run: tuple[int, int],
+    running: np.ndarray | bool = True,
+) -> Advice:
+    """`faulty` rows have a log that needs fixing. `run` has the first and last timestamps.
+
+    Only the columns that are still `running` are considered.
+    """
+    sums, running = estimator.sums, np.broadcast_to(running, estimator.sums.columns.shape)
+    means = np.nan_to_num(np.where(running, estimator.revenue_per_auction, np.nan), nan=-np.inf)
     ranked = np.argsort(-means, axis=1, kind="stable")
     best, incumbent = ranked[:, 0], np.zeros(len(sums), int)
     switching, verdict, estimated = estimator.switching(best)
     ahead = estimator.algorithms.verdict[np.arange(len(sums)), best] == BETTER
-    stay = ~ahead & _suffices(estimator, incumbent, estimator.switching(incumbent).evidence)
-    suffices = stay | _suffices(estimator, best, switching)
-    stop = suffices | (verdict == WORSE)
+    stay = ~ahead & _suffices(
+        estimator, running, incumbent, estimator.switching(incumbent).evidence
+    )
+    suffices = stay | _suffices(estimator, running, best, switching)
+    stop = (suffices | (verdict == WORSE)) & (running.sum(axis=1) > 1)
     early = stop & (sums.last - sums.first < _DAILY_CYCLE)
     cases = faulty | estimator.faults.invalidates_all, verdict == BETTER, stop & ~early
     action = np.select(cases, [FIX_LOG, KEEP_SWITCHING, SERVE], WAIT)
 
     span = np.maximum(_span(sums, run), HOUR / 60)
     days = (_growth_needed(estimator, ranked, switching) - 1) * span / DAY
-    days = np.ceil(np.clip(np.where(early, 1, days), 1, MAX_WAIT_DAYS + 1))
+    days = np.ceil(
+        np.clip(np.where(early, 1, np.nan_to_num(days, nan=np.inf)), 1, MAX_WAIT_DAYS + 1)
+    )
     days = np.where((days > 20) & (days <= MAX_WAIT_DAYS), np.round(days / 10) * 10, days)
     reasons = {
         ESTIMATED: (action == KEEP_SWITCHING) & estimated,
@@ -153,4 +168,8 @@ def advise(estimator: Estimator, faulty: np.ndarray, run: tuple[int, int]) -> Ad
         AHEAD: (action == WAIT) & ahead & (best > 0),
     }
     reason = np.select([*reasons.values()], [*reasons], PLAIN)
-    return Advice(action, np.where(stay, 0, best), days.astype(int) * (action == WAIT), reason)
+    chosen = np.where(stay, 0, best)
+    named = sums.columns[np.arange(len(sums)), chosen]
+    return Advice(
+        action, chosen, days.astype(int) * (action == WAIT), reason, named, sums.columns[:, 0]
+    )

@@ -27,8 +27,8 @@ class Worth(NamedTuple):
     waiting_cost: np.ndarray
     """Of leaving the traffic as it is."""
     meanwhile: np.ndarray
-    """Where traffic should go during a wait: an algorithm's index, their number for the policy,
-    or NOTHING."""
+    """Where traffic should go during a wait: an index into all the algorithms, their number for the
+    policy, or NOTHING."""
 
     def by_urgency(self) -> np.ndarray:
         """The publishers that lose most by the day come first."""
@@ -37,7 +37,10 @@ class Worth(NamedTuple):
 
 def _scale(estimator: Estimator) -> np.ndarray:
     """Lifts are relative to this, as the incumbent's revenue alone may be zero."""
-    return np.abs(estimator.sums.algorithm_revenue.astype(float)).mean(axis=1)
+    sums = estimator.sums
+    if sums.is_uniform:
+        return np.abs(sums.algorithm_revenue.astype(float)).mean(axis=1)
+    return np.abs(sums.even_revenue)
 
 
 def _switching(estimator: Estimator) -> list[Lift]:
@@ -92,14 +95,20 @@ def _current_shares(publishers: Estimator, days: Estimator, owners: np.ndarray) 
 
 
 def appraise(
-    publishers: Estimator, days: Estimator, owners: np.ndarray, advice: Advice, period: np.ndarray
+    publishers: Estimator,
+    days: Estimator,
+    owners: np.ndarray,
+    running: np.ndarray,
+    advice: Advice,
+    period: np.ndarray,
 ) -> Worth:
     """`owners` has the publisher of each of the `days`, and `period` each one's number of days."""
     if not len(period):
         return Worth(period, period, period, np.zeros(0, int))
-    action, policy = advice.action, len(publishers.sums.settings.algorithms)
+    action, policy = advice.action, publishers.sums.width
     sound, gains = action != FIX_LOG, _gains(publishers)
     posterior = _posterior(publishers, days, owners, gains, sound)
+    posterior.mean[:, 1:policy][~running[:, 1:]] = np.nan
     lifts, per_day = np.nan_to_num(posterior.mean), _scale(publishers) / period
 
     shares = _current_shares(publishers, days, owners)
@@ -120,5 +129,8 @@ def appraise(
     losing = ((posterior.negative[:, :policy] >= _CLEAR) & (shares > 0)).any(axis=1)
     moves = (clear.any(axis=1) | losing) & (clear.max(axis=1) - current >= NEGLIGIBLE)
     worth, uncorrected, cost = np.where(sound, [worth, uncorrected, cost], np.nan).round()
-    meanwhile = np.where(moves & (action == WAIT), clear.argmax(axis=1), NOTHING)
+    choices = np.pad(
+        publishers.sums.columns, ((0, 0), (0, 1)), constant_values=len(publishers.sums.algorithms)
+    )
+    meanwhile = np.where(moves & (action == WAIT), per_row(choices, clear.argmax(axis=1)), NOTHING)
     return Worth(worth, uncorrected, cost, meanwhile)

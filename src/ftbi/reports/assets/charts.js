@@ -54,13 +54,13 @@ const tip = (title, ...lines) =>
   element("div", { className: "tip" }, element("b", {}, title), ...lines.map((line) => element("div", {}, line)));
 
 /** The incumbent and those with most traffic, as many as there are colours. */
-function mostDrawn(traffics) {
-  const totals = algorithms.map((_, k) => sum(traffics.map((traffic) => traffic?.[k] || 0)));
+function mostDrawn(names, traffics) {
+  const totals = names.map((_, k) => sum(traffics.map((traffic) => traffic?.[k] || 0)));
   const challengers = [...totals.keys()].slice(1).sort((a, b) => totals[b] - totals[a]);
   return [0, ...challengers.slice(0, COLOURS.length - 1).sort((a, b) => a - b)];
 }
 
-const sharesLine = (traffic) => mostDrawn([traffic]).map((k) => `${algorithms[k]} ${formatShare(traffic[k] / sum(traffic))}`).join(", ");
+const sharesLine = (names, traffic) => mostDrawn(names, [traffic]).map((k) => `${names[k]} ${formatShare(traffic[k] / sum(traffic))}`).join(", ");
 
 function quantile(sorted, share) {
   const position = (sorted.length - 1) * share;

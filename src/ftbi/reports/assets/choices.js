@@ -15,8 +15,8 @@ function servedSpans(bins) {
   });
 }
 
-function whySwitched({ switches, last }) {
-  const name = algorithms[last.to];
+function whySwitched(names, { switches, last }) {
+  const name = names[last.to];
   const [text, ifTied] = data.switchTexts[last.rule];
   const values = {
     name,
@@ -44,19 +44,19 @@ function laneNames(names) {
 
 const leadAt = (bin, k) => bin.leads[k - 1].at(-1)[1];
 
-function describeBin(bin, drawn) {
-  const leads = drawn.slice(1).map((k) => `${algorithms[k]} − ${incumbent} so far: ${withCurrency(change(leadAt(bin, k)))}`);
-  const chosen = `Chosen in ${counted(sum(bin.served), "auction")}: ${sharesLine(bin.served)}`;
+function describeBin(names, bin, drawn) {
+  const leads = drawn.slice(1).map((k) => `${names[k]} − ${names[0]} so far: ${withCurrency(change(leadAt(bin, k)))}`);
+  const chosen = `Chosen in ${counted(sum(bin.served), "auction")}: ${sharesLine(names, bin.served)}`;
   return tip(`${moment(bin.start).slice(11)} to ${moment(bin.end).slice(11)}`, ...leads, chosen);
 }
 
-function binColumns() {
-  const challengers = [...algorithms.keys()].slice(1);
+function binColumns(names) {
+  const challengers = [...names.keys()].slice(1);
   return [
     { title: "From", value: (bin) => moment(bin.start) },
     { title: "To", value: (bin) => moment(bin.end) },
-    ...challengers.map((k) => ({ title: inCurrency(`Lead of ${algorithms[k]} over ${incumbent}`), value: (bin) => leadAt(bin, k) })),
-    ...algorithms.map((name, k) => ({ title: `Auctions with ${name} chosen`, value: (bin) => bin.served[k] })),
+    ...challengers.map((k) => ({ title: inCurrency(`Lead of ${names[k]} over ${names[0]}`), value: (bin) => leadAt(bin, k) })),
+    ...names.map((name, k) => ({ title: `Auctions with ${name} chosen`, value: (bin) => bin.served[k] })),
     { title: "Switches", value: (bin) => bin.switches },
   ];
 }
@@ -73,8 +73,8 @@ function timeTicks(start, end) {
   return { ticks, label: (time) => moment(time).slice(11, seconds < 60 ? 19 : 16) };
 }
 
-function drawCurve(bins) {
-  const drawn = mostDrawn(bins.map((bin) => bin.served));
+function drawCurve(names, bins) {
+  const drawn = mostDrawn(names, bins.map((bin) => bin.served));
   const start = bins[0].start;
   const end = Math.max(bins.at(-1).end, start + 1000);
   const spans = servedSpans(bins).filter((span) => drawn.includes(span[2]));
@@ -99,7 +99,7 @@ function drawCurve(bins) {
   });
   const lines = drawn.slice(1).map((k, i) => ({
     type: "line",
-    name: `${algorithms[k]} − ${algorithms[0]}`,
+    name: `${names[k]} − ${names[0]}`,
     data: [[start, 0], ...bins.flatMap((bin) => bin.leads[k - 1])],
     symbol: "none",
     color: drawn.length > 2 ? COLOURS[i + 1] : "#1b2430",
@@ -114,15 +114,15 @@ function drawCurve(bins) {
     symbolSize: 11,
     itemStyle: { color: "#fff", borderColor: "#1b2430", borderWidth: 1.2, opacity: 1 },
     data: switched.map(({ last }) => [last.time, drawn.indexOf(last.to)]),
-    tooltip: { formatter: ({ dataIndex }) => whySwitched(switched[dataIndex]) },
+    tooltip: { formatter: ({ dataIndex }) => whySwitched(names, switched[dataIndex]) },
   };
   const time = { type: "value", min: start, max: end, splitLine: { show: false }, axisLine: { onZero: false } };
-  const pointAt = ([{ axisValue }]) => describeBin(bins.find((bin) => axisValue <= bin.end) ?? bins.at(-1), drawn);
+  const pointAt = ([{ axisValue }]) => describeBin(names, bins.find((bin) => axisValue <= bin.end) ?? bins.at(-1), drawn);
   const unit = data.run.currency ?? (data.run.cpm ? "money" : "the log's unit");
-  offerTable("curve", binColumns(), bins);
+  offerTable("curve", binColumns(names), bins);
   showLegend("curve", [
     ...lines.map(({ name, color, lineStyle }) => ({ name, color, dashes: lineStyle.type })),
-    ...drawn.map((k, i) => ({ name: `${algorithms[k]} chosen`, color: COLOURS[i] })),
+    ...drawn.map((k, i) => ({ name: `${names[k]} chosen`, color: COLOURS[i] })),
     { name: "a switch", color: "#1b2430", symbol: "◇" },
   ]);
   const sides = { left: 76, right: 16, outerBoundsMode: "none" };
@@ -145,7 +145,7 @@ function drawCurve(bins) {
         type: "category",
         gridIndex: 1,
         inverse: true,
-        data: laneNames(drawn.map((k) => algorithms[k])),
+        data: laneNames(drawn.map((k) => names[k])),
         axisLine: { show: false },
         axisTick: { show: false },
         axisLabel: { interval: 0, fontSize: 11 },

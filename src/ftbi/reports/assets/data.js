@@ -19,7 +19,7 @@ function loadData(text) {
   data = JSON.parse(text, unpack);
   settings = data.run.settings;
   algorithms = settings.algorithms;
-  incumbent = algorithms[0];
+  incumbent = data.incumbent;
   try {
     clock = clockIn(settings.timezone);
   } catch {
@@ -90,6 +90,12 @@ function daysOf(publisher) {
   return Array.from({ length }, (_, i) => start + i);
 }
 
+/** Its own, with its incumbent first. */
+const algorithmsOf = (publisher) => data.publishers.sets[data.publishers.set[publisher]];
+
+/** Those that a day's field is laid out for. */
+const algorithmsIn = (field, row) => data.days[`${field}Sets`][data.days[`${field}Set`][row]];
+
 /** Reads the Avro longs of a day's field. Nothing is left if the page had no room for them. */
 function longsOf(field, row) {
   const [bytes, ends] = [data.days[field], data.days[`${field}Ends`]];
@@ -110,11 +116,15 @@ const hourOf = ([minute, revenue, baseline, ...traffic]) => ({
   traffic,
 });
 
-/** A lift record's hours; schemas/lift.avsc gives the encoding. */
-function hoursOf(row) {
+/** A lift record's hours, with traffic for `names`; schemas/lift.avsc gives the encoding. */
+function hoursOf(row, names) {
   const { long, left } = longsOf("hours", row);
   const hours = [];
-  while (left()) hours.push(hourOf([data.days.day[row] * 1440 + long(), long(), long(), ...algorithms.map(long)]));
+  while (left()) {
+    const sums = [data.days.day[row] * 1440 + long(), long(), long()];
+    const traffic = new Map(algorithmsIn("hours", row).map((name) => [name, long()]));
+    hours.push(hourOf([...sums, ...names.map((name) => traffic.get(name) ?? 0)]));
+  }
   return hours;
 }
 
@@ -126,7 +136,7 @@ function hoursOverall() {
 /** A lift record's curve; docs/outputs.md gives the encoding. */
 function binsOf(row) {
   const { long, left } = longsOf("curve", row);
-  const bins = [];
+  const [bins, names] = [[], algorithmsIn("curve", row)];
   for (let start = data.days.first[row]; left(); start = bins.at(-1).end) {
     const end = start + long();
     const bin = { start, end, switches: long() };
@@ -135,8 +145,8 @@ function binsOf(row) {
       const [to, rule, evidence, weight] = [long(), long(), long(), long() / data.micros];
       bin.last = { time, to, rule, evidence, weight, began: time - long() };
     }
-    bin.served = algorithms.map(long);
-    bin.leads = algorithms.slice(1).map(() => {
+    bin.served = names.map(long);
+    bin.leads = names.slice(1).map(() => {
       const last = long();
       const peaks = [0, 1].map(() => [(last + long()) / data.micros, end - long()].reverse());
       return [...peaks.sort((a, b) => a[0] - b[0]), [end, last / data.micros]];

@@ -4,6 +4,8 @@
 /** Its index, or -1 if the address names one that is not in the report. */
 const chosenPublisher = () => data.names.indexOf(view.publisher || data.names[0]);
 
+const hasPast = (days) => days.some((row) => data.days.isPast[row]);
+
 function summaryOf(publisher) {
   const { primary, revenue, gain, auctions, selected, pool, ftl, anh } = data.publishers;
   const interval = intervalOf(primary, publisher);
@@ -15,9 +17,9 @@ function summaryOf(publisher) {
   ];
   const rivals = isWithheld(ftl, publisher) ? [] : [` Its ${data.earned ? "estimated " : ""}lift is `, liftOf(ftl, publisher), " over FTL and ", liftOf(anh, publisher), " over ANH."];
   return [
-    `${revenueName()}: ${withCurrency(money(revenue[publisher]))} in ${counted(auctions[publisher], "auction")}. Against always serving ${incumbent}: `,
+    `${revenueName()}: ${withCurrency(money(revenue[publisher]))} in ${counted(auctions[publisher], "auction")}. Against always serving ${algorithmsOf(publisher)[0]}: `,
     ...[...lift, verdictOf(primary, publisher), ".", ...pooled],
-    ` After the latest auction, ${data.policy} selected ${algorithms[selected[publisher]]}.`,
+    ` After the latest auction, ${data.policy} selected ${data.choices[selected[publisher]]}.`,
     ...rivals,
   ];
 }
@@ -28,7 +30,7 @@ function adviceFor(publisher) {
   return [
     element("b", {}, `${capitalize(adviceWord(data.publishers, publisher))}:`),
     ` ${adviceReason(data.publishers, publisher)}.`,
-    worth[publisher] > 0 ? ` That is worth ${about(worth)} over ${incumbent} alone.` : "",
+    worth[publisher] > 0 ? ` That is worth ${about(worth)} over ${algorithmsOf(publisher)[0]} alone.` : "",
     waitingCost[publisher] > 0 && waitingCost[publisher] !== worth[publisher] ? ` ${actionOf(publisher) === "wait" ? "Waiting" : "Not acting on it"} costs ${about(waitingCost)}. ${remedyOf(publisher)}` : "",
   ];
 }
@@ -62,18 +64,20 @@ function showChoices(publisher, days) {
     Object.assign(byId(button), { disabled: !days.includes(to), onclick: () => go({ day: dayName(to) }) });
   }
   const render = (each) => element("button", { onclick: () => go({ day: dayName(each) }) }, dayName(each));
-  fillTable("days", [textColumn("Day", dayName, { wrap: false, render }), ...mainColumns(data.days), ...moreColumns(data.days)], days, { chosen: row });
+  fillTable("days", [textColumn("Day", dayName, { wrap: false, render }), ...mainColumns(data.days, hasPast(days) ? "the day's incumbent" : algorithmsOf(publisher)[0]), ...moreColumns(data.days)], days, { chosen: row });
 
-  const bins = binsOf(row);
-  if (!showFigure("curve", whyWithheld(publisher) || (!bins.length && `There is no curve for ${dayName(row)} here. ${leftOut()}`))) return;
-  const [drawn, switches] = [drawCurve(bins), data.days.switches[row]];
-  let who = algorithms.length === 2 ? algorithms[1] : "each algorithm";
-  if (drawn < algorithms.length) who = `each of the ${drawn - 1} most chosen challengers`;
+  const [bins, names] = [binsOf(row), algorithmsIn("curve", row)];
+  const pinned = names.length === 1 && `There is no curve for ${dayName(row)}, as ${names[0]} was pinned for most of it.`;
+  if (!showFigure("curve", whyWithheld(publisher) || pinned || (!bins.length && `There is no curve for ${dayName(row)} here. ${leftOut()}`))) return;
+  const [drawn, switches] = [drawCurve(names, bins), data.days.switches[row]];
+  let who = names.length === 2 ? names[1] : "each algorithm";
+  if (drawn < names.length) who = `each of the ${drawn - 1} most chosen challengers`;
   setText(
     "curve-caption",
-    `How much more ${who} ${data.labels.hadEarned} than ${incumbent} on ${dayName(row)} (${zoneName()}): where a line rises, it is ` +
+    `How much more ${who} ${data.labels.hadEarned} than ${names[0]} on ${dayName(row)} (${zoneName()}): where a line rises, it is ` +
       `winning. Shading and the lanes show the choices of ${data.policy}, paler where they were mixed. It would have switched ` +
       `${counted(switches, "time")} that day. ${data.labels.choicesNote}`,
+    sum(bins.flatMap((bin) => bin.served)) < data.days.auctions[row] ? " The day had several phases, and this is its longest." : "",
     element("span", { className: "hint" }, switches ? " Point at a ◇ for the reason." : ""),
   );
 }
@@ -88,6 +92,7 @@ function showDetail() {
   setText("detail-advice", adviceFor(publisher));
   byId("detail-table").hidden = position < 0;
   if (position >= 0) fillAlgorithms("detail-algorithms", data.publishers.algorithms, position);
+  showPhases(publisher);
   showNextDay(publisher);
   byId("detail-days").hidden = !days.length;
   if (!days.length) return;
@@ -96,5 +101,8 @@ function showDetail() {
   const earliestFirst = days.toReversed();
   const whyNoHours = days[0] + 1 < data.days.hoursEnds.length ? NO_HOURS : `There is no chart by hour here. ${leftOut()}`;
   const withheld = isWithheld(data.publishers.primary, publisher);
-  showTime("detail-time", view["publisher-step"], byDay(data.days, earliestFirst), earliestFirst.flatMap(hoursOf), withheld, whyNoHours);
+  const names = algorithmsOf(publisher);
+  const subject = { names, baseline: hasPast(days) ? "the incumbent of the time" : `always ${names[0]}`, history: data.history.publishers[publisher] ?? [] };
+  const hours = earliestFirst.flatMap((row) => hoursOf(row, names));
+  showTime("detail-time", subject, view["publisher-step"], byDay(names, data.days, earliestFirst), hours, withheld, whyNoHours);
 }

@@ -57,7 +57,7 @@ function showAdvice() {
 
 /** Pairs of an algorithm and how many publishers it is selected for, the commonest first. */
 function selections() {
-  const counts = algorithms.map((name) => [name, 0]);
+  const counts = data.choices.map((name) => [name, 0]);
   for (const k of data.publishers.selected) counts[k][1]++;
   return counts.filter(([, publishers]) => publishers).sort((a, b) => b[1] - a[1]);
 }
@@ -170,5 +170,7 @@ function showSummary() {
 
 function showOverallTime() {
   const dates = [...data.dates.day.keys()].filter((row) => data.dates.auctions[row]);
-  showTime("time", view.step, byDay(data.dates, dates), hoursOverall(), isWithheld(data.overall.primary, 0), NO_HOURS);
+  const baseline = data.days.isPast.some(Boolean) ? "the incumbent of the time" : `always ${incumbent}`;
+  const subject = { names: algorithms, baseline, history: data.history.overall };
+  showTime("time", subject, view.step, byDay(algorithms, data.dates, dates), hoursOverall(), isWithheld(data.overall.primary, 0), NO_HOURS);
 }

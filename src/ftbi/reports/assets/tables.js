@@ -6,7 +6,7 @@ const MARKS = { better: "▲\u00a0", worse: "▼\u00a0" };
 const VERDICT_RANKS = ["worse", "withheld", "too little data", "same", "unclear", "better"];
 
 const baselines = () => ({
-  incumbent: [`always ${incumbent}`, `Always ${incumbent}, the incumbent`],
+  incumbent: [`always ${incumbent}`, algorithms.includes(incumbent) ? `Always ${incumbent}, the incumbent` : "Always each publisher's incumbent"],
   even: ["even split", "An even A/B split"],
   best: ["best in hindsight", "The best algorithm in hindsight"],
   ftl: ["FTL", "Follow-The-Leader (FTL)"],
@@ -14,7 +14,7 @@ const baselines = () => ({
 });
 const revenueName = () => (data.earned ? "Earned" : data.labels.revenue);
 const policyLift = (results, baseline) => results[baseline] ?? results.primary;
-const baselineOf = ({ revenue, gain }, row) => Number((revenue[row] - gain[row]).toPrecision(14));
+const baselineOf = ({ revenue, gain, baseline }, row) => baseline?.[row] ?? Number((revenue[row] - gain[row]).toPrecision(14));
 const adviceWord = ({ advice }, row) => advice.words[advice.code[row]];
 const adviceReason = ({ advice }, row) => advice.reasons[advice.code[row]];
 
@@ -52,12 +52,12 @@ function adviceColumn(results, title = "Advice") {
 }
 
 /** The few columns that every table of results has. */
-function mainColumns(results) {
-  const baseline = { title: inCurrency(`Always ${incumbent}`), value: (row) => baselineOf(results, row) };
+function mainColumns(results, against = incumbent) {
+  const baseline = { title: inCurrency(`Always ${against}`), value: (row) => baselineOf(results, row) };
   return [
     numberColumn(inCurrency(revenueName()), results.revenue, money, { id: "revenue", wide: true }),
     numberColumn(inCurrency("Gain"), results.gain, change, { id: "gain", parts: [baseline] }),
-    { ...liftColumn(`Lift vs always ${incumbent}`, results.primary, false), id: "lift" },
+    { ...liftColumn(`Lift vs always ${against}`, results.primary, false), id: "lift" },
     verdictColumn(results.primary, data.earned ? "Verdict on the split" : "Verdict"),
     ...(results.advice ? [{ ...adviceColumn(results), wide: true }] : []),
   ];
@@ -67,7 +67,7 @@ function moreColumns(results) {
   const subject = data.earned ? `${capitalize(data.policy)}, estimated,` : "Lift";
   return [
     numberColumn("Auctions", results.auctions, count, { id: "auctions" }),
-    textColumn("Selected", (row) => algorithms[results.selected[row]], { id: "selected", key: (row) => results.selected[row] }),
+    textColumn("Selected", (row) => data.choices[results.selected[row]], { id: "selected", key: (row) => results.selected[row] }),
     ...(data.earned ? [{ ...liftColumn("Lift vs even split", results.earnedEven), id: "earned-even" }] : []),
     ...Object.entries(baselines())
       .filter(([id]) => results[id])
@@ -91,28 +91,36 @@ function fillTable(id, columns, rows, { chosen, all = rows } = {}) {
   return heads;
 }
 
-/** The A/B table at one position in `table`, which has a value for each position and algorithm. */
-function fillAlgorithms(id, table, position) {
-  const first = position * algorithms.length;
-  const rows = algorithms.map((_, k) => first + k);
-  const all = sum(rows.map((row) => table.traffic[row]));
+/** The rows of the algorithms that ran at one position of a table, which has `width` rows for each. */
+const rowsAt = (table, position) =>
+  Array.from({ length: table.width }, (_, k) => position * table.width + k).filter((row) => table.columns[row] >= 0);
+
+/** The A/B table's columns. A position's first row is its incumbent. */
+function comparisonColumns(table, against) {
+  const all = (row) => sum(rowsAt(table, Math.floor(row / table.width)).map((each) => table.traffic[each]));
+  const isCompared = (row) => row % table.width > 0 && !Number.isNaN(table.from?.[row]);
   const ofChallengers = (column) => ({
     ...column,
-    render: (row) => (row > first ? column.render(row) : ""),
-    value: (row) => (row > first ? column.value(row) : ""),
+    render: (row) => (isCompared(row) ? column.render(row) : ""),
+    value: (row) => (isCompared(row) ? column.value(row) : ""),
   });
-  const columns = [
-    textColumn("Algorithm", (row) => algorithms[row - first]),
+  return [
+    textColumn("Algorithm", (row) => algorithms[table.columns[row]]),
     {
       title: data.labels.traffic,
-      value: (row) => table.traffic[row] / all,
+      value: (row) => table.traffic[row] / all(row),
       parts: [numberColumn("Auctions", table.traffic)],
-      render: (row) => [formatShare(table.traffic[row] / all), element("small", {}, all ? counted(table.traffic[row], "auction") : "")],
+      render: (row) => [formatShare(table.traffic[row] / all(row)), element("small", {}, all(row) ? counted(table.traffic[row], "auction") : "")],
     },
     numberColumn(inCurrency("Revenue per 1,000 auctions"), table.perThousand, money),
     numberColumn("Fill rate", table.filled, formatShare, { value: (row) => liftValue(table.filled[row]) }),
-    ofChallengers(liftColumn(`Lift vs ${incumbent}`, table.lift)),
+    ofChallengers(liftColumn(`Lift vs ${against}`, table.lift)),
     { ...ofChallengers(verdictColumn(table.lift)), wide: true },
   ];
-  fillTable(id, columns, rows);
+}
+
+function fillAlgorithms(id, table, position) {
+  const rows = rowsAt(table, position);
+  const period = textColumn("Compared", (row) => (Number.isNaN(table.from[row]) ? "" : periodOf(table.from[row], table.until[row])));
+  fillTable(id, [...comparisonColumns(table, algorithms[table.columns[rows[0]]]), ...(table.from ? [period] : [])], rows);
 }

@@ -18,14 +18,15 @@ function withGaps(periods, step, label) {
   return periods.map((period) => ({ ...period, label: label(period.start) }));
 }
 
-function byDay(results, rows) {
+function byDay(names, results, rows) {
+  const width = results.traffic.length / results.day.length;
   const periods = rows.map((row) => ({
     start: results.day[row],
     revenue: results.revenue[row],
     lift: results.primary.value[row],
     interval: [results.primary.low[row], results.primary.high[row]],
     verdict: verdictWord(results.primary, row),
-    traffic: [...results.traffic.subarray(row * algorithms.length, (row + 1) * algorithms.length)],
+    traffic: [...results.traffic.subarray(row * width, row * width + names.length)],
   }));
   return withGaps(periods, 1, dateName);
 }
@@ -70,10 +71,10 @@ function filled(values, color, options) {
   return { ...shape, data: values.map(orGap), color, silent: true, ...options };
 }
 
-function sharesPanel(title, traffics) {
-  const series = mostDrawn(traffics).map((k, i) => {
+function sharesPanel(names, title, traffics) {
+  const series = mostDrawn(names, traffics).map((k, i) => {
     const shares = traffics.map((traffic) => traffic && traffic[k] / sum(traffic));
-    return filled(shares, COLOURS[i], { name: algorithms[k], stack: "all" });
+    return filled(shares, COLOURS[i], { name: names[k], stack: "all" });
   });
   return { title, height: 70, axis: { min: 0, max: 1, interval: 0.5, axisLabel: { formatter: (v) => `${100 * v}%` } }, series };
 }
@@ -92,48 +93,54 @@ function whiskers(intervals, color) {
   };
 }
 
-function periodColumns() {
+function periodColumns({ names, baseline }) {
   return [
     { title: "Period", value: (period) => period.label },
     { title: inCurrency(revenueName()), value: (period) => period.revenue },
-    { title: `Lift vs always ${incumbent}`, value: (period) => liftValue(period.lift) },
+    { title: `Lift vs ${baseline}`, value: (period) => liftValue(period.lift) },
     ...["from", "to"].map((end, i) => ({ title: `Interval ${end}`, value: (period) => liftValue(period.interval?.[i]) })),
     { title: "Verdict", value: (period) => period.verdict },
-    ...algorithms.map((name, k) => ({ title: `Auctions with ${name}`, value: (period) => period.traffic?.[k] })),
+    ...names.map((name, k) => ({ title: `Auctions with ${name}`, value: (period) => period.traffic?.[k] })),
   ];
 }
 
-function drawPeriods(id, periods) {
-  offerTable(id, periodColumns(), periods);
+/** `changes` has a list of sentences for each period. */
+function drawPeriods(id, subject, periods, changes) {
+  const { names, baseline } = subject;
+  offerTable(id, periodColumns(subject), periods);
   const lifts = periods.map((period) => orGap(period.lift));
   const dots = { type: "line", data: lifts, color: "#1b2430", symbol: "circle", showAllSymbol: true, silent: true };
   const small = { symbolSize: periods.length > MAX_BARS ? 3 : 6, lineStyle: { width: periods.length > 4 * MAX_BARS ? 0 : 1 } };
   const revenue = filled(periods.map((period) => period.revenue), "#8a9bb0");
   const lift = {
-    title: `Lift vs always ${incumbent}`,
+    title: `Lift vs ${baseline}`,
     height: 100,
     axis: { axisLabel: { formatter: roundPercent } },
     series: [whiskers(periods.map((period) => period.interval), "#1b2430"), { ...dots, ...small }],
   };
   const traffics = periods.map((period) => period.traffic);
-  const shares = sharesPanel(data.labels.shares, traffics);
+  const shares = sharesPanel(names, data.labels.shares, traffics);
   const panels = [
     { title: inCurrency(revenueName()), height: 80, axis: { axisLabel: { formatter: COMPACT.format } }, series: [revenue] },
     ...(lifts.some((value) => value !== null) ? [lift] : []),
     ...(traffics.some((traffic) => traffic && sum(traffic)) ? [shares] : []),
   ];
+  for (const [i, panel] of panels.entries()) panel.series.push(...changeMarks(changes, i === 0));
   drawPanels(id, periods.map((period) => period.label), panels, (i) => {
     const { label, revenue, lift, interval, verdict, traffic } = periods[i];
     if (!traffic) return tip(label, "No auctions");
     const range = Number.isFinite(interval?.[0]) ? ` (${interval.map(percent).join(" to ")})` : "";
     const lifted = Number.isFinite(lift) ? [`Lift ${percent(lift)}${range}${verdict ? `, ${verdict}` : ""}`] : [];
-    const shares = sum(traffic) ? [`${counted(sum(traffic), "auction")}: ${sharesLine(traffic)}`] : [];
-    return tip(label, `${revenueName()}: ${withCurrency(money(revenue))}`, ...lifted, ...shares);
+    const shares = sum(traffic) ? [`${counted(sum(traffic), "auction")}: ${sharesLine(names, traffic)}`] : [];
+    return tip(label, `${revenueName()}: ${withCurrency(money(revenue))}`, ...lifted, ...shares, ...changes[i]);
   });
 }
 
-/** `days` are periods. Where the total's verdict is withheld, no part of it gets a lift either. */
-function showTime(id, chosen, days, hours, withheld, whyNoHours) {
+/**
+ * `subject` has the algorithms' `names`, the `baseline` in words, and the `history`. `days` are periods.
+ * Where the total's verdict is withheld, no part of it gets a lift either.
+ */
+function showTime(id, subject, chosen, days, hours, withheld, whyNoHours) {
   const steps = hours.length ? Object.keys(STEPS) : ["day"];
   const step = steps.includes(chosen) ? chosen : days.length > 3 || !hours.length ? "day" : "hour";
   setOptions(`${id}-step`, steps.map((each) => [each, STEPS[each]]), step);
@@ -145,32 +152,36 @@ function showTime(id, chosen, days, hours, withheld, whyNoHours) {
     periods = (step === "hour" ? some : byHourOfDay(hours)).map(lifted);
     [when, how] = [`Hours in ${zoneName()}, ${span(some)}.`, "The lift of a single hour is noisy, and has no verdict."];
   }
+  const changes = changesIn(periods, step, subject.history);
+  if (changes.some((some) => some.length)) when += " A dashed line marks a change to the test.";
+  showHistory(`${id}-history`, subject.history);
   if (withheld) {
     periods = periods.map(({ label, revenue, traffic }) => ({ label, revenue: data.earned ? revenue : NaN, traffic }));
     how = "There is no chart of the lift, as its verdict is withheld.";
   }
   setText(`${id}-caption`, `${when} ${how} ${hours.length ? "" : whyNoHours}`);
-  drawPeriods(id, periods);
+  drawPeriods(id, subject, periods, changes);
 }
 
 /** `position` is the publisher's index in data.nextDays. */
 function drawNextDay(position) {
-  const { starts, leads, margins, shares } = data.nextDays;
+  const { starts, leads, margins, shares, sets } = data.nextDays;
+  const [names, first] = [sets[position], 24 * sum(sets.slice(0, position).map((set) => set.length))];
   const hours = Array.from({ length: 24 }, (_, hour) => {
-    const slice = (values) => [...values.subarray((24 * position + hour) * algorithms.length).subarray(0, algorithms.length)];
+    const slice = (values) => [...values.subarray(first + hour * names.length).subarray(0, names.length)];
     return { start: starts[24 * position + hour], leads: slice(leads), margins: slice(margins), shares: slice(shares) };
   });
-  const drawn = mostDrawn(hours.map((hour) => hour.shares));
+  const drawn = mostDrawn(names, hours.map((hour) => hour.shares));
   const range = (hour, k) => [-1, 1].map((side) => hour.leads[k] + side * 1.96 * hour.margins[k]);
   const lines = drawn.slice(1).flatMap((k, i) => [
     whiskers(hours.map((hour) => range(hour, k)), COLOURS[i + 1]),
     { type: "line", data: hours.map((hour) => hour.leads[k]), color: COLOURS[i + 1], symbol: "circle", silent: true },
   ]);
   const panels = [
-    { title: `Forecast lead over ${incumbent}`, height: 120, axis: { axisLabel: { formatter: roundPercent } }, series: lines },
-    sharesPanel(data.labels.nextShares, hours.map((hour) => hour.shares)),
+    { title: `Forecast lead over ${names[0]}`, height: 120, axis: { axisLabel: { formatter: roundPercent } }, series: lines },
+    sharesPanel(names, data.labels.nextShares, hours.map((hour) => hour.shares)),
   ];
-  const columns = (title, field) => algorithms.map((name, k) => ({ title: `${title} ${name}`, value: (hour) => liftValue(field(hour, k)) }));
+  const columns = (title, field) => names.map((name, k) => ({ title: `${title} ${name}`, value: (hour) => liftValue(field(hour, k)) }));
   offerTable("forecast", [
     { title: "Hour", value: (hour) => moment(hour.start).slice(0, -3) },
     ...columns("Lead of", (hour, k) => hour.leads[k]).slice(1),
@@ -179,8 +190,8 @@ function drawNextDay(position) {
   ], hours);
   drawPanels("forecast", hours.map((hour) => moment(hour.start).slice(-8, -3)), panels, (i) => {
     const hour = hours[i];
-    const lead = (k) => `${algorithms[k]} ${percent(hour.leads[k])} (${range(hour, k).map(percent).join(" to ")})`;
-    return tip(moment(hour.start).slice(0, -3), ...drawn.slice(1).map(lead), `Shares: ${sharesLine(hour.shares)}`);
+    const lead = (k) => `${names[k]} ${percent(hour.leads[k])} (${range(hour, k).map(percent).join(" to ")})`;
+    return tip(moment(hour.start).slice(0, -3), ...drawn.slice(1).map(lead), `Shares: ${sharesLine(names, hour.shares)}`);
   });
   byId("forecast-caption").textContent =
     `From ${moment(hours[0].start).slice(0, -3)} (${zoneName()}), the hour of the latest auction. ` +

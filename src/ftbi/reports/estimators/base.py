@@ -22,6 +22,7 @@ from ..intervals import (
     ratio,
 )
 from ..money import Money
+from ..phases import Phases
 from ..sums import Sums
 
 LIFTS = ("ftl", "anh", "incumbent", "even", "best")
@@ -84,10 +85,14 @@ class Estimator(ABC):
     noise_in_incumbent: ClassVar[float] = 0.0
     """The fraction of the variance of an algorithm's lead that comes from the incumbent."""
 
-    def __init__(self, sums: Sums, faults: Faults, parts: Self | None = None) -> None:
+    def __init__(
+        self, sums: Sums, faults: Faults, logged: Sums | None = None, parts: Self | None = None
+    ) -> None:
         """`parts` are the rows that a single row adds up, if each keeps its own best algorithm."""
         self.sums, self.faults, self._parts = sums, faults, parts
-        self._algorithms = len(sums.settings.algorithms)
+        self.logged = sums if logged is None else logged
+        """For totals. It also has the past phases, which `sums` leaves out of the comparisons."""
+        self._algorithms = sums.width
         self._lifts: dict[tuple[str, str], Lift] = {}
 
     @classmethod
@@ -96,24 +101,32 @@ class Estimator(ABC):
         return Faults.none(sums)
 
     @classmethod
-    def by_day_and_publisher(
-        cls, days: Sums, owners: np.ndarray, publishers: int, withheld: Withheld | None = None
-    ) -> tuple[Self, Self]:
+    def by_day_phase_and_publisher(
+        cls, phases: Phases, owners: np.ndarray, withheld: Withheld | None = None
+    ) -> tuple[Self, Self, Self]:
         """`owners` has each day's publisher, and `withheld` a row for each publisher."""
-        totals = days.grouped(owners, publishers)
-        day_faults, faults = cls._find_faults_by_day(days, owners, cls.find_faults(totals))
+        (days, logged_days), (totals, logged) = phases.by_day(), phases.by_publisher()
+        by_phase, phase_owners, is_current = phases.by_phase
+        faults = cls.find_faults(totals)
+        phase_faults, faults = cls._find_faults_of_parts(by_phase, phase_owners, is_current, faults)
+        day_faults, faults = cls._find_faults_of_parts(days, owners, phases.is_current_day, faults)
         if withheld:
             own, faults = faults, faults.inheriting(withheld)
             added = Withheld(faults.inherited, faults.predicted & ~own.predicted)
             day_faults = day_faults.inheriting(added.take(owners))
-        return cls(days, day_faults), cls(totals, faults)
+            phase_faults = phase_faults.inheriting(added.take(phase_owners))
+        return (
+            cls(days, day_faults, logged_days),
+            cls(by_phase, phase_faults),
+            cls(totals, faults, logged),
+        )
 
     @classmethod
-    def _find_faults_by_day(
-        cls, days: Sums, owners: np.ndarray, publishers: Faults
+    def _find_faults_of_parts(
+        cls, parts: Sums, owners: np.ndarray, is_current: np.ndarray, publishers: Faults
     ) -> tuple[Faults, Faults]:
-        """Returns the days' faults, and the publishers' in the light of those."""
-        return Faults.none(days), publishers
+        """Returns the faults of days or phases, and the publishers' in the light of those."""
+        return Faults.none(parts), publishers
 
     def _find_faults_of_groups(self, sums: Sums, groups: np.ndarray) -> Faults:
         return Faults.none(sums)
@@ -122,11 +135,25 @@ class Estimator(ABC):
         """`groups` has each row's group, or -1 to leave it out."""
         sums = self.sums.grouped(groups, count)
         parts = self if count == 1 and not groups.any() else None
-        return type(self)(sums, self._find_faults_of_groups(sums, groups), parts)
+        logged = sums if self.logged is self.sums else self.logged.grouped(groups, count)
+        return type(self)(sums, self._find_faults_of_groups(sums, groups), logged, parts)
+
+    def by_name(self, groups: np.ndarray, whole: Self) -> Self:
+        """For the A/B table of `whole`, which is these rows `grouped`: a column for each name.
+
+        It covers the rows whose incumbent is the first of the algorithms.
+        """
+        if (self.sums.columns == self.sums.columns[:1]).all():
+            return whole
+        groups = np.where(self.sums.columns[:, 0] == 0, groups, -1)
+        sums = self.sums.grouped_by_name(groups, len(whole.sums))
+        mismatched = whole.faults.mismatched.any(axis=1, keepdims=True).repeat(sums.width, axis=1)
+        return type(self)(sums, whole.faults._replace(mismatched=mismatched))
 
     def take(self, rows: np.ndarray) -> Self:
         """An estimator keeps what it computes, so a large one is best used in parts."""
-        return type(self)(self.sums.take(rows), Faults(*(fault[rows] for fault in self.faults)))
+        logged = None if self.logged is self.sums else self.logged.take(rows)
+        return type(self)(self.sums.take(rows), self.faults.take(rows), logged)
 
     # What a kind of log must supply. Arrays have a column for each algorithm, or one for all.
 
@@ -203,6 +230,19 @@ class Estimator(ABC):
         return 0.0
 
     @cached_property
+    def _price_levels(self) -> np.ndarray | float:
+        """The incumbent's revenue per auction while each algorithm ran, as a part of its mean."""
+        return 1.0
+
+    @cached_property
+    def _coverage(self) -> np.ndarray | float:
+        """The part of the incumbent's revenue that it earned while each algorithm ran."""
+        return 1.0
+
+    def _incumbent_sales(self) -> np.ndarray:
+        return self.sales[:, :1]
+
+    @cached_property
     def _rho(self) -> np.ndarray:
         return np.full(len(self.sums), MIXTURE_RHO)
 
@@ -212,7 +252,15 @@ class Estimator(ABC):
     def sales(self) -> np.ndarray:
         """Each algorithm's effective sales; infinite where too few auctions have such sums."""
         unknown = 2 * self.sums.detailed < self.sums.auctions
-        return np.where(unknown[:, None], np.inf, self._effective_sales())
+        return np.where(unknown[:, None] | ~self.sums.has_run, np.inf, self._effective_sales())
+
+    def _least_sales(self, error: np.ndarray) -> np.ndarray:
+        """Of any algorithm, except one that ran too briefly to matter beside this error."""
+        sums = self.sums
+        mean_size = ratio(sums.by_algorithm("sizes")[:, 0], sums.compared[:, 0])
+        is_brief = 2 * mean_size[:, None] * sums.traffic < error[:, None]
+        is_brief &= sums.compared < sums.compared[:, :1]
+        return np.where(is_brief, np.inf, self.sales).min(axis=1)
 
     def _sales_for(self, column: np.ndarray, error: np.ndarray) -> np.ndarray:
         """The effective sales behind a comparison with `_column`.
@@ -221,7 +269,7 @@ class Estimator(ABC):
         """
         sums, sales = self.sums, self.sales
         if not (column < self._algorithms).all():
-            return sales.min(axis=1)
+            return self._least_sales(error)
         mean_size = ratio(per_row(sums.by_algorithm("sizes"), column), sums.detailed)
         at_stake = mean_size * (sums.traffic * (sales < MIN_SALES)).sum(axis=1)
         return np.where(2 * at_stake > error, sales.min(axis=1), per_row(sales, column))
@@ -247,12 +295,13 @@ class Estimator(ABC):
         if not isinstance(over, str):
             return over
         if over == "best":
-            return self.sums.algorithm_revenue.argmax(axis=1)
+            gains = self.sums.policy_gains
+            return np.where(self.sums.has_run, gains, gains[:, :1] + 1).argmin(axis=1)
         return np.full(len(self.sums), 0 if over == "incumbent" else self._algorithms)
 
     def _policy_sums(self, over: Baseline) -> tuple[np.ndarray, ...]:
         """The gain, the baseline, the sums of |d| and d², and the selection bias of hindsight."""
-        sums, column, each = self.sums, self._column(over), self.sums.algorithm_revenue
+        sums, column = self.sums, self._column(over)
         name = over if isinstance(over, str) else None
         if name == "best" and self._parts:
             *parts, squares, _ = self._parts._policy_sums(over)
@@ -260,10 +309,11 @@ class Estimator(ABC):
             return tuple(part.sum(keepdims=True) for part in (*parts, squares, hindsight))
         if name in BASELINES:
             column = np.full(len(sums), BASELINES.index(name))
-            others = {"even": each.sum(axis=1) / self._algorithms, "anh": sums.anh}
+            others = {"even": sums.even_revenue, "anh": sums.anh}
             baseline = others[name] if name in others else per_row(sums.money, column)
         else:
-            baseline, column = per_row(each, column), len(BASELINES) + column
+            baseline = sums.policy_revenue - per_row(sums.policy_gains, column)
+            column = len(BASELINES) + column
         gain, differences = sums.policy_revenue - baseline, (sums.sizes, sums.squares)
         return (
             gain,
@@ -301,10 +351,14 @@ class Estimator(ABC):
 
     @cached_property
     def revenue_per_auction(self) -> np.ndarray:
-        """By algorithm. While shares are constant, it is the plain mean of the auctions it ran."""
+        """By algorithm. While shares are constant, it is the plain mean of the auctions it ran.
+
+        One that ran for part of the time is put at the incumbent's prices of the whole time.
+        """
         revenue, auctions = self._compared_totals()
         compared = (auctions > 0).any(axis=1, keepdims=True)
-        return np.where(compared, ratio(revenue, auctions, np.nan), ratio(*self._totals(), np.nan))
+        means = ratio(revenue, auctions, np.nan) / self._price_levels
+        return np.where(compared, means, ratio(*self._totals(), np.nan))
 
     @cached_property
     def fill_rate(self) -> np.ndarray:
@@ -321,10 +375,12 @@ class Estimator(ABC):
             np.broadcast_to(totals[:, :1], totals.shape),
             error,
             effective_size(sums.by_algorithm("lead_sizes"), squares),
-            np.minimum(self.sales, self.sales[:, :1]),
-            (squares == 0) & self._comparable[:, None],
+            np.where(np.isnan(totals), 0, np.minimum(self.sales, self._incumbent_sales())),
+            (squares == 0)
+            & self._comparable[:, None]
+            & ~(np.isnan(totals) & (not sums.is_uniform)),
             np.broadcast_to(self.faults.invalidates_all[:, None], totals.shape),
-            self._correction(self._skew, error),
+            self._correction(self._skew / self._coverage, error),
             self._rho[:, None],
             noise_in_baseline=self.noise_in_incumbent,
         )

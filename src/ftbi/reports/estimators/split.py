@@ -1,6 +1,6 @@
 """A traffic split: inverse propensity scoring, with variances clustered by randomisation unit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -26,7 +26,7 @@ from ..intervals import (
 from ..money import Money
 from ..sums import Sums
 from .base import EARNED_LIFTS, SKEW, Baseline, Estimator, Switching, Wording, per_row
-from .split_faults import faults, faults_by_day, faults_of_groups
+from .split_faults import faults, faults_of_groups, faults_of_parts
 from .split_warnings import split_warnings
 
 _FEW_BUCKETS = 1.04**2  # Student's t for 64 buckets, against the normal distribution.
@@ -34,6 +34,15 @@ _UNIT_AS_SALES = 1.5
 """A unit adds up several sales, so it is less skewed than one, and 20 are worth MIN_SALES."""
 _SUSPECT_MARGIN = 10
 """Standard errors: as if each draw covered a dozen auctions, until that is shown or ruled out."""
+
+
+def _relative_variance(arm: Callable[[str], np.ndarray]) -> np.ndarray:
+    """Of an arm's mean, relative to it, or one that missed its large sales would seem both poor
+    and precise. No mean is known better than to a millionth."""
+    revenue, weights = arm("revenue"), arm("weights")
+    mean = ratio(revenue, weights)
+    squares = arm("squares") - mean * (2 * arm("weighted") - mean * arm("squared_weights"))
+    return ratio(np.maximum(squares, weights**2), revenue**2)
 
 
 class SplitEstimator(Estimator):
@@ -84,10 +93,10 @@ class SplitEstimator(Estimator):
         return faults(sums, pooled)
 
     @classmethod
-    def _find_faults_by_day(
-        cls, days: Sums, owners: np.ndarray, publishers: Faults
+    def _find_faults_of_parts(
+        cls, parts: Sums, owners: np.ndarray, is_current: np.ndarray, publishers: Faults
     ) -> tuple[Faults, Faults]:
-        return faults_by_day(days, owners, publishers)
+        return faults_of_parts(parts, owners, is_current, publishers)
 
     def _find_faults_of_groups(self, sums: Sums, groups: np.ndarray) -> Faults:
         return faults_of_groups(sums, groups, self.faults)
@@ -108,9 +117,25 @@ class SplitEstimator(Estimator):
         return self.sums.algorithm_revenue.astype(float), self.sums.draws[:, :, 1]
 
     def _compared_totals(self) -> tuple[np.ndarray, np.ndarray]:
-        sums = self.sums
-        revenue = sums.detailed_revenue - sums.gains("pinned_revenue")[:, :-1]
-        return revenue, sums.detailed_draws[:, :, 1] - sums.pinned
+        return self.sums.arm("revenue"), self.sums.arm("weights")
+
+    def _relative_to_whole(self, values: np.ndarray) -> np.ndarray:
+        """`values` are the incumbent's, beside each algorithm. NaN where it earned nothing."""
+        compared, parts = self.sums.compared, ratio(values, values[:, :1], np.nan)
+        return np.where(compared == compared[:, :1], 1, np.where(parts > 0, parts, np.nan))
+
+    @cached_property
+    def _price_levels(self) -> np.ndarray:
+        revenue, weights = map(self.sums.incumbent_arm, ("revenue", "weights"))
+        return self._relative_to_whole(ratio(revenue, weights, np.nan))
+
+    @cached_property
+    def _coverage(self) -> np.ndarray:
+        return np.nan_to_num(self._relative_to_whole(self.sums.incumbent_arm("revenue")), nan=1)
+
+    def _incumbent_sales(self) -> np.ndarray:
+        beside = effective_size(*map(self.sums.incumbent_arm, ("sizes", "squares")))
+        return np.minimum(self.sales[:, :1], np.where(self._coverage == 1, np.inf, beside))
 
     def _clustered(self, variance: np.ndarray, between_units: np.ndarray) -> np.ndarray:
         """The variance between auctions, raised to that between units where the log names them."""
@@ -131,20 +156,20 @@ class SplitEstimator(Estimator):
 
     def _extra_margin(self) -> np.ndarray:
         # Whole units skew an arm that has far fewer of them.
-        draws = np.sqrt(effective_size(*self.sums.draws.transpose(2, 0, 1)[1:]))
-        imbalance = 1 - ratio(draws.min(axis=1), draws.max(axis=1))
+        sums = self.sums
+        draws = np.sqrt(effective_size(*sums.draws.transpose(2, 0, 1)[1:]))
+        if not sums.is_uniform:
+            draws = effective_size(sums.arm("weights"), sums.arm("squared_weights"))
+            draws = np.sqrt(ratio(draws, sums.compared))
+        imbalance = 1 - ratio(np.where(sums.has_run, draws, np.inf).min(axis=1), draws.max(axis=1))
         sales = np.maximum(self.sales.min(axis=1), MIN_SALES)
         return _SUSPECT_MARGIN * self.faults.suspect + 2 * SKEW * imbalance / np.sqrt(sales)
 
     def _lead_errors(self) -> np.ndarray:
-        sums, (revenue, weights) = self.sums, self._compared_totals()
-        squared_weights = sums.detailed_draws[:, :, 2] - sums.pinned
-        mean, weighted = ratio(revenue, weights), sums.gains("weighted")[:, :-1]
-        squares = sums.by_algorithm("squares") - mean * (2 * weighted - mean * squared_weights)
-        # Errors are relative to the means, or an arm that missed its large sales would seem both
-        # poor and precise. No mean is known better than to a millionth.
-        relative = ratio(np.maximum(squares, weights**2), revenue**2)
-        both = self._clustered(relative + relative[:, :1], sums.cluster_variances.leads[:, :-1])
+        sums = self.sums
+        relative = _relative_variance(sums.arm) + _relative_variance(sums.incumbent_arm)
+        both = self._clustered(relative, sums.cluster_variances.leads[:, :-1])
+        mean = ratio(*self._compared_totals()) / np.nan_to_num(self._price_levels, nan=1)
         return np.sqrt(both * np.abs(mean * mean[:, :1]))
 
     def _policy_error(self, column: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -153,7 +178,7 @@ class SplitEstimator(Estimator):
         independent = squares[:, [*range(len(BASELINES), squares.shape[1]), even]]
         clustered = self._clustered(independent, self.sums.cluster_variances.policy)
         design_effect = per_row(ratio(clustered, independent, 1), column)
-        return error * np.sqrt(design_effect), self.sales.min(axis=1)
+        return error * np.sqrt(design_effect), self._least_sales(error)
 
     def earned(self, over: Baseline) -> Lift:
         return self._cached("earned", over, self._earned)
@@ -196,10 +221,10 @@ class SplitEstimator(Estimator):
         return ratio(self.traffic, self.sums.auctions[:, None])
 
     def extra_columns(self) -> Columns:
-        sums = self.sums
+        sums, logged = self.sums, self.logged
         columns = {
             "sample_ratio_mismatch": pa.array(self.faults.mismatched.any(axis=1)),
-            "earned": money_column(sums.earned, sums.detailed < sums.auctions),
+            "earned": money_column(logged.earned, logged.detailed < logged.auctions),
         }
         for name in EARNED_LIFTS:
             columns |= lift_columns(f"earned_vs_{name}", self.earned(name).ends)

@@ -34,10 +34,9 @@ def _imbalance(sums: Sums, threshold: float) -> np.ndarray:
     reveals its own variance. A shortfall does not: a rare draw of large weight may be yet to come.
     """
     count, weights, squares = sums.draws.transpose(2, 0, 1) - sums.pinned
-    auctions, size = count.sum(axis=1, keepdims=True), sums.unit_size[:, None]
-    algorithms = count.shape[1]
-    share = ratio(count, weights, 0.5)
-    min_share = np.minimum(share, (1 - share) / (algorithms - 1)).min(axis=1, keepdims=True)
+    auctions, size, share = sums.compared, sums.unit_size[:, None], ratio(count, weights, 0.5)
+    others = np.maximum(sums.has_run.sum(axis=1, keepdims=True) - 1, 1)
+    min_share = np.minimum(share, (1 - share) / others).min(axis=1, keepdims=True)
     unseen = ratio(size * threshold**2 / 2, np.minimum(min_share, _MIN_SHARE), np.inf)
     excess = _z(weights - auctions, size * (squares - weights))
     shortfall = _z(np.maximum(auctions - weights - unseen, 0), size * np.maximum(squares, 1))
@@ -45,11 +44,12 @@ def _imbalance(sums: Sums, threshold: float) -> np.ndarray:
     for name in ("incumbent", "minority"):
         total, variance = sums.test(name)
         imbalance = np.maximum(imbalance, np.abs(_z(total, variance * sums.unit_size))[:, None])
+    if not sums.is_uniform:
+        return imbalance * sums.has_run
+    # An earlier release had no phases, and summed a pin with all the algorithms.
     all_certain = sums.draws[:, :, 1].sum(axis=1) < sums.auctions * (1 + 1e-6)
-    never_drawn = (sums.draws[:, :, 0] == 0) & (all_certain & (sums.auctions >= MIN_FOR_INTERVAL))[
-        :, None
-    ]
-    return np.where(never_drawn, np.inf, imbalance)
+    all_certain &= sums.auctions >= MIN_FOR_INTERVAL
+    return np.where((sums.draws[:, :, 0] == 0) & all_certain[:, None], np.inf, imbalance)
 
 
 def mismatched(sums: Sums, threshold: float | None = None) -> np.ndarray:
@@ -68,7 +68,7 @@ def _rejects(
 ) -> np.ndarray:
     """Where a test of the draws rejects. If rows `among` reject only pooled, each is flagged."""
     total, variance = sums.test(name)
-    if sign < 0 and len(sums.settings.algorithms) > 2:  # The choice may have had a tiny share.
+    if sign < 0 and sums.width > 2:  # The choice may have had a tiny share.
         variance = np.maximum(variance, sums.detailed / _MIN_SHARE)
     z = sign * _z(total, variance)
     rest = among & (z <= threshold)
@@ -86,8 +86,13 @@ def _overdispersed(sums: Sums) -> bool:
     return min((z > 2.5).sum(), (z < -2.5).sum()) >= max(3, 0.08 * len(z))
 
 
+def pinned_in_no_phase(sums: Sums) -> np.ndarray:
+    """Auctions with a share of 1 that an earlier release summed with the rest."""
+    return sums.pinned.sum(axis=1) - sums.in_pins.sum(axis=1)
+
+
 def _pinned(sums: Sums) -> np.ndarray:
-    return 2 * sums.pinned.sum(axis=1) > np.sqrt(sums.auctions)
+    return 2 * pinned_in_no_phase(sums) > np.sqrt(sums.auctions)
 
 
 def faults(sums: Sums, pooled: bool = True) -> Faults:
@@ -122,14 +127,16 @@ def faults(sums: Sums, pooled: bool = True) -> Faults:
     return Faults(mismatch, repeating, predicted, _pinned(sums), suspect, np.zeros_like(suspect))
 
 
-def faults_by_day(days: Sums, owners: np.ndarray, publishers: Faults) -> tuple[Faults, Faults]:
-    """Each day inherits its publisher's faults, and a day's mismatch invalidates the total."""
-    inherited = Faults(*(fault[owners] for fault in publishers))
-    mismatch = mismatched(days) & ~inherited.repeating[:, None]
+def faults_of_parts(
+    parts: Sums, owners: np.ndarray, is_current: np.ndarray, publishers: Faults
+) -> tuple[Faults, Faults]:
+    """A day or phase inherits its publisher's faults. Its mismatch invalidates a total it is in."""
+    inherited = publishers.take(owners)
+    mismatch = mismatched(parts) & ~inherited.repeating[:, None]
     mismatched_totals = publishers.mismatched.copy()
-    np.logical_or.at(mismatched_totals, owners, mismatch)
-    by_day = inherited._replace(mismatched=mismatch, pinned=_pinned(days))
-    return by_day, publishers._replace(mismatched=mismatched_totals)
+    np.logical_or.at(mismatched_totals, owners[is_current], mismatch[is_current])
+    own = inherited._replace(mismatched=mismatch, pinned=_pinned(parts))
+    return own, publishers._replace(mismatched=mismatched_totals)
 
 
 def faults_of_groups(sums: Sums, groups: np.ndarray, members: Faults) -> Faults:

@@ -1,11 +1,14 @@
 """Warnings about a traffic split's draws and shares."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
+from ...schemas.settings import MAX_ALGORITHMS
 from ..diagnostics import DataWarning, PublisherNames
 from .base import Estimator
+from .split_faults import pinned_in_no_phase
 
 
 def _mismatches(
@@ -17,17 +20,20 @@ def _mismatches(
         if sums.cluster_variances.auctions.any()
         else ". If one draw covers many auctions, add a split_unit column"
     )
-    for k, name in enumerate(sums.settings.algorithms):
-        absent = sums.draws[:, k, 0] == 0
-        for where, how in ((absent, "no traffic"), (~absent, "other traffic than its share says")):
-            # Of two algorithms, each has too much exactly when the other has too little.
-            redundant = k == 0 and wrong.shape[1] == 2 and where is not absent
-            if (flagged := wrong[:, k] & where & ~(redundant & wrong[:, 1])).any():
-                yield DataWarning(
-                    f"Sample-ratio mismatch: {name} had {how} ({names.listed(flagged)}). The "
-                    "estimates there are biased, and get no verdict. Log every auction, with the "
-                    f"share that was in force when it was drawn{hint}"
-                )
+    absent = sums.draws[:, :, 0] == 0
+    unequal = wrong & ~absent
+    # Of two algorithms, each has too much exactly when the other has too little.
+    unequal[:, 0] &= ~(wrong[:, 1:].any(axis=1) & (sums.has_run.sum(axis=1) == 2))
+    for where, how in (
+        (wrong & absent, "no traffic"),
+        (unequal, "other traffic than its share says"),
+    ):
+        for name, flagged in islice(sums.each_algorithm(where), MAX_ALGORITHMS):
+            yield DataWarning(
+                f"Sample-ratio mismatch: {name} had {how} ({names.listed(flagged)}). The "
+                "estimates there are biased, and get no verdict. Log every auction, with the "
+                f"share that was in force when it was drawn{hint}"
+            )
     if overall.faults.mismatched.any() and not wrong.any():
         yield DataWarning(
             "Sample-ratio mismatch: over all publishers together, the traffic is not what the "
@@ -66,7 +72,12 @@ def _draws(
             "so the overall intervals are about four times as wide as usual. It may be chance, "
             "which more data will show. If one draw covers many auctions, add a split_unit column"
         )
-    if (pinned := publishers.sums.pinned.sum(axis=1)).any():
+    if (untested := publishers.logged.in_pins.sum(axis=1) == publishers.logged.auctions).any():
+        yield DataWarning(
+            f"Every auction had a share of 1 ({names.listed(untested)}), as under a pin. Those "
+            "compare nothing"
+        )
+    if (pinned := pinned_in_no_phase(publishers.sums)).any():
         yield DataWarning(
             f"{pinned.sum():,.0f} auctions had a share of 1 ({names.listed(pinned > 0)}). They "
             "compare nothing, so they count as neither gain nor loss, and where they are many the "

@@ -71,7 +71,7 @@ class Sweep:
         for report in reports:
             self.points.append(Point.of(report))
             self.rows, self.money = report.rows, report.money
-            self.incumbent = report.settings.algorithms[0]
+            self.incumbent = report.incumbent
             self.reading = report.reading.description if report.reading else []
             self.notes = [wording.coverage(report)] if report.names else []
             self.notes += wording.log_assumptions(report)

@@ -31,13 +31,13 @@ def instruction(report: Report, row: int) -> str:
         return "change the settings"
     if report.advice.reason[row] == ESTIMATED:
         return f"let {policy_name(report.settings, short=True)} set the shares"
-    return report.advice.label(row, report.settings.algorithms)
+    return report.advice.label(row, report.algorithms)
 
 
 def reason(report: Report, row: int) -> str:
     advice, settings = report.advice, report.settings
-    name, policy = settings.algorithms[advice.algorithm[row]], policy_name(settings)
-    negligible = f"{NEGLIGIBLE:.1%}"
+    name, policy = report.algorithms[advice.named[row]], policy_name(settings)
+    incumbent, negligible = report.algorithms[advice.incumbent[row]], f"{NEGLIGIBLE:.1%}"
     if advice.days[row] > MAX_WAIT_DAYS and advice.reason[row] == PLAIN:
         return "at this traffic, the differences are too small to show any sooner"
     switching = "the shares as they moved" if report.reports_earned else f"following {policy}"
@@ -54,7 +54,7 @@ def reason(report: Report, row: int) -> str:
         (WAIT, PLAIN): "at this traffic, that should show whether switching pays or one algorithm "
         "is enough",
         (WAIT, EARLY): f"so far {name} alone is enough, but the log does not cover a whole day yet",
-        (WAIT, AHEAD): f"it is clear that {name} beats {settings.algorithms[0]}, but not yet "
+        (WAIT, AHEAD): f"it is clear that {name} beats {incumbent}, but not yet "
         "whether switching or another algorithm would add more",
     }[advice.action[row], advice.reason[row]]
 
@@ -64,14 +64,14 @@ def remedy(report: Report, meanwhile: int) -> str:
     settings, wording = report.settings, report.overall.wording
     if meanwhile == NOTHING:
         return wording.while_unclear
-    if meanwhile == len(settings.algorithms):
+    if meanwhile == len(report.algorithms):
         return f"To cut the cost, let {policy_name(settings)} choose meanwhile."
-    return wording.while_leading.format(name=settings.algorithms[meanwhile])
+    return wording.while_leading.format(name=report.algorithms[meanwhile])
 
 
 def plan_instruction(report: Report, plan: Plan) -> str:
     if plan.example is None:
-        return plan.label(report.advice, report.settings.algorithms)
+        return plan.label(report.advice, report.algorithms)
     estimated = plan.members[report.advice.reason[plan.members] == ESTIMATED]
     return instruction(report, estimated[0] if len(estimated) else plan.example)
 
@@ -104,7 +104,7 @@ def plan_value(report: Report, plan: Plan) -> str:
     amount, sentences = report.money.amount, []
     waits = report.advice.action[plan.members] == WAIT
     if plan.worth > 0:
-        incumbent = report.settings.algorithms[0]
+        incumbent = report.incumbent
         sentences += [f"That is worth about {amount(plan.worth)} a day over {incumbent} alone."]
     elif (cost := np.nansum(report.worth.waiting_cost[plan.members[~waits]])) > 0:
         sentences += [f"Not acting on that costs about {amount(cost)} a day."]

@@ -15,6 +15,7 @@ from ...schemas.settings import Settings
 from ...schemas.times import date_of, day_of, to_datetime
 from ..estimators import estimator_for
 from ..lift_columns import LiftColumns
+from ..phases import Phases
 from ..results import unknown_publisher
 
 
@@ -29,6 +30,7 @@ class _Day(NamedTuple):
     first: datetime
     last: datetime
     selected: str
+    incumbent: str
 
 
 def _days_of(runs: CombinedRuns, publisher: str) -> list[_Day]:
@@ -36,10 +38,13 @@ def _days_of(runs: CombinedRuns, publisher: str) -> list[_Day]:
         raise unknown_publisher(runs.name, publisher, [*runs.index.publishers])
     lifts = LiftColumns(runs.index, runs.keys[runs.keys["publisher"] == number])
     columns = (lifts.longs(name).tolist() for name in ("day", "first_timestamp", "last_timestamp"))
-    names = runs.settings.algorithms
+    (names, selected), phases = lifts.selected(), Phases(lifts, runs.settings)
+    incumbents = phases.by_day()[0].columns[:, 0]
     return [
-        _Day(date_of(day), to_datetime(first), to_datetime(last), names[selected])
-        for day, first, last, selected in zip(*columns, lifts.selected(names), strict=True)
+        _Day(
+            date_of(day), to_datetime(first), to_datetime(last), names[choice], phases.algorithms[k]
+        )
+        for day, first, last, choice, k in zip(*columns, selected, incumbents, strict=True)
     ]
 
 
@@ -88,7 +93,7 @@ def explain(runs: CombinedRuns, publisher: str, at: int) -> str:
     if not begun or (resets_daily(settings) and begun[-1].day != day_of(at, settings.timezone)[0]):
         return (
             f"At {local(moment)}, {name} had had no auction in that experiment. The first "
-            f"would be served {printable(settings.algorithms[0])}. "
+            f"would be served {printable((begun or days[:1])[-1].incumbent)}. "
             "The publisher's auctions run from "
             f"{local(days[0].first)} to "
             f"{local(days[-1].last)}."

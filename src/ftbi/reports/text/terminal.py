@@ -5,16 +5,20 @@ import math
 import os
 from collections.abc import Iterator
 
+import numpy as np
+
 from ...connectors.results.publisher_pages import PAGES
 from ...schemas.names import printable, printable_apart
+from ...schemas.settings import MAX_ALGORITHMS
 from ..estimators import Estimator
 from ..intervals import VERDICTS, WITHHELD, Lift
 from ..report import Report
 from . import wording
 from .advice_wording import instruction, plan_instruction, plan_sentence
+from .history import combined_events, compared_period, short_time
 
 _PUBLISHERS_SHOWN = 20
-_REASONS_SHOWN = 20
+_REASONS_SHOWN, _CHANGES_SHOWN = 20, 10
 At = int | tuple[int, int]
 
 
@@ -39,20 +43,20 @@ def _row(
     report: Report, name: str, selected: str, estimator: Estimator, advice: str, row: int
 ) -> list[str]:
     if report.reports_earned:
-        earned = report.money.number(estimator.sums.earned[row])
+        earned = report.money.number(estimator.logged.earned[row])
         first = earned, _value(estimator.earned("even"), row)
     else:
         first = _value(estimator.policy("ftl"), row), _value(estimator.policy("anh"), row)
-    primary, auctions = report.primary_lift(estimator), f"{estimator.sums.auctions[row]:,}"
+    primary, auctions = report.primary_lift(estimator), f"{estimator.logged.auctions[row]:,}"
     verdict = VERDICTS[primary.verdict[row]]
     return [name, auctions, selected, *first, _value(primary, row), verdict, printable(advice)]
 
 
 def _publishers(report: Report) -> Iterator[str]:
-    algorithms = printable_apart(report.settings.algorithms, 20)
+    algorithms = printable_apart(report.choices, 20)
     largest = report.in_order()[:_PUBLISHERS_SHOWN].tolist()
     first = ("earned", "vs even") if report.reports_earned else ("vs FTL", "vs ANH")
-    incumbent = f"vs {algorithms[0]}"
+    incumbent = f"vs {algorithms[0] if report.incumbent == report.algorithms[0] else 'incumbent'}"
     table = [["publisher", "auctions", "selected", *first, incumbent, "verdict", "advice"]]
     names = printable_apart([report.names[row] for row in largest], 44)
     for row, name in zip(largest, names, strict=True):
@@ -74,23 +78,36 @@ def _publishers(report: Report) -> Iterator[str]:
 
 
 def _algorithms(report: Report) -> Iterator[str]:
-    estimator, names = report.headline, printable_apart(report.settings.algorithms, 40)
+    estimator, names = report.headline_by_name, printable_apart(report.algorithms, 40)
     lift, traffic = estimator.algorithms, estimator.wording.traffic_heading
     table = [["algorithm", traffic, "per 1,000", "filled", f"vs {names[0]}", "interval", "verdict"]]
-    for k, name in enumerate(names):
+    sums = estimator.sums
+    for k in np.flatnonzero(sums.has_run[0] | (sums.pinned[0] > 0))[:MAX_ALGORITHMS].tolist():
         low, high = lift.anytime_low[0, k], lift.anytime_high[0, k]
         interval = "" if math.isnan(low) else f"{low:+.2%} to {high:+.2%}"
         verdict = VERDICTS[lift.verdict[0, k]] if estimator.sums.detailed[0] else ""
         table.append(
             [
-                name,
+                names[k],
                 _format(estimator.traffic[0, k] / estimator.sums.auctions[0], ".1%"),
                 _format(1000 * estimator.revenue_per_auction[0, k] / report.money.micros, ",.2f"),
                 _format(estimator.fill_rate[0, k], ".1%"),
                 *((_value(lift, (0, k)), interval, verdict) if k else ("", "", "")),
             ]
         )
-    return align(table, "<>>>>><")
+        table[-1].append(compared_period(report, sums, k))
+    if not any(row[-1] for row in table[1:]):
+        return align([table[0], *(row[:-1] for row in table[1:])], "<>>>>><")
+    return align([[*table[0], "compared"], *table[1:]], "<>>>>><<")
+
+
+def _history(report: Report) -> Iterator[str]:
+    changes = combined_events(report)
+    for change in changes[-_CHANGES_SHOWN:]:
+        yield f"{short_time(report, change.timestamp)}  {printable(change.text)}"
+    if len(changes) > _CHANGES_SHOWN:
+        yield f"These are the latest {_CHANGES_SHOWN} of {len(changes):,} changes; see history.csv."
+    yield from [""] * bool(changes)
 
 
 def _rows(report: Report) -> Iterator[str]:
@@ -130,7 +147,7 @@ def describe(report: Report, folder: str) -> str:
     """`folder` is the output as the user named it, which may be a bucket."""
     lines, sentences = [], [wording.answer(report)]
     if report.rows["used"]:
-        lines += *_publishers(report), "", *_algorithms(report), ""
+        lines += *_publishers(report), "", *_algorithms(report), "", *_history(report)
         sentences += (
             wording.certainty(report),
             *wording.secondary_results(report),
@@ -139,8 +156,9 @@ def describe(report: Report, folder: str) -> str:
             wording.coverage(report),
         )
     lines += [printable(text, 900) for text in (*sentences, *wording.assumptions(report)) if text]
-    first, *others = printable_apart(report.settings.algorithms, 40)
-    lines += f"Algorithms: {first} (the incumbent), {', '.join(others)}.", *_rows(report)
+    first, *others = printable_apart(report.algorithms[:MAX_ALGORITHMS], 40)
+    others += ["and others"] * (len(report.algorithms) > MAX_ALGORITHMS)
+    lines += f"Algorithms: {', '.join([f'{first} (the incumbent)', *others])}.", *_rows(report)
     lines += [printable(text, 600) for text in [wording.not_auctions(report)] if text]
     lines += warning_lines(report.warnings)
     lines.append(f"Report: {printable(os.path.join(folder, 'report.html'))}")

@@ -63,7 +63,7 @@ def _policy_answer(report: Report) -> str:
     ]
     earned = estimator.wording.policy_earned if lift.gain[0] else "would have earned"
     lost = f" It lost to {' and '.join(losses)}." if losses else ""
-    comparison = _comparison(lift, f"always serving {settings.algorithms[0]}", report.money)
+    comparison = _comparison(lift, f"always serving {report.incumbent}", report.money)
     return f"{name} {earned} {comparison}{lost}"
 
 
@@ -72,16 +72,18 @@ def answer(report: Report) -> str:
         return "There are no auctions to report on."
     if not report.reports_earned:
         return _policy_answer(report)
-    total, lift = report.overall.sums, report.primary_lift(report.headline)
+    total, lift = report.overall.logged, report.primary_lift(report.headline)
     days = " on the days that record it" * bool(total.detailed[0] < total.auctions[0])
     earned = f"The split earned {report.money.amount(total.earned[0])}{days}."
-    baseline = f"always serving {report.settings.algorithms[0]}"
+    baseline = f"always serving {report.incumbent}"
     if lift.verdict[0] == WITHHELD:
         return f"{earned} How that compares with {baseline} cannot be estimated from this log."
     comparison = _comparison(lift, baseline, report.money)
     if left_out := (~report.in_headline).sum():
         others = f"Apart from {counted(left_out, 'publisher')} with a faulty log, it earned"
         return f"{earned} {others} {comparison}"
+    if 100 * report.overall.sums.auctions[0] < 99 * total.auctions[0]:
+        return f"{earned} Apart from the phases with an earlier incumbent, it earned {comparison}"
     return f"{earned} That is {comparison}"
 
 
@@ -122,7 +124,26 @@ def coverage(report: Report) -> str:
 def log_assumptions(report: Report) -> list[str]:
     """Those that no setting changes."""
     sentences = ["This data is simulated."] if report.simulated else []
-    return sentences + report.overall.assumptions(bool(report.needs_fix.all()))
+    return sentences + report.overall.assumptions(bool(report.needs_fix.all())) + _changes(report)
+
+
+def _changes(report: Report) -> list[str]:
+    """What the figures mean where algorithms came and went."""
+    table, pinned = report.headline_by_name.sums, int(report.overall.logged.in_pins.sum())
+    others = int((report.phases.columns[:, 0] > 0).sum())
+    is_partial = (table.has_run & (table.compared < table.compared[:, :1])).any()
+    partial = (
+        "An algorithm that ran for only part of the test is compared with the incumbent on those "
+        "auctions. Its revenue per 1,000 is scaled to the prices of the whole test."
+    )
+    pins = f"{counted(pinned, 'auction')} ran under a pin, and count as neither gain nor loss."
+    past = "Phases with an earlier incumbent are in the totals, but are compared only as phases."
+    left_out = (
+        f"The table of all the algorithms leaves out {counted(others, 'publisher')} whose "
+        f"incumbent is not {report.algorithms[0]}."
+    )
+    cases = {partial: is_partial, pins: pinned, past: not report.phases.by_phase[2].all()}
+    return [sentence for sentence, applies in (cases | {left_out: others}).items() if applies]
 
 
 def assumptions(report: Report) -> list[str]:

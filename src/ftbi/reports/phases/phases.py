@@ -1,0 +1,204 @@
+"""Each publisher's algorithms, and the place of each phase's sums among them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from ...schemas.settings import Settings
+from ...schemas.times import AFTER_ALL
+from ..lift_columns import Layout, LiftColumns
+from ..sums import Sums
+from .history import Day, Event, History, Names, Phase, parse_timeline
+
+
+def _days(lifts: LiftColumns) -> Iterator[Day]:
+    parts = lifts.by_phase
+    columns = parts.set_numbers, parts.longs("first_timestamp"), parts.longs("auctions")
+    phases = [
+        Phase(lifts.sets[n], *rest) for n, *rest in zip(*(c.tolist() for c in columns), strict=True)
+    ]
+    bounds = pairwise(parts.records.searchsorted(np.arange(len(lifts) + 1)).tolist())
+    fields = (
+        lifts.set_numbers.tolist(),
+        lifts.lists("timeline"),
+        lifts.table("draws")[:, ::3].tolist(),
+    )
+    for (start, end), number, timeline, draws in zip(bounds, *fields, strict=True):
+        names = lifts.sets[number]
+        drawn = frozenset(name for name, count in zip(names, draws, strict=False) if count)
+        yield Day(phases[start:end], [*parse_timeline(timeline, names)], drawn)
+
+
+class Phases:
+    """Sums have a column for each of a publisher's algorithms, and the first is its incumbent.
+
+    A phase with another incumbent than the publisher's latest is past. It is in the totals, and in
+    no comparison but its own.
+    """
+
+    def __init__(self, lifts: LiftColumns, settings: Settings) -> None:
+        self._lifts, self._settings, self._parts = lifts, settings, lifts.by_phase
+        publishers, sets = len(lifts.publishers), np.unique(self._parts.set_numbers).tolist()
+        self.algorithms = lifts.sets[sets[0]] if sets else settings.algorithms
+        """All of the publishers', with the incumbent of most auctions first."""
+        self.is_uniform = len(sets) <= 1 and len(self.algorithms) > 1
+        """Every auction had the same running set."""
+        self.events: list[list[Event]] = [[]] * publishers
+        self.columns = np.tile(np.arange(len(self.algorithms)), (publishers, 1))
+        """By publisher, indexes into `algorithms`, and then -1."""
+        self.running = self.columns >= 0
+        """By publisher and column: it is in the latest running set."""
+        self.is_current_day = np.ones(len(lifts), bool)
+        self._is_current = self._is_days = self._is_deciding = np.ones(len(self._parts), bool)
+        self._by_publisher = self._by_incumbent = None
+        if self.is_uniform and not lifts.counts("timeline").any():
+            return
+        days, bounds = [*_days(lifts)], lifts.owners.searchsorted(np.arange(publishers + 1))
+        self._histories = [History(days[a:b], settings.algorithms) for a, b in pairwise(bounds)]
+        self.events = [history.events for history in self._histories]
+        if not self.is_uniform:
+            self._place()
+
+    def _all_names(self, placed: list) -> Names:
+        """In the order in which they first ran, after the incumbent of most auctions."""
+        auctions, weights = np.bincount(self._lifts.owners, self._lifts.longs("auctions")), {}
+        for history, count in zip(self._histories, auctions.tolist(), strict=True):
+            weights[history.incumbents[-1]] = weights.get(history.incumbents[-1], 0) + count
+        order = self._parts.longs("first_timestamp").argsort(kind="stable").tolist()
+        sets = dict.fromkeys(placed[row].names for row in order)
+        return tuple(
+            dict.fromkeys(
+                (max(weights, key=weights.__getitem__), *(n for s in sets for n in s), *weights)
+            )
+        )
+
+    def _place(self) -> None:
+        histories, parts = self._histories, self._parts
+        self._placed = placed = [phase for history in histories for phase in history.phases]
+        self.algorithms = self._all_names(placed)
+        index, own = {name: k for k, name in enumerate(self.algorithms)}, list[Names]()
+        for history in histories:
+            names = sorted(
+                {n for phase in history.phases for n in phase.names}, key=index.__getitem__
+            )
+            own.append(tuple(dict.fromkeys((history.incumbents[-1], *names))))
+        width = max(2, *map(len, own))
+        self.columns, self.running = (
+            np.full((len(own), width), -1),
+            np.zeros((len(own), width), bool),
+        )
+        for row, (names, history) in enumerate(zip(own, histories, strict=True)):
+            self.columns[row, : len(names)] = [index[name] for name in names]
+            self.running[row, : len(names)] = [name in history.running for name in names]
+
+        of_day = np.array([index[name] for history in histories for name in history.incumbents])
+        self._incumbents = np.array([index.get(phase.incumbent or "", -1) for phase in placed])
+        self.is_current_day = of_day == self.columns[self._lifts.owners, 0]
+        self._is_current = self._incumbents == self.columns[parts.owners, 0]
+        self._is_days = self._incumbents == of_day[parts.records]
+        self._is_deciding = self._find_deciding()
+
+        # An algorithm that was only assumed goes to a column past the last, which is dropped.
+        places = np.full((len(parts), max(map(len, parts.sets))), width)
+        rows = zip(parts.owners.tolist(), parts.set_numbers.tolist(), placed, strict=True)
+        for row, (owner, number, phase) in enumerate(rows):
+            names = parts.sets[number]
+            places[row, : len(names)] = [
+                own[owner].index(n) if n in phase.names else width for n in names
+            ]
+        self._by_publisher = self._by_incumbent = Layout(places, width)
+        if not self._is_current.all():
+            first = (self.columns[parts.owners] == self._incumbents[:, None]).argmax(axis=1)[
+                :, None
+            ]
+            swapped = np.select([places == first, places == 0], [0, first], places)
+            self._by_incumbent, self._swapped_with = Layout(swapped, width), first[:, 0]
+
+    def _find_deciding(self) -> np.ndarray:
+        owners, firsts = self._parts.owners, self._parts.longs("first_timestamp")
+        phases = zip(owners.tolist(), self._placed, strict=True)
+        has_all = np.array([{*self._histories[o].running} <= {*p.names} for o, p in phases])
+        has_all &= self._is_current
+        np.minimum.at(
+            began := np.full(len(self.columns), AFTER_ALL), owners[has_all], firsts[has_all]
+        )
+        is_later_pin = (self._parts.algorithm_counts == 1) & (firsts >= began[owners])
+        return self._is_current & (has_all | is_later_pin | (began[owners] == AFTER_ALL))
+
+    def deciding(self) -> tuple[Sums, Sums, np.ndarray] | None:
+        """What advice rests on: the phases in which all of the latest running set ran, and pins.
+
+        Returns their sums by publisher and by day, and the days' owners; None if that is all.
+        """
+        if (kept := self._is_deciding).all():
+            return None
+        days, of_phase = np.unique(self._parts.records[kept], return_inverse=True)
+        groups = np.full(len(kept), -1)
+        groups[kept] = of_phase
+        by_day, owners = self._compared.grouped(groups, len(days)), self._lifts.owners[days]
+        return by_day.grouped(owners, len(self.columns)), by_day, owners
+
+    @property
+    def has_past(self) -> bool:
+        return self._by_incumbent is not self._by_publisher
+
+    @cached_property
+    def _logged(self) -> Sums:
+        columns = self.columns[self._parts.owners]
+        return Sums.of(self._parts, self._settings, self.algorithms, columns, self._by_publisher)
+
+    @cached_property
+    def _compared(self) -> Sums:
+        """Each phase's own incumbent has the first column."""
+        if not self.has_past:
+            return self._logged
+        columns, rows = self.columns[self._parts.owners], np.arange(len(self._parts))
+        first, other = columns[:, 0].copy(), columns[rows, self._swapped_with]
+        columns[rows, self._swapped_with], columns[:, 0] = first, other
+        return Sums.of(self._parts, self._settings, self.algorithms, columns, self._by_incumbent)
+
+    def by_day(self) -> tuple[Sums, Sums]:
+        """The phases with the incumbent of the day's end; and all of them."""
+        if self._parts is self._lifts and not self.has_past:
+            return self._logged, self._logged
+        return self._grouped(self._parts.records, len(self._lifts), self._is_days)
+
+    def by_publisher(self) -> tuple[Sums, Sums]:
+        """The phases that are not past; and all of them."""
+        return self._grouped(self._parts.owners, len(self.columns), self._is_current)
+
+    def _grouped(self, groups: np.ndarray, count: int, kept: np.ndarray) -> tuple[Sums, Sums]:
+        logged = self._logged.grouped(groups, count)
+        if not self.has_past:
+            return logged, logged
+        return self._compared.grouped(np.where(kept, groups, -1), count), logged
+
+    @cached_property
+    def by_phase(self) -> tuple[Sums, np.ndarray, np.ndarray]:
+        """Where a publisher had several: each set's sums, its owner, and if it is current."""
+        owners, keys = self._parts.owners, dict[tuple, int]()
+        groups = np.full(len(owners), -1)
+        for row, phase in enumerate(() if self.is_uniform else self._placed):
+            if phase.incumbent:
+                groups[row] = keys.setdefault((owners[row], phase), len(keys))
+        of_group = np.array([owner for owner, _ in keys], int)
+        is_kept = np.bincount(of_group)[of_group] > 1
+        groups = np.append(np.where(is_kept, is_kept.cumsum() - 1, -1), -1)[groups]
+        is_current = np.zeros(is_kept.sum(), bool)
+        is_current[groups[groups >= 0]] = self._is_current[groups >= 0]
+        return self._compared.grouped(groups, len(is_current)), of_group[is_kept], is_current
+
+    @property
+    def by_name(self) -> Layout | int:
+        """For the days' records, with a column for each of `algorithms`."""
+        width, sets = len(self.algorithms), self._lifts.sets
+        if self.is_uniform and self._parts is self._lifts:
+            return width
+        index = {name: k for k, name in enumerate(self.algorithms)}
+        numbers, of_day = np.unique(self._lifts.set_numbers, return_inverse=True)
+        places = np.full((len(numbers), max(map(len, sets))), width)
+        for row, number in zip(places, numbers.tolist(), strict=True):
+            row[: len(sets[number])] = [index.get(name, width) for name in sets[number]]
+        return Layout(places[of_day], width)
