@@ -194,7 +194,7 @@ def test_the_whole_loop_can_live_in_a_bucket(store, bucket, tmp_path, capsys, mo
     assert ftbi("floors", live, "--models", models, "--out", f"{bucket}/floors") == 0
     assert storage.read(path) == file
     service = FloorsService(FolderSelectionReader(live), models, None, None, f"{live}/published")
-    (served := service.publisher).publish("news.example")
+    served = service.publisher
     weights = {g["modelVersion"]: g["modelWeight"] for g in json.loads(file)["modelGroups"]}
     assert served.lookup("news.example")[0].weights == weights and not served.problems()
     assert ftbi("report", f"{store.scheme}://no-such-bucket/live") == 2

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from ftbi.commands.floors import floors_updater
+from ftbi.formats.prebid.shares import parse_floors
 from ftbi.prebid import history
 from ftbi.prebid.weights import leader_weights, whole_weights
 from ftbi.schemas.names import file_stem
@@ -19,7 +20,7 @@ from tests.support.closed_loop import ALGORITHMS, model, run_days, selection, se
 from tests.support.logs import START, ftbi, replay, rows_counted, save, write_csv
 from tests.support.prebid_js import node
 from tests.support.prebid_logs import auction, browser_event, line
-from tests.support.serving import weights_in
+from tests.support.serving import recorded, weights_in
 from tests.support.streaming import ask, running, until
 
 WINNERS = {"news.example": "a2", "News.example": "a1", "../up": "a2", "con": "a1", "é /": "a2"}
@@ -264,7 +265,9 @@ def test_a_stream_applies_pins_and_recovers_from_failures_with_no_new_auction(tm
 def updater(tmp_path):
     models = str(save_json(tmp_path / "models.json", model()))
     out, pin = str(tmp_path / "floors"), str(tmp_path / "pin.json")
-    options = SimpleNamespace(models=models, floors_out=out, pin=pin, explore=None)
+    options = SimpleNamespace(
+        models=models, floors_out=out, pin=pin, explore=None, holdout=None, keep=None
+    )
     return floors_updater(options, str(tmp_path / "in"), Settings(algorithms=ALGORITHMS))
 
 
@@ -340,7 +343,7 @@ def test_a_file_that_predates_the_history_is_recorded_and_superseded(run, tmp_pa
     save_json(tmp_path / "floors" / "news.example.json", old)
     assert publish(run, tmp_path, model()) == 0
     assert published(tmp_path)["modelTimestamp"] == 4_000_000_001
-    assert old in [json.loads(p.read_bytes()) for p in (tmp_path / "floors").rglob("news*.json")]
+    assert recorded(tmp_path / "floors", 4_000_000_000) == [parse_floors(json.dumps(old).encode())]
 
 
 def test_a_test_starts_with_an_even_split(run, tmp_path, capsys):

@@ -16,7 +16,7 @@ from ftbi.schemas.times import DAY
 from tests.support.closed_loop import model
 from tests.support.logs import ftbi, save
 from tests.support.markets import as_table, at, market
-from tests.support.serving import weights_in, weights_now
+from tests.support.serving import FakeClock, weights_in, weights_now
 
 pytestmark = pytest.mark.xdist_group("forecast floors")
 
@@ -46,9 +46,10 @@ def learned(tmp_path_factory):
 
 @pytest.fixture
 def set_clock(monkeypatch):
+    clock = FakeClock(monkeypatch, at(0).timestamp())
+
     def to(hour):
-        clock = at(hour).timestamp
-        monkeypatch.setattr(allocation, "time", SimpleNamespace(time=clock, monotonic=clock))
+        clock.advance(at(hour).timestamp() - clock.now)
 
     return to
 

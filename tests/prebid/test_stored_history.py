@@ -6,13 +6,15 @@ from types import SimpleNamespace
 
 import pytest
 
-from ftbi.connectors.floors_history import LATEST, file_name
+from ftbi.connectors.floors_history import file_name
+from ftbi.connectors.floors_history.segments import HEAD
 from ftbi.connectors.results.selections import FolderSelectionReader
+from ftbi.formats.prebid.shares import parse_floors
 from ftbi.prebid import history
 from ftbi.prebid.service import FloorsService
 from tests.support.freeze_floors import ESCAPED, NEWS, NO_RESULTS
 from tests.support.logs import ftbi, rows_counted, save
-from tests.support.serving import fetch, floors_path, serving, version_now, weights_in
+from tests.support.serving import fetch, floors_path, recorded, serving, version_now, weights_in
 from tests.support.streaming import stored
 
 pytestmark = stored("floors-history")
@@ -45,6 +47,14 @@ def changed(folder, before):
     return {file for file, content in before.items() if after.get(file) != content}
 
 
+def last_served(path, publisher):
+    """The old layout has a copy. Samples of the new one have served.json."""
+    if (served := path / "served.json").exists():
+        return json.loads(served.read_text())[publisher].encode()
+    owner = None if publisher == NO_RESULTS else publisher
+    return (path / "published/serve/ftbi-latest" / file_name(owner)).read_bytes()
+
+
 def assert_replays_to_the_stored_table(path, published, out):
     log = path / "prebid.log"
     assert ftbi("replay", log, "--published", published, "--algorithms=a1,a2", "--out", out) == 0
@@ -67,33 +77,33 @@ def test_floors_continues_the_history(path, published, results, now, tmp_path):
     old, new = json.loads(before[out / name]), json.loads((out / name).read_bytes())
     assert weights_in(new) == {"a2": 100}
     assert new["modelTimestamp"] == max(now, old["modelTimestamp"] + 1)
-    assert changed(published, before) == {out / name, out / "history" / LATEST / name}
+    assert changed(published, before) == {out / name} | ({out / "history" / HEAD} & before.keys())
     assert_replays_to_the_stored_table(path, published, tmp_path / "out")
 
 
 def test_serve_sends_the_same_files_and_etags(path, published, results):
     before, etags = contents(published), json.loads((path / "etags.json").read_text())
-    latest = published / "serve" / LATEST
-    with serving(results, "--models", path / "models.json", "--published", latest.parent) as server:
-        for publisher, owner in ((NEWS, NEWS), (ESCAPED, ESCAPED), (NO_RESULTS, None)):
+    options = "--models", path / "models.json", "--published", published / "serve"
+    with serving(results, *options) as server:
+        for publisher in (NEWS, ESCAPED, NO_RESULTS):
             response = fetch(server.public, url := floors_path(publisher))
-            assert response.body == before[latest / file_name(owner)]
+            assert response.body == last_served(path, publisher)
             assert response.headers["ETag"] == etags[publisher]
             assert fetch(server.public, url, If_None_Match=etags[publisher]).status == 304
     assert contents(published) == before
 
 
 def test_serve_continues_the_history(path, published, results, now, tmp_path):
-    before, latest = contents(published), published / "serve" / LATEST
+    before, folder = contents(published), published / "serve"
     pin = save(tmp_path / "pin.json", json.dumps({"*": "a2"}))
-    options = str(path / "models.json"), str(pin), None, str(latest.parent)
+    options = str(path / "models.json"), str(pin), None, str(folder)
     service = FloorsService(FolderSelectionReader(str(results)), *options)
-    for publisher, owner in ((NEWS, NEWS), (ESCAPED, ESCAPED), (NO_RESULTS, None)):
-        old, new = json.loads(before[latest / file_name(owner)]), version_now(service, publisher)
+    for publisher in (NEWS, ESCAPED, NO_RESULTS):
+        old, new = json.loads(last_served(path, publisher)), version_now(service, publisher)
         assert new.weights == {"a2": 100}
         assert new.timestamp >= max(now, old["modelTimestamp"] + 1)
-        assert (latest / file_name(owner)).read_bytes() == new.content
-    assert changed(published, before) == {*latest.glob("*.json")}
+        assert recorded(folder, new.timestamp, publisher) == [parse_floors(new.content)]
+    assert changed(published, before) == {folder / HEAD} & before.keys()
     assert_replays_to_the_stored_table(path, published, tmp_path / "out")
 
 

@@ -8,6 +8,7 @@ It imports nothing from ftbi, so it works with any release. The folder gets:
     published/serve/    written by `ftbi serve --published`
     models.json, pairs.csv   the models and the log behind each publisher's last version
     etags.json          the last ETag that `ftbi serve` sent for each publisher
+    served.json         the last file that it sent
     prebid.log          auctions that name every version
     lift.csv            the release's replay of prebid.log
 """
@@ -45,7 +46,7 @@ class Release:
 
     def __init__(self, executable, scratch):
         self.executable, self.scratch = executable, scratch
-        self.versions, self.etags = {}, {}
+        self.versions, self.etags, self.served = {}, {}, {}
 
     def run(self, *arguments):
         subprocess.run([self.executable, *arguments], cwd=self.scratch, check=True)
@@ -89,7 +90,8 @@ class Release:
         for publisher in (*PUBLISHERS, NO_RESULTS):
             url = f"{self.address}/floors/{quote(publisher, safe='')}.json"
             with build_opener(ProxyHandler({})).open(url) as response:
-                self.collect(publisher, json.load(response))
+                self.served[publisher] = response.read().decode()
+                self.collect(publisher, json.loads(self.served[publisher]))
                 self.etags[publisher] = response.headers["ETag"]
 
 
@@ -141,11 +143,13 @@ def freeze(executable, scratch, stored):
         release.fetch_all()
 
     (scratch / "etags.json").write_text(json.dumps(release.etags, indent=2) + "\n")
+    (scratch / "served.json").write_text(json.dumps(release.served, indent=2) + "\n")
     (scratch / "prebid.log").write_text("".join(log_lines(release.versions)))
     release.run("replay", "prebid.log", "--published=published", "--algorithms=a1,a2", "--out=run")
     shutil.copytree(scratch / "published", stored / "published")
-    for name in ("models.json", "pairs.csv", "etags.json", "prebid.log", "run/lift.csv"):
+    for name in ("models.json", "pairs.csv", "etags.json", "served.json", "prebid.log"):
         shutil.copy(scratch / name, stored)
+    shutil.copy(scratch / "run/lift.csv", stored)
 
 
 if __name__ == "__main__":

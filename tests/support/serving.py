@@ -4,8 +4,13 @@ import json
 import re
 from contextlib import closing, contextmanager
 from http.client import HTTPConnection
+from types import SimpleNamespace
 from urllib.parse import quote
 
+from ftbi.connectors.published_floors import PublishedFloors
+from ftbi.formats.prebid.events import BROWSER
+from ftbi.formats.published import Draw
+from ftbi.prebid import allocation, changes, history, publisher, updater
 from tests.support.streaming import running, until
 
 
@@ -59,12 +64,32 @@ def serving(*arguments):
         yield Server(process)
 
 
+class FakeClock:
+    """The time that publishing sees. Going back leaves the monotonic clock as it is."""
+
+    def __init__(self, monkeypatch, now=1_800_000_000):
+        self.now, self.elapsed = now, 0
+        clock = SimpleNamespace(time=lambda: self.now, monotonic=lambda: self.elapsed)
+        for module in (allocation, changes, history, publisher, updater):
+            monkeypatch.setattr(module, "time", clock)
+
+    def advance(self, seconds):
+        self.now += seconds
+        self.elapsed += max(seconds, 0)
+
+
 def version_now(service, publisher="news.example"):
     """Returns the version that a request to this FloorsService would get."""
-    for owner in service.publisher.lookup(publisher)[1]:
-        service.publisher.publish(owner)
+    if stale := service.publisher.lookup(publisher)[1]:
+        service.publish(stale)
     return service.publisher.lookup(publisher)[0]
 
 
 def weights_now(service, publisher="news.example"):
     return (version := version_now(service, publisher)) and version.weights
+
+
+def recorded(published, timestamp, name="news.example"):
+    """Returns the files that a new run with `--published` finds for an auction."""
+    draw = Draw(BROWSER, name, "", None, timestamp)
+    return PublishedFloors.of(str(published)).files_for([draw])[draw]

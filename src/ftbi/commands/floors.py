@@ -9,9 +9,10 @@ from ftbi.schemas.settings import Settings
 
 from . import DONE
 from .results import add_results, checked_runs, opened_runs
-from .values import publisher, share
+from .values import holdout, keep, publisher, share
 
 if TYPE_CHECKING:
+    from ftbi.prebid.allocation import TrafficAllocator
     from ftbi.prebid.updater import FloorsUpdater
 
 
@@ -29,31 +30,49 @@ def add_floors_options(parser: _ActionsContainer, required: bool) -> None:
         help="the traffic left to the algorithms not selected (default: the policy's, or 10%%)",
     )
     parser.add_argument(
+        "--holdout",
+        type=holdout,
+        metavar="10%",
+        help="the least traffic for the incumbent, the first model, unless there is a pin",
+    )
+    parser.add_argument(
+        "--keep",
+        type=keep,
+        metavar="30d",
+        help="delete floors from the history so long after they were in force (default: never)",
+    )
+    parser.add_argument(
         "--pin",
         metavar="FILE",
         help='send all traffic to one algorithm, as in {"*": "a1", "news.example": "a2"}',
     )
 
 
+def _allocator(arguments: Namespace, settings: Settings | None) -> "TrafficAllocator":
+    from ftbi.connectors.storage import absolute
+    from ftbi.prebid.allocation import TrafficAllocator
+
+    models, pin = absolute(arguments.models), arguments.pin and absolute(arguments.pin)
+    return TrafficAllocator(models, pin, arguments.explore, settings, arguments.holdout or 0)
+
+
 def floors_updater(arguments: Namespace, source: str, settings: Settings) -> "FloorsUpdater | None":
     """For `ftbi stream --floors-out`. `source` is the address of the stream's logs."""
     from ftbi.connectors.storage import absolute, is_remote
     from ftbi.monitoring.health import log
-    from ftbi.prebid.allocation import TrafficAllocator
     from ftbi.prebid.folder import FloorsFolder
     from ftbi.prebid.updater import FloorsUpdater
 
     if arguments.models is None:
         return None
-    out, pin = absolute(arguments.floors_out), arguments.pin
+    out = absolute(arguments.floors_out)
     logs, floors = (p if is_remote(p) else os.path.realpath(p) for p in (source, out))
     if f"{floors}/".startswith(f"{logs}/"):
         raise InputError("--floors-out is inside --from, where its files would be taken for logs")
-    models = absolute(arguments.models)
-    allocator = TrafficAllocator(models, pin and absolute(pin), arguments.explore, settings)
+    allocator = _allocator(arguments, settings)
     for warning in allocator.warnings():
         log.warning("%s", warning)
-    (folder := FloorsFolder(out)).check_separate_from(allocator)
+    (folder := FloorsFolder(out, arguments.keep)).check_separate_from(allocator)
     return FloorsUpdater(allocator, folder)
 
 
@@ -73,12 +92,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     from ftbi.connectors.storage import absolute, is_same_folder
-    from ftbi.prebid.allocation import TrafficAllocator
     from ftbi.prebid.export import export_floors
+    from ftbi.prebid.folder import FloorsFolder
     from ftbi.schemas.outputs import LIFT, SELECTION
 
     out, pin, settings, selections = absolute(arguments.out), arguments.pin, None, {}
-    if not (arguments.results or arguments.publisher or pin):
+    if not (arguments.results or arguments.publisher or pin or arguments.holdout or arguments.keep):
         raise InputError("name the results; or, to start a test, a --publisher NAME")
     if arguments.results:
         with (
@@ -91,10 +110,9 @@ def run(arguments: Namespace) -> int:
                 raise InputError(
                     f"{out} holds the run's own files; the floors files need a folder of their own"
                 )
-    allocator = TrafficAllocator(
-        absolute(arguments.models), pin and absolute(pin), arguments.explore, settings
-    )
+    allocator = _allocator(arguments, settings)
     if pin and not allocator.pins.exists:
         raise InputError(f"--pin {pin}: no such file")
-    print(export_floors(allocator, out, selections, arguments.publisher))
+    folder = FloorsFolder(out, arguments.keep)
+    print(export_floors(allocator, folder, selections, arguments.publisher))
     return DONE

@@ -66,7 +66,7 @@ def _serve_selections(
     from ftbi.prebid.admin_routes import AdminRoutes
     from ftbi.prebid.service import SelectionService
 
-    for option in ("pin", "explore", "published"):
+    for option in ("pin", "explore", "holdout", "keep", "published"):
         if vars(arguments)[option] is not None:
             raise InputError(f"--{option} applies to floors files, so it needs --models")
     service = SelectionService(reader)
@@ -98,9 +98,8 @@ def _serve_floors(
     results, pin = absolute(arguments.results), arguments.pin
     prefix = f"{results.rpartition('/')[2]}-" if in_kafka(results) else f"{results}/"
     published = absolute(arguments.published or f"{prefix}published")
-    service = FloorsService(
-        reader, absolute(arguments.models), pin and absolute(pin), arguments.explore, published
-    )
+    options = absolute(arguments.models), pin and absolute(pin), arguments.explore, published
+    service = FloorsService(reader, *options, arguments.holdout or 0, arguments.keep)
     allocator = service.allocator
     for warning in (*allocator.warnings(), *allocator.expiry_warnings(service.results.selections)):
         log.warning("%s", warning)
@@ -113,7 +112,7 @@ def _serve_floors(
         print(f"Floors: {public}/floors/<publisher>.json", f"Report: {admin}/", sep="\n")
         print(f"Each file is recorded for --published {published}", flush=True)
 
-    public = PublicRoutes(service.publisher)
+    public = PublicRoutes(service)
     admin = AdminRoutes(service.results, report_arguments, "the split is even").server(
         service.publisher.problems, partial(floors_metrics, service, public)
     )

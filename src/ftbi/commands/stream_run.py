@@ -60,8 +60,9 @@ def _source(arguments: Namespace, reading: ReadOptions) -> Source:
         raise InputError("--from and --to are the same folder")
     if (arguments.models is None) != (arguments.floors_out is None):
         raise InputError("--models and --floors-out go together")
-    if arguments.pin and not arguments.models:
-        raise InputError("--pin goes with --models and --floors-out, or with ftbi serve")
+    for option in ("pin", "holdout", "keep"):
+        if vars(arguments)[option] and not arguments.models:
+            raise InputError(f"--{option} goes with --models and --floors-out, or with ftbi serve")
     return source
 
 

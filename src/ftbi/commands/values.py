@@ -47,6 +47,22 @@ def share(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a share such as 5% or 0.05")
 
 
+def holdout(text: str) -> float:
+    with suppress(argparse.ArgumentTypeError):
+        if (value := share(text)) < 1:
+            return value
+    raise argparse.ArgumentTypeError(f"{text!r} is not a share below 100%, such as 10% or 0.1")
+
+
+def keep(text: str) -> timedelta:
+    """0 is refused, since it could be meant as no limit and would delete the most."""
+    if (period := duration(text)) < timedelta(seconds=1):
+        raise argparse.ArgumentTypeError(
+            f"{text} keeps nothing; give a period such as 30d, or leave it out to keep everything"
+        )
+    return period
+
+
 def count(text: str) -> int:
     if not re.fullmatch(r"\d{1,12}", text) or not int(text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")

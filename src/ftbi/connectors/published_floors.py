@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache
 from typing import NamedTuple
 from urllib.parse import unquote
 
@@ -18,17 +18,12 @@ from ..formats.published import Draw, FloorsFile
 from ..schemas.errors import InputError
 from ..schemas.names import normalize_name
 from . import storage
-from .floors_history import (
-    HISTORY_SUBFOLDER,
-    LATEST,
-    MAX_TIMESTAMP,
-    SHARED_FILE,
-    file_name,
-    folder_at,
-)
+from .floors_history import MAX_TIMESTAMP, SHARED_FILE, file_name, legacy
+from .floors_history.reader import HistoryReader
+from .floors_history.segments import FOLDER, DamagedHistory
 from .storage import FileInfo, is_remote
 
-_MAX_FILE_BYTES, _MAX_CACHED = 64 << 20, 200_000
+_MAX_FILE_BYTES, _MAX_CACHED = 64 << 20, 50_000
 _RESCAN_BACKOFF = 10
 """A key that was not found is searched for again after this many times the last scan's duration."""
 _VERSION = re.compile(r"[-_.@ ]v?\d[\dTZ:._-]*$")
@@ -49,29 +44,35 @@ def _names_in(path: str) -> frozenset[str]:
 
 @contextmanager
 def _raising_unreachable() -> Iterator[None]:
-    """An I/O error must not be mistaken for an unknown file, which would reject auctions."""
+    """An I/O error or damage must not be mistaken for an unknown file, or blamed on the log."""
     try:
         yield
     except OSError as error:
         raise TransientReadError(f"--published: {error.filename}: {error.strerror}") from None
+    except DamagedHistory as error:
+        raise TransientReadError(f"--published: {error}") from None
+
+
+def _in_seconds(timestamp: float | None) -> int | None:
+    """None if no history can have it."""
+    if timestamp is not None and 0 <= timestamp <= MAX_TIMESTAMP and timestamp % 1 == 0:
+        return int(timestamp)
+    return None
 
 
 class _Index:
-    """Files in ftbi's histories are looked up by path. Any other is read once, when first seen."""
+    """ftbi's histories are searched by timestamp. Any other file is read once, when first seen."""
 
     def __init__(self, folders: tuple[str, ...]) -> None:
         self._folders, self.lock = folders, threading.Lock()
-        self._histories: set[str] = set()
-        self._seen: dict[str, FileInfo] = {}
+        self._histories: dict[str, HistoryReader] = {}
+        self._seen: dict[str, tuple[FileInfo, _Entry | None]] = {}
         self._by_time: defaultdict[float | None, set[_Entry]] = defaultdict(set)
         self._names: set[str] = set()
         self._matches: dict[_Key, list[FloorsFile]] = {}
+        self._fallbacks: dict[_Key, list[FloorsFile]] = {}
         self._misses: set[_Key] = set()
         self._rescan_due = 0.0
-        self._parse_cached = lru_cache(_MAX_CACHED)(self._parse)
-
-    def _parse(self, path: str) -> FloorsFile | None:
-        return parse_floors(storage.read(path) or b"")
 
     def scan(self) -> None:
         began, visited = time.monotonic(), set[str]()
@@ -83,34 +84,43 @@ class _Index:
                 continue
             visited.add(real)
             for name, info in storage.list_dir(folder).items():
-                if HISTORY_SUBFOLDER.fullmatch(name):
-                    self._histories.add(folder)
+                if (is_legacy := bool(legacy.SUBFOLDER.fullmatch(name))) or name == f"{FOLDER}/":
+                    if folder not in self._histories:
+                        self._histories[folder] = HistoryReader(folder)
+                    self._histories[folder].has_legacy |= is_legacy
                 elif name.endswith("/"):
                     pending.append((root, subfolder + name))
                 elif name.lower().endswith(".json") and info.size <= _MAX_FILE_BYTES:
                     self._add(root, subfolder + name, info)
+        self._refresh_histories()
+        self._fallbacks = {}
         self._rescan_due = began + _RESCAN_BACKOFF * (time.monotonic() - began)
 
+    def _refresh_histories(self) -> None:
+        for history in self._histories.values():
+            history.refresh()
+
     def _add(self, root: str, name: str, info: FileInfo) -> None:
-        if self._seen.get(path := f"{root}/{name}") != info:
-            if file := self._parse(path):
-                entry = _Entry(file, _names_in(name))
-                self._names |= entry.names
-                for timestamp in file.timestamps:
-                    self._by_time[timestamp].add(entry)
-            self._seen[path] = info
+        seen, old = self._seen.get(path := f"{root}/{name}", (None, None))
+        if seen == info:
+            return
+        file = parse_floors(storage.read(path) or b"")
+        if old and f"{path.rpartition('/')[0]}/history" in self._histories:
+            # ftbi rewrites this file all day, and its history has the earlier versions.
+            for timestamp in old.file.timestamps:
+                self._by_time[timestamp].discard(old)
+                if not self._by_time[timestamp]:
+                    del self._by_time[timestamp]
+        if entry := file and _Entry(file, _names_in(name)):
+            self._names |= entry.names
+            for timestamp in entry.file.timestamps:
+                self._by_time[timestamp].add(entry)
+        self._seen[path] = info, entry
 
-    def _folders_at(self, timestamp: float | None) -> list[str]:
-        valid = timestamp is not None and 0 <= timestamp <= MAX_TIMESTAMP and timestamp % 1 == 0
-        return [folder_at(h, int(timestamp or 0)) for h in sorted(self._histories)] if valid else []
-
-    def _from_history(self, name: str, timestamp: float | None) -> list[FloorsFile]:
-        """A file that is still the latest is found even if its day has been deleted."""
-        for folders in (self._folders_at(timestamp), (f"{h}/{LATEST}" for h in self._histories)):
-            found = (self._parse(f"{folder}/{name}") for folder in folders)
-            if files := [file for file in found if file and file.timestamp == timestamp]:
-                return files
-        return []
+    def _from_histories(self, name: str, timestamp: float | None) -> list[FloorsFile]:
+        if (at := _in_seconds(timestamp)) is None:
+            return []
+        return [file for history in self._histories.values() for file in history.find(name, at)]
 
     def _exact_matches(self, key: _Key) -> list[FloorsFile]:
         """Returns the publisher's own files, or else the shared file."""
@@ -118,8 +128,8 @@ class _Index:
             publisher, timestamp = key
             listed = self._by_time.get(timestamp, ())
             files = [entry.file for entry in listed if publisher.lower() in entry.names]
-            files += self._from_history(file_name(publisher), timestamp) if publisher else []
-            if not (files := files or self._from_history(SHARED_FILE, timestamp)):
+            files += self._from_histories(file_name(publisher), timestamp) if publisher else []
+            if not (files := files or self._from_histories(SHARED_FILE, timestamp)):
                 return []
             self._matches[key] = files
         return self._matches[key]
@@ -133,32 +143,34 @@ class _Index:
         listed = self._by_time.get(timestamp, ())
         if unowned := [f.file for f in listed if not any(map(_DOMAIN.search, f.names))]:
             return unowned
-        latest = (f"{history}/{LATEST}/{file_name(publisher)}" for history in self._histories)
-        if publisher.lower() in self._names or any(map(storage.info, latest)):
+        name, histories, at = file_name(publisher), self._histories.values(), _in_seconds(timestamp)
+        if publisher.lower() in self._names or any(h.has(name, at or 0) for h in histories):
             return []
-        recorded = (
-            self._parse_cached(f"{folder}/{name}")
-            for folder in self._folders_at(timestamp)
-            for name in storage.list_dir(folder)
-            if name.endswith(".json")
-        )
-        return [*{*(entry.file for entry in listed), *filter(None, recorded)}]
+        recorded = () if at is None else (file for h in histories for file in h.find_all(at))
+        return [*{*(entry.file for entry in listed), *recorded}]
+
+    def _unmatched(self, keys: set[_Key]) -> set[_Key]:
+        """In order of time, so that each segment of a history is read once."""
+        return {k for k in sorted(keys, key=lambda k: k[1] or 0) if not self._exact_matches(k)}
 
     def lookup(self, keys: set[_Key]) -> dict[_Key, list[FloorsFile]]:
         """A file is recorded before it is served, so a scan begun after its auction finds it."""
         if len(self._matches) + len(self._misses) > _MAX_CACHED:
-            self._matches, self._misses = {}, set()
-        unmatched = {key for key in keys if not self._exact_matches(key)}
+            self._matches, self._fallbacks, self._misses = {}, {}, set()
+        unmatched = {key for key in keys if key not in self._matches}
         if unmatched - self._misses or (unmatched and time.monotonic() >= self._rescan_due):
-            self.scan()
-            self._misses |= unmatched
-        return {key: self._exact_matches(key) or self._fallback_matches(key) for key in keys}
+            self._refresh_histories()
+            if unmatched := self._unmatched(unmatched):
+                self.scan()
+                self._misses |= (unmatched := self._unmatched(unmatched))
+        for key in unmatched - self._fallbacks.keys():
+            self._fallbacks[key] = self._exact_matches(key) or self._fallback_matches(key)
+        return {key: self._matches.get(key) or self._fallbacks[key] for key in keys}
 
     def newest(self) -> FloorsFile | None:
         files = {entry.file for entries in self._by_time.values() for entry in entries}
-        for history in self._histories:
-            for name in sorted(storage.list_dir(f"{history}/{LATEST}"))[:100]:
-                files.update(filter(None, [self._parse(f"{history}/{LATEST}/{name}")]))
+        for history in self._histories.values():
+            files.update(history.newest_tests())
         tests = (file for file in files if len(file.groups) > 1)
         return max(tests, key=lambda file: (file.timestamp or 0, repr(file)), default=None)
 

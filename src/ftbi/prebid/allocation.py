@@ -12,6 +12,7 @@ from ..schemas.errors import InputError
 from ..schemas.records import Selection
 from ..schemas.settings import Settings
 from ..schemas.times import DAY, SECOND
+from .holdout import with_holdout
 from .model_store import ModelStore
 from .models import Model
 from .pins import PinFile
@@ -38,10 +39,15 @@ class TrafficAllocator:
     """`settings` is None while there are no results. `explore` is None unless the user set it."""
 
     def __init__(
-        self, models: str, pin: str | None, explore: float | None, settings: Settings | None
+        self,
+        models: str,
+        pin: str | None,
+        explore: float | None,
+        settings: Settings | None,
+        holdout: float = 0,
     ) -> None:
-        self.settings, self._explore = settings, explore
-        self.models = ModelStore(models, settings and settings.algorithms)
+        self.settings, self._explore, self.holdout = settings, explore, holdout
+        self.models = ModelStore(models, settings and settings.algorithms, holdout)
         self.pins = PinFile(pin, self.models.algorithms)
         self._cache: dict[str, CachedWeights] = {}
         if explore and explore > 1 - 1 / len(self.models.algorithms) + 1e-9:
@@ -95,11 +101,10 @@ class TrafficAllocator:
         """
         if (pin := self.pins.get(publisher)) in model.keys:
             return tuple(100 * (key == pin) for key in model.keys)
-        if selection and (weights := self._selection_weights(selection, model)):
-            return weights
-        if fallback and fallback.keys() == {*model.keys}:
-            return tuple(fallback[key] for key in model.keys)
-        return model.even_weights
+        weights = self._selection_weights(selection, model) if selection else None
+        if not weights and fallback and fallback.keys() == {*model.keys}:
+            weights = tuple(fallback[key] for key in model.keys)
+        return with_holdout(model, weights or model.even_weights, self.holdout)
 
     def _selection_weights(self, selection: Selection, model: Model) -> Weights | None:
         """Returns None if the model predates a change of algorithms."""

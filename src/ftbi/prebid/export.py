@@ -9,18 +9,21 @@ from ..schemas.names import printable
 from ..schemas.records import Selection
 from .allocation import TrafficAllocator
 from .folder import FloorsFolder
-from .history import FloorsVersion
 from .publisher import FloorsPublisher
 from .sources import InMemorySource
+from .versions import FloorsVersion
 
 
 def export_floors(
-    allocator: TrafficAllocator, out: str, selections: Mapping[str, Selection], new: list[str]
+    allocator: TrafficAllocator,
+    folder: FloorsFolder,
+    selections: Mapping[str, Selection],
+    new: list[str],
 ) -> str:
     """`new` are publishers that start with an even split. Returns a summary for the user."""
-    (folder := FloorsFolder(out)).check_separate_from(allocator)
+    folder.check_separate_from(allocator)
     publisher = FloorsPublisher(allocator, InMemorySource(selections, new), folder.history, folder)
-    names = [*dict.fromkeys((*publisher.pinnable_publishers(), *new, *selections))]
+    names = [*dict.fromkeys((*publisher.overridden_publishers(), *new, *selections))]
     warnings = [*allocator.warnings()]
     if skipped := [name for name in names if not allocator.models.get(name)]:
         if required := skipped if skipped == names else {*skipped} & {*new}:
@@ -32,9 +35,10 @@ def export_floors(
             f"no model, so no file, for {len(skipped):,} of the publishers, such as {skipped[0]}"
         )
     warnings += allocator.expiry_warnings(selections)
-    if error := publisher.publish_all(names):
+    if error := publisher.publish(names) or publisher.maintain():
         raise InputError(error)
-    lines = _summary(out, publisher.versions.values()) + [f"Warning: {w}." for w in warnings]
+    lines = _summary(folder.path, publisher.versions.values())
+    lines += [f"Warning: {warning}." for warning in warnings]
     return "\n".join(printable(line, 1000) for line in lines)
 
 

@@ -1,18 +1,20 @@
 """A folder of floors files, one for each publisher, for any web server or bucket to serve."""
 
 import os
+from datetime import timedelta
 
 from ..connectors import storage
 from ..connectors.floors_history import file_name
 from ..connectors.storage import is_same_folder
 from ..schemas.errors import InputError
 from .allocation import TrafficAllocator
-from .history import FloorsHistory, FloorsVersion, read_version
+from .history import FloorsHistory
+from .versions import FloorsVersion
 
 
 class FloorsFolder:
-    def __init__(self, path: str) -> None:
-        self.path, self.history = path, FloorsHistory(f"{path}/history")
+    def __init__(self, path: str, keep: timedelta | None = None) -> None:
+        self.path, self.history = path, FloorsHistory(f"{path}/history", keep)
 
     def check_separate_from(self, allocator: TrafficAllocator) -> None:
         """Refuses a folder in which a floors file could overwrite a model or the pin file."""
@@ -25,7 +27,7 @@ class FloorsFolder:
             raise InputError(f"{self.path} holds the pin file; {advice}")
 
     def read(self, publisher: str | None) -> FloorsVersion | None:
-        return read_version(f"{self.path}/{file_name(publisher)}")
+        return FloorsVersion.parse(storage.read(f"{self.path}/{file_name(publisher)}"))
 
     def write(self, publisher: str | None, version: FloorsVersion) -> None:
         storage.put(f"{self.path}/{file_name(publisher)}", version.content)

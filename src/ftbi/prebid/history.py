@@ -1,68 +1,36 @@
 """Each change of a floors file is a version, recorded in the history before anyone can get it."""
 
-import hashlib
 import json
 import time
-from typing import NamedTuple
+from collections.abc import Mapping
+from datetime import timedelta
 from urllib.parse import unquote
 
-from ..connectors import storage
-from ..connectors.floors_history import LATEST, MAX_TIMESTAMP, file_name, folder_at
-from ..formats.prebid.shares import parse_floors
+from ..connectors.floors_history import file_name
+from ..connectors.floors_history.draft import Draft
+from ..connectors.floors_history.segments import Version
+from ..connectors.floors_history.writer import HistoryWriter
 from .models import Model
+from .versions import FloorsVersion, Inputs, Owner
 from .weights import Weights
 
-_HAD_RESULTS = f"{LATEST}/had-results"
 
-
-class FloorsVersion(NamedTuple):
-    timestamp: int
-    parts: tuple[bytes, ...]
-    """Most parts are shared with the model, so 10,000 publishers do not hold 10,000 copies."""
-    etag: str
-    weights: dict[str, int]
-    """Keyed by the algorithm's name in lower case."""
-    inputs: tuple[Model, Weights] | None = None
-    """What it was rendered from. None if it was read from a file."""
-
-    @property
-    def content(self) -> bytes:
-        return b"".join(self.parts)
-
-
-def _etag(parts: tuple[bytes, ...]) -> str:
-    return f'"{hashlib.blake2b(b"".join(parts), digest_size=12).hexdigest()}"'
-
-
-def _render(model: Model, weights: Weights, timestamp: int) -> FloorsVersion:
-    parts = model.render(weights, timestamp)
-    by_key = {key: weight for key, weight in zip(model.keys, weights, strict=True) if weight}
-    return FloorsVersion(timestamp, parts, _etag(parts), by_key, (model, weights))
-
-
-def read_version(path: str) -> FloorsVersion | None:
-    """Returns None unless `path` is a floors file with a usable timestamp."""
-    content = storage.read(path) or b""
-    file = parse_floors(content)
-    if not file or not file.timestamp or file.timestamp > MAX_TIMESTAMP // 2:
-        return None
-    weights = {group.model.lower(): int(group.weight) for group in file.groups}
-    return FloorsVersion(int(file.timestamp), (content,), _etag((content,)), weights)
-
-
-def _is_equivalent(one: FloorsVersion, other: FloorsVersion) -> bool:
-    return one.etag == other.etag or json.loads(one.content) == json.loads(other.content)
+def now() -> int:
+    return int(time.time())
 
 
 class FloorsHistory:
-    """The publisher None stands for the shared file, served to all that have none of their own."""
+    """`keep` is how long a version stays after it was last in force. None is for ever."""
 
-    def __init__(self, folder: str) -> None:
-        self.folder = folder
+    def __init__(self, folder: str, keep: timedelta | None = None) -> None:
+        self.folder, self.keep, self._writer = folder, keep, HistoryWriter(folder, now)
+        self._stored_models: dict[str, Model] = {}
+
+    def __reduce__(self) -> tuple:
+        return FloorsHistory, (self.folder, self.keep)
 
     def file_names(self) -> set[str]:
-        names = storage.list_dir(f"{self.folder}/{LATEST}")
-        return {name for name in names if name.endswith(".json")}
+        return {*self._writer.head.versions}
 
     def publishers(self) -> list[str]:
         """Omits those whose names are too long to be recovered from a file name."""
@@ -71,58 +39,95 @@ class FloorsHistory:
             publisher for publisher, name in names.items() if file_name(publisher) == name
         )
 
-    def latest(self, publisher: str | None) -> FloorsVersion | None:
-        return read_version(f"{self.folder}/{LATEST}/{file_name(publisher)}")
+    def reload(self) -> None:
+        """Sees what other processes have recorded."""
+        self._writer.reload()
+
+    def latest(self, owner: Owner, model: Model | None) -> FloorsVersion | None:
+        """If it was made from `model`, no stored model has to be read."""
+        versions = self._writer.head.versions_of(file_name(owner))
+        return self._rebuild(versions[-1], model) if versions else None
+
+    def _rebuild(self, version: Version, model: Model | None) -> FloorsVersion | None:
+        """Returns None if its model has been lost."""
+        if not version.weights:
+            return FloorsVersion.parse(self._writer.model(version.model))
+        if model is None or model.digest != version.model:
+            if version.model not in self._stored_models:
+                if (content := self._writer.model(version.model)) is None:
+                    return None
+                self._stored_models[version.model] = Model(json.loads(content))
+            model = self._stored_models[version.model]
+        return FloorsVersion.render(model, version.weights, version.timestamp)
 
     def had_results(self) -> bool:
-        return storage.read(f"{self.folder}/{_HAD_RESULTS}") is not None
+        return self._writer.head.had_results
 
-    def mark_had_results(self) -> None:
-        storage.put(f"{self.folder}/{_HAD_RESULTS}", b"")
+    def mark(self, had_results: bool) -> None:
+        """Always writes, so it also shows that the history can be written."""
 
-    def check_writable(self) -> None:
-        storage.put(f"{self.folder}/{LATEST}/writable", b"")
+        def edit(draft: Draft) -> None:
+            draft.head.had_results |= had_results
+            draft.changed = True
+
+        self._writer.commit(edit)
 
     def record(
-        self,
-        publisher: str | None,
-        model: Model,
-        weights: Weights,
-        previous: FloorsVersion | None = None,
-        after: int = 0,
-    ) -> FloorsVersion:
-        """Returns the latest version if nothing has changed, and otherwise records a new one.
+        self, wanted: Mapping[Owner, Inputs], in_use: Mapping[Owner, FloorsVersion]
+    ) -> dict[Owner, FloorsVersion]:
+        """Returns a stored version for each of `wanted`: the latest if it fits, or else a new one.
 
-        `previous` is the version that the publisher last got, which the history may have lost.
-        A new version's timestamp is later than every earlier version's, and than `after`.
+        `in_use` are the versions that can be fetched now. One that is not the latest, because of
+        a crash, another writer or a lost history, is recorded as still being in force.
         """
-        stored = self.latest(publisher)
-        last = max(filter(None, (stored, previous)), key=lambda v: v.timestamp, default=None)
-        if last and _is_equivalent(last, version := _render(model, weights, last.timestamp)):
-            if version.etag != last.etag:  # An earlier release formatted the same data differently.
-                version = last._replace(inputs=version.inputs)
-            if last is stored:
-                return version
-            self._put(publisher, version)
-        else:
-            if last:  # Pages still use it, and its day's folder may have been deleted.
-                self._put(publisher, last)
-            after = max(after, last.timestamp if last else 0)
-            version = self._append(publisher, model, weights, max(int(time.time()), after + 1))
-        storage.put(f"{self.folder}/{LATEST}/{file_name(publisher)}", version.content)
-        return version
 
-    def _append(
-        self, publisher: str | None, model: Model, weights: Weights, timestamp: int
-    ) -> FloorsVersion:
-        """Uses the first free timestamp. The shared file needs one that no publisher has used."""
-        while True:
-            free = publisher or not storage.list_dir(folder_at(self.folder, timestamp))
-            if free and self._put(publisher, version := _render(model, weights, timestamp)):
-                return version
-            timestamp += 1
+        def edit(draft: Draft) -> dict[Owner, FloorsVersion]:
+            for owner, version in in_use.items():
+                if not self._is_latest(draft, name := file_name(owner), version):
+                    _add(draft, name, version)
+            # The shared file goes first, since the others' timestamps must pass its own.
+            owners = sorted(wanted, key=lambda owner: owner is not None)
+            return {owner: self._version(draft, owner, *wanted[owner]) for owner in owners}
 
-    def _put(self, publisher: str | None, version: FloorsVersion) -> bool:
-        """Returns False if another process has recorded a different file at that timestamp."""
-        path = f"{folder_at(self.folder, version.timestamp)}/{file_name(publisher)}"
-        return storage.put_if_absent(path, version.content)
+        try:
+            return self._writer.commit(edit, confirm=True)
+        finally:
+            self._stored_models = {}
+
+    def _is_latest(self, draft: Draft, name: str, version: FloorsVersion) -> bool:
+        latest = draft.latest(name)
+        if not latest or latest.timestamp != version.timestamp or draft.lacks_model(latest.model):
+            return False
+        if latest in (_as_stored(version), _as_stored(version._replace(inputs=None))):
+            return True
+        stored = self._rebuild(latest, version.inputs and version.inputs[0])
+        return stored is not None and stored.is_equivalent(version)
+
+    def _version(self, draft: Draft, owner: Owner, model: Model, weights: Weights) -> FloorsVersion:
+        latest = draft.latest(name := file_name(owner))
+        if latest and not draft.lacks_model(latest.model):
+            # A pinned file does not show edits to the other groups, so models can differ.
+            may_fit = not latest.weights or {*latest.weights} - {0} == {*weights} - {0}
+            stored = self._rebuild(latest, model) if may_fit else None
+            if stored and (stored := stored.attributed_to(model)).inputs == (model, weights):
+                return stored
+        _add(draft, name, new := FloorsVersion.render(model, weights, draft.next_timestamp(name)))
+        return new
+
+    def prune(self) -> None:
+        if self.keep is not None:
+            # One more second, since times are rounded down.
+            self._writer.prune(now() - int(self.keep.total_seconds()) - 1)
+
+
+def _as_stored(version: FloorsVersion) -> Version:
+    if version.inputs:
+        return Version(version.timestamp, version.inputs[0].digest, version.inputs[1])
+    return Version(version.timestamp, version.etag.strip('"'), ())
+
+
+def _add(draft: Draft, name: str, version: FloorsVersion) -> None:
+    if draft.lacks_model((stored := _as_stored(version)).model):
+        content = version.inputs[0].template() if version.inputs else version.content
+        draft.add_model(stored.model, content)
+    draft.add(name, stored)

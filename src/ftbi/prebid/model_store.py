@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Collection, Iterator
+from urllib.parse import unquote
 
 from ..connectors import storage
 from ..connectors.storage import FileInfo, is_remote
 from ..schemas.errors import InputError, error_message
 from ..schemas.names import file_stem
+from .holdout import check_holdout
 from .models import Model, load_model
 
 _MAX_FILE_BYTES = 64 << 20
@@ -15,9 +17,9 @@ _MAX_FILE_BYTES = 64 << 20
 class ModelStore:
     """`path` is one file for all publishers, or a folder of <publisher>.json."""
 
-    def __init__(self, path: str, algorithms: tuple[str, ...] | None) -> None:
+    def __init__(self, path: str, algorithms: tuple[str, ...] | None, holdout: float = 0) -> None:
         """While `algorithms` is unknown, a model may name any."""
-        self.path, self._algorithms = path, algorithms
+        self.path, self._algorithms, self._holdout = path, algorithms, holdout
         self.is_folder = storage.info(path) is None
         self._models: dict[str, Model] = {}
         self._seen: dict[str, FileInfo] = {}
@@ -61,7 +63,9 @@ class ModelStore:
                 raise InputError(f"{path} is larger than {_MAX_FILE_BYTES >> 20} MiB")
             content = storage.read(path) or b""
             self._seen[path] = info
-            self._models[path] = load_model(path, content, self._algorithms)
+            model = load_model(path, content, self._algorithms)
+            check_holdout(path, model, self._holdout)
+            self._models[path] = model
             self._errors.pop(path, None)
             self.load_count += 1
         except (InputError, OSError) as error:
@@ -73,6 +77,11 @@ class ModelStore:
             return self._models[self.path]
         stems = () if publisher is None else (file_stem(publisher), publisher)
         return next(filter(None, (self._models.get(f"{self.path}/{s}.json") for s in stems)), None)
+
+    def publishers(self) -> list[str]:
+        """Those that a folder of models names."""
+        stems = [path[len(self.path) + 1 : -5] for path in [*self._models] if self.is_folder]
+        return [name if file_stem(name := unquote(stem)) == stem else stem for stem in stems]
 
     @property
     def algorithms(self) -> Collection[str]:

@@ -5,9 +5,12 @@ import math
 import sys
 import time
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
-from ..formats.prebid.shares import BROWSER_FIELDS, SERVER_FIELDS
+from ..connectors.floors_history.segments import digest_of
+from ..formats.prebid.shares import BROWSER_FIELDS, SERVER_FIELDS, parse_floors
+from ..formats.published import FloorsFile
 from ..schemas.errors import InputError
 from ..schemas.records import Json
 from .weights import Weights, whole_weights
@@ -110,6 +113,20 @@ class Model:
             # In Prebid.js a group's own timestamp overrides the file's.
             parts += text, b'"modelWeight":%d%s}%s' % (weight, timestamp_field * has_timestamp, end)
         return tuple(parts)
+
+    def template(self) -> bytes:
+        """The model as the history stores it: a floors file with weights 1 and timestamp 0."""
+        return b"".join(self.render((1,) * len(self.names), 0))
+
+    @cached_property
+    def digest(self) -> str:
+        return digest_of(self.template())
+
+    @cached_property
+    def parsed(self) -> FloorsFile:
+        file = parse_floors(self.template())
+        assert file
+        return file
 
 
 def load_model(path: str, content: bytes, algorithms: tuple[str, ...] | None) -> Model:

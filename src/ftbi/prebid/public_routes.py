@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import Counter
+from contextlib import suppress
 from urllib.parse import unquote
 
 from aiohttp import web
@@ -9,8 +10,7 @@ from aiohttp import web
 from ..formats.values.names import MAX_NAME_BYTES
 from ..monitoring.http import is_cached
 from ..schemas.names import normalize_name
-from .history import FloorsVersion
-from .publisher import FloorsPublisher, Owner
+from .service import FloorsService
 
 MAX_AGE = 7200
 """Prebid Server, in Go and Java, drops floors at this age, so it must exceed the fetch period."""
@@ -51,9 +51,10 @@ def _error(status: int, text: str, **headers: str) -> web.Response:
 
 
 class PublicRoutes:
-    def __init__(self, floors: FloorsPublisher) -> None:
-        self._floors, self.status_counts = floors, Counter[int]()
-        self._in_flight: dict[Owner, asyncio.Future[str | None]] = {}
+    def __init__(self, service: FloorsService) -> None:
+        self._service, self._floors = service, service.publisher
+        self.status_counts = Counter[int]()
+        self._in_flight: asyncio.Future[None] | None = None
 
     async def handle(self, request: web.BaseRequest) -> web.Response:
         response = await self._respond(request)
@@ -68,8 +69,10 @@ class PublicRoutes:
         if request.method not in ("GET", "HEAD"):
             return _error(405, "floors can only be fetched", Allow="GET, HEAD, OPTIONS")
         version, stale = self._floors.lookup(publisher)
-        for owner in stale:
-            version = await self._publish(owner, timeout=version and _PUBLISH_TIMEOUT)
+        if stale:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._publish(publisher), version and _PUBLISH_TIMEOUT)
+            version = self._floors.lookup(publisher)[0]
         if version is None:
             if self._floors.allocator.models.get(publisher):
                 return _error(503, "there are no floors just now")
@@ -79,11 +82,12 @@ class PublicRoutes:
             return web.Response(status=304, headers=headers)
         return web.Response(body=version.content, headers=headers)
 
-    async def _publish(self, owner: Owner, timeout: float | None) -> FloorsVersion | None:
-        """Concurrent requests for one file share a single write, which runs on another thread."""
-        if (future := self._in_flight.get(owner)) is None:
-            future = asyncio.get_running_loop().run_in_executor(None, self._floors.publish, owner)
-            future.add_done_callback(lambda _: self._in_flight.pop(owner))
-            self._in_flight[owner] = future
-        await asyncio.wait([future], timeout=timeout)
-        return self._floors.last_good(owner)
+    async def _publish(self, publisher: str) -> None:
+        """All concurrent requests share a single write, which runs on another thread."""
+        if self._in_flight and not self._in_flight.done():
+            await asyncio.shield(self._in_flight)  # It may have begun before this change.
+        if stale := self._floors.lookup(publisher)[1]:
+            if not self._in_flight or self._in_flight.done():
+                loop = asyncio.get_running_loop()
+                self._in_flight = loop.run_in_executor(None, self._service.publish, stale)
+            await asyncio.shield(self._in_flight)

@@ -2,27 +2,28 @@
 
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from typing import NamedTuple
 
 from ..connectors.floors_history import file_name
 from ..connectors.storage import is_remote
 from ..schemas.errors import InputError, error_message
 from .allocation import InvalidSelection, TrafficAllocator
+from .changes import Change, WriteBudget, classify
 from .folder import FloorsFolder
-from .history import FloorsHistory, FloorsVersion
+from .history import FloorsHistory
+from .holdout import with_holdout
 from .models import Model
 from .pins import WILDCARD
 from .refresher import MAX_INTERVAL, Refresher, Task
 from .sources import SelectionSource
+from .versions import FloorsVersion, Inputs, Owner
 from .weights import Weights
 
-Owner = str | None
-"""Whose floors file it is: a publisher's, or None for the shared file."""
-
-_WRITER_THREADS, _LOCK_STRIPES, _RETRY_BATCH = 8, 64, 100
+_FILE_THREADS = 8
+_MAINTENANCE_SECONDS = 3600.0
 _MODELS_BACKOFF, _MAX_MODELS_INTERVAL = 10, 10.0
 """Listing a bucket of models is slow, so the next check waits this many times as long as the last
 one took, up to this many seconds."""
@@ -35,8 +36,13 @@ class _Target(NamedTuple):
     model: Model
     weights: Weights
 
-    def matches(self, version: FloorsVersion | None) -> bool:
-        return version is not None and version.inputs == self[1:]
+
+@contextmanager
+def _reporting(errors: dict[Owner, str], owners: Iterable[Owner]) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, OSError) as error:
+        errors |= dict.fromkeys(owners, f"a floors file cannot be written: {error_message(error)}")
 
 
 class FloorsPublisher:
@@ -45,6 +51,8 @@ class FloorsPublisher:
     With a `folder`, every publisher has its own file there. Without one, callers get versions from
     `lookup`, and all publishers with nothing of their own get one shared file, so that made-up
     names take no memory or disk.
+
+    All the files that change together are recorded in one write to the history.
 
     After a failure, the last good version stays in use and `problems` says why.
     """
@@ -62,29 +70,43 @@ class FloorsPublisher:
         self.change_count = 0
         self._files_at_start = set() if folder else history.file_names()
         self._errors: dict[Owner, str] = {}
-        self._locks = [threading.Lock() for _ in range(_LOCK_STRIPES)]
-        self._models_due = 0.0
+        self._maintenance_error = ""
+        self._lock, self._budget = threading.Lock(), WriteBudget()
+        self._waiting: set[Owner] = set()
+        self._models_due = self._maintenance_due = float("-inf")
 
     def lookup(self, publisher: str) -> tuple[FloorsVersion | None, list[Owner]]:
-        """Returns the last good version, and its owner if it is stale. It does no I/O.
+        """Returns the last good version, and its owner if a new one is due. It does no I/O.
 
-        The caller should `publish` that owner. One that has failed is left to `retry_failed`.
+        The caller should `publish` that owner. One that has failed is left to the next `publish`.
         """
+        if (found := self._change(publisher)) is None:
+            return None, []
+        owner, change = found
+        is_due = change == Change.URGENT or (change and self._budget.allows(1, len(self.versions)))
+        return self.last_good(owner), [owner] if is_due and owner not in self._errors else []
+
+    def _change(self, publisher: Owner) -> tuple[Owner, Change] | None:
+        """Judges by what is in memory. Returns None if the publisher has no model."""
         try:
             target = self._target(publisher, self.versions.get(publisher))
         except InvalidSelection:
-            owner = publisher
-        else:
-            if target is None:
-                return None, []
-            if target.matches(version := self.versions.get(owner := target.owner)):
-                return version, []
-        return self.last_good(owner), [] if owner in self._errors else [owner]
+            # It is tried again and again, and must not make every other change urgent.
+            return publisher, Change.ROUTINE if publisher in self._errors else Change.URGENT
+        if target is None:
+            return None
+        owner, model, weights = target
+        change = classify(self.last_good(owner), model, weights, self.allocator.holdout)
+        # A publisher's first own file is published even if it is close to the shared one.
+        return owner, change if owner in self.versions else max(change, Change.ROUTINE)
 
     def last_good(self, owner: Owner) -> FloorsVersion | None:
         if version := self.versions.get(owner):
             return version
         return None if file_name(owner) in self._files_at_start else self.versions.get(None)
+
+    def error(self, owner: Owner) -> str | None:
+        return self._errors.get(owner)
 
     def _target(self, publisher: Owner, previous: FloorsVersion | None) -> _Target | None:
         """Returns None if the publisher has no model."""
@@ -103,64 +125,156 @@ class FloorsPublisher:
         )
         return _Target(publisher if has_own_file else None, model, weights)
 
-    def publish(self, owner: Owner) -> str | None:
-        """Brings one floors file up to date, which may block on I/O. Returns the error, if any."""
-        with self._locks[hash(owner) % _LOCK_STRIPES]:
-            try:
-                self._publish(owner)
-                self._errors.pop(owner, None)
-            except InvalidSelection as error:
-                self._errors[owner] = f"the results cannot be used: {error}"
-            except (InputError, OSError) as error:
-                self._errors[owner] = f"a floors file cannot be written: {error_message(error)}"
-            return self._errors.get(owner)
+    def publish(self, publishers: Iterable[Owner], may_wait: bool = False) -> str | None:
+        """Brings these files up to date, and any that failed or waited. Returns the first error.
 
-    def _publish(self, owner: Owner) -> None:
-        # Another process may have written to the folder, so it is read again.
-        in_use = self._folder.read(owner) if self._folder else self.versions.get(owner)
-        if previous := in_use or self._history.latest(owner):
-            self.versions.setdefault(owner, previous)
-        target = self._target(owner, previous)
-        if target is None or target.owner != owner or target.matches(previous):
-            return
-        # Until now this publisher got the shared file. If its own had the same timestamp, the
-        # auctions drawn from the shared file would be looked up in the wrong one.
-        shared = None if previous else self.versions.get(None)
-        after = shared.timestamp if shared else 0
-        version = self._history.record(owner, target.model, target.weights, previous, after)
-        if self._folder and (not in_use or in_use.etag != version.etag):
-            self._folder.write(owner, version)
-        self.versions[owner] = version
-        self.change_count += not previous or previous.timestamp != version.timestamp
+        With `may_wait`, a few routine changes are left to a later call.
+        """
+        with self._lock:
+            changes = map(self._change, {*publishers, *self._waiting, *self._errors})
+            found = [(owner, change) for owner, change in filter(None, changes) if change]
+            due = {*self._errors, *(owner for owner, _ in found)}
+            is_urgent = any(change == Change.URGENT for _, change in found)
+            self._waiting = set()
+            if may_wait and not is_urgent and not self._budget.allows(len(due), len(self.versions)):
+                self._waiting = due
+            elif due:
+                self._publish(due)
+            return next(iter(self._errors.values()), None)
 
-    def publish_all(self, publishers: Iterable[str]) -> str | None:
-        """Publishes those that are stale or have failed. Returns the first error, if any."""
-        due = [name for name in publishers if name in self._errors or self.lookup(name)[1]]
-        if len(due) <= 1:
-            return self.publish(due[0]) if due else None
-        with ThreadPoolExecutor(_WRITER_THREADS) as pool:
-            for future in [pool.submit(self.publish, name) for name in due]:
-                if error := future.result():
-                    # In a bucket, each remaining write would wait out its own retries.
-                    pool.shutdown(cancel_futures=is_remote(self._history.folder))
-                    return error
-        return None
+    def _publish(self, owners: Collection[Owner]) -> None:
+        errors: dict[Owner, str] = {}
+        in_use = self._in_use(owners, errors)
+        wanted: dict[Owner, Inputs] = {}
+        recorded: dict[Owner, FloorsVersion] = {}
+        with _reporting(errors, owners):
+            for owner in [owner for owner in owners if owner not in errors]:
+                if inputs := self._wanted(owner, in_use, errors):
+                    wanted[owner] = inputs
+            if wanted:
+                recorded = self._history.record(wanted, in_use)
+                self._budget.spend(len(wanted))
 
-    def retry_failed(self) -> None:
-        for owner in [*self._errors][:_RETRY_BATCH]:
-            self.publish(owner)
+        def release(owner: Owner) -> None:
+            version, old = recorded[owner], in_use.get(owner)
+            if self._folder and (not old or old.etag != version.etag):
+                self._folder.write(owner, version)
+            previous, self.versions[owner] = self.versions.get(owner), version
+            changed.append(not previous or previous.timestamp != version.timestamp)
 
-    def pinnable_publishers(self) -> list[str]:
-        """With a pin file: those that it names, and all that have ever had a floors file."""
+        changed: list[bool] = []
+        self._for_each(release, recorded, errors)
+        self.change_count += sum(changed)
+        self._errors = errors
+
+    def _in_use(
+        self, owners: Collection[Owner], errors: dict[Owner, str]
+    ) -> dict[Owner, FloorsVersion]:
+        """Another process may have written to the folder, so its files are read again."""
+        if (folder := self._folder) is None:
+            return {**self.versions}
+        found: dict[Owner, FloorsVersion] = {}
+
+        def read(owner: Owner) -> None:
+            if version := folder.read(owner):
+                model = self.allocator.models.get(owner)
+                found[owner] = version.attributed_to(model) if model else version
+
+        self._for_each(read, owners, errors)
+        return found
+
+    def _wanted(
+        self, owner: Owner, in_use: dict[Owner, FloorsVersion], errors: dict[Owner, str]
+    ) -> Inputs | None:
+        """What the file should be made from. Returns None to leave it as it is."""
+        holdout = self.allocator.holdout
+        if (model := self.allocator.models.get(owner)) is None:
+            return None
+        if previous := in_use.get(owner) or self._history.latest(owner, model):
+            self.versions[owner] = previous = previous.attributed_to(model)
+        try:
+            target = self._target(owner, previous)
+        except InvalidSelection as error:
+            errors[owner] = f"the results cannot be used: {error}"
+            if not previous or not holdout:
+                return None
+            # The last good weights stay, but they may be from before the holdout.
+            weights = self.allocator.weights(owner, model, None, previous.weights)
+            old = tuple(previous.weights.get(key, 0) for key in model.keys)
+            is_held = previous.inputs == (model, old) and with_holdout(model, old, holdout) == old
+            return None if is_held else (model, weights)
+        if target is None or target.owner != owner:
+            return None
+        if previous and not classify(previous, target.model, target.weights, holdout):
+            return previous.inputs
+        return target.model, target.weights
+
+    def _for_each(
+        self, action: Callable[[Owner], None], owners: Collection[Owner], errors: dict[Owner, str]
+    ) -> None:
+        """Acts on floors files, and adds the failures to `errors`."""
+        failures: list[str] = []
+
+        def attempt(owner: Owner) -> None:
+            if failures:  # In a bucket, each remaining request would wait out its own retries.
+                errors[owner] = failures[0]
+                return
+            with _reporting(errors, [owner]):
+                return action(owner)
+            if is_remote(self._history.folder):
+                failures.append(errors[owner])
+
+        if self._folder and len(owners) > 1:
+            with ThreadPoolExecutor(_FILE_THREADS) as pool:
+                [*pool.map(attempt, owners)]
+        else:
+            [*map(attempt, owners)]
+
+    def maintain(self) -> str | None:
+        """Records that the files in use are still in force, and then prunes. Returns any error.
+
+        It does so once an hour, or twice within `keep` if that is sooner.
+        """
+        keep, now = self._history.keep, time.monotonic()
+        if now >= self._maintenance_due and (keep is not None or not self._folder):
+            with self._lock:
+                self._maintenance_error = self._maintain()
+            wait = min(keep.total_seconds() / 2, _MAINTENANCE_SECONDS) if keep else None
+            retry = self._maintenance_error and MAX_INTERVAL * 10
+            self._maintenance_due = now + min(filter(None, (wait, retry, _MAINTENANCE_SECONDS)))
+        return self._maintenance_error or None
+
+    def _maintain(self) -> str:
+        errors: dict[Owner, str] = {}
+        try:
+            in_use = self._in_use({*self.versions, *self._history.publishers()}, errors)
+            if not errors:  # A file that cannot be read may be of any version.
+                self._history.record({}, in_use)
+                self._history.prune()
+        except (InputError, OSError) as error:
+            return f"the history cannot be maintained: {error_message(error)}"
+        return next(iter(errors.values()), "")
+
+    def mark(self, had_results: bool) -> None:
+        with self._lock:
+            self._history.mark(had_results)
+
+    def overridden_publishers(self) -> list[str]:
+        """Those that a pin file or a holdout can apply to, even if they have no selection."""
         pins = self.allocator.pins
-        names = [*self._history.publishers(), *pins.pinned] if pins.path else []
-        return [name for name in names if name != WILDCARD]
+        if not pins.path and not self.allocator.holdout:
+            return []
+        with self._lock:
+            self._history.reload()
+            recorded = self._history.publishers()
+        return [name for name in (*recorded, *pins.pinned) if name != WILDCARD]
 
     def problems(self) -> list[str]:
         return [
             *self._source.problems(),
             *self.allocator.problems(),
             *sorted({*[*self._errors.values()][:5]}),
+            *filter(None, [self._maintenance_error]),
             *self.refresher.errors.values(),
         ]
 

@@ -3,9 +3,11 @@
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from threading import Lock
 
 from ..monitoring.health import HEALTH, log
+from ..schemas.errors import InputError
 from ..schemas.records import Selection
 from .allocation import WEIGHTS_TTL, TrafficAllocator
 from .folder import FloorsFolder
@@ -22,7 +24,7 @@ class FloorsUpdater:
         self._publisher = FloorsPublisher(allocator, self._source, folder.history, folder)
         self._lock, self._pending = Lock(), dict[str, Selection]()
         self._without_model: set[str] = set()
-        self._pinnable: set[str] = set()
+        self._overridden: set[str] = set()
         self._synced_pins: dict[str, str] | None = None
         self._synced_models, self._full_sync_due = 0, 0.0
 
@@ -34,7 +36,8 @@ class FloorsUpdater:
         """Writes these publishers' files, and no others, before it returns. For a cluster."""
         self._publisher.refresh()
         self._enqueue(selections)
-        self._publisher.publish_all(self._take_pending())
+        self._publisher.publish(self._take_pending())
+        self._publisher.maintain()
         self._report_health()
 
     @contextmanager
@@ -46,12 +49,14 @@ class FloorsUpdater:
         self._enqueue(initial_selections.values())
         try:
             # No backoff: a pin reaches the files through `_sync`, however busy the stream is.
-            with publisher.refreshing(self._sync, self._report_health, max_interval=MIN_INTERVAL):
+            tasks = self._sync, self._report_health
+            with publisher.refreshing(*tasks, max_interval=MIN_INTERVAL):
                 yield self._enqueue
         finally:
             publisher.refresher.join()
             self._full_sync_due = 0.0
-            for task in (publisher.refresh, self._sync, self._report_health):
+            last_sync = partial(self._sync, may_wait=False)
+            for task in (publisher.refresh, last_sync, self._report_health):
                 publisher.refresher.run_once(task)
 
     def _enqueue(self, selections: Iterable[Selection]) -> None:
@@ -69,21 +74,22 @@ class FloorsUpdater:
                 log.warning("%s has no model in %s", name, self._allocator.models.path)
         return [*pending]
 
-    def _sync(self) -> None:
-        """Publishes new selections. After an edit, a failure or WEIGHTS_TTL, checks every file."""
+    def _sync(self, may_wait: bool = True) -> None:
+        """Publishes new selections. After an edit or WEIGHTS_TTL, checks every file."""
         names = self._take_pending()
         pins, models = self._allocator.pins.pinned, self._allocator.models.load_count
         edited = (pins, models) != (self._synced_pins, self._synced_models)
         self._synced_models = models
         if pins != self._synced_pins:
-            with suppress(OSError):  # It is tried again, and the writes below report the cause.
-                self._pinnable.update(self._publisher.pinnable_publishers())
+            # It is tried again, and the writes below report the cause.
+            with suppress(InputError, OSError):
+                self._overridden.update(self._publisher.overridden_publishers())
                 self._synced_pins = pins
         if edited or time.monotonic() >= self._full_sync_due:
             self._full_sync_due = time.monotonic() + WEIGHTS_TTL
-            names = self._pinnable.union(self._source.selections)
-        if self._publisher.publish_all(names):
-            self._full_sync_due = 0.0
+            names = self._overridden.union(self._source.selections)
+        self._publisher.publish(names, may_wait)
+        self._publisher.maintain()
 
     def _report_health(self) -> None:
         HEALTH.report_degraded("floors", "; ".join(self._publisher.problems()))

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ...schemas.errors import InputError
-from .atomic import atomic_write
-from .object_store import FileInfo, ObjectStore
+from .atomic import atomic_write, replace_if_unchanged
+from .object_store import FileInfo, ObjectStore, Revision
 
 _BACKENDS = {"s3": ("s3", "aws"), "gs": ("gcs", "gcp")}
 """Each scheme's module, and the extra that installs its client."""
@@ -65,25 +65,30 @@ def read(path: str) -> bytes | None:
         return None
 
 
-def put(path: str, data: bytes) -> None:
+def put(path: str, data: bytes, durable: bool = False) -> None:
     """Atomic: a reader sees all of the old file or all of the new."""
-    with create(path) if is_remote(path) else atomic_write(Path(path)) as stream:
+    with create(path) if is_remote(path) else atomic_write(Path(path), durable) as stream:
         stream.write(data)
 
 
-def put_if_absent(path: str, data: bytes) -> bool:
-    """False if the file exists with other content."""
-    if (existing := read(path)) is not None:
-        return existing == data
-    if is_remote(path):
-        put(path, data)
-        return True
+def read_revision(path: str) -> Revision | None:
+    """Reads a file that is to be replaced with `put_if_unchanged`. None if there is none."""
     try:
-        with atomic_write(Path(path), durable=True, exclusive=True) as stream:
-            stream.write(data)
-    except FileExistsError:
-        return read(path) == data
-    return True
+        if is_remote(path):
+            return store_for(path).read_revision(path)
+        return Revision(Path(path).read_bytes())
+    except FileNotFoundError:
+        return None
+
+
+def put_if_unchanged(path: str, data: bytes, base: Revision | None) -> Revision | None:
+    """A durable compare-and-swap. Returns None if the file is no longer `base`.
+
+    In a bucket, None can also follow a write that succeeded, if its response was lost.
+    """
+    if is_remote(path):
+        return store_for(path).put_if_unchanged(path, data, base)
+    return Revision(data) if replace_if_unchanged(Path(path), data, base and base.data) else None
 
 
 def remove(path: str) -> None:

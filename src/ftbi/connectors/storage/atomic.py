@@ -1,5 +1,6 @@
 """Atomic writes of local files."""
 
+import fcntl
 import json
 import os
 import uuid
@@ -9,21 +10,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 
-def _link(temporary: Path, path: Path) -> None:
-    try:
-        path.hardlink_to(temporary)
-    except FileExistsError:
-        raise
-    except OSError:  # Not every file system has links.
-        temporary.replace(path)
-
-
 @contextmanager
-def atomic_write(path: Path, durable: bool = False, exclusive: bool = False) -> Iterator[BinaryIO]:
-    """Write a file so that a reader sees all of the old one or all of the new.
-
-    With `exclusive`, it raises FileExistsError rather than replace one.
-    """
+def atomic_write(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
+    """Write a file so that a reader sees all of the old one or all of the new."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".ftbi-{uuid.uuid4().hex}.tmp")
     try:
@@ -32,7 +21,7 @@ def atomic_write(path: Path, durable: bool = False, exclusive: bool = False) -> 
             if durable:
                 stream.flush()
                 os.fsync(stream.fileno())
-        (_link if exclusive else Path.replace)(temporary, path)
+        temporary.replace(path)
         if durable:  # Or a power cut could keep a later file and lose this one.
             handle = os.open(path.parent, os.O_RDONLY)
             try:
@@ -41,6 +30,18 @@ def atomic_write(path: Path, durable: bool = False, exclusive: bool = False) -> 
                 os.close(handle)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def replace_if_unchanged(path: Path, data: bytes, expected: bytes | None) -> bool:
+    """Durably writes the file if it holds `expected`, or with None, if it does not exist."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.with_name(f".{path.name}.lock").open("ab") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # The kernel releases it if the process is killed.
+        if (path.read_bytes() if path.exists() else None) != expected:
+            return False
+        with atomic_write(path, durable=True) as stream:
+            stream.write(data)
+    return True
 
 
 def json_file(value: object) -> bytes:

@@ -19,6 +19,7 @@ from .object_store import (
     READ_SECONDS,
     Failure,
     FileInfo,
+    Revision,
 )
 
 _ONCE: dict[str, Any] = {"retry": None, "timeout": (CONNECT_SECONDS, READ_SECONDS)}
@@ -60,6 +61,18 @@ class Backend:
     def put(self, bucket: str, key: str, stream: BinaryIO, size: int, kind: str) -> None:
         (blob := self._blob(bucket, key)).cache_control = CACHE_CONTROL
         blob.upload_from_file(stream, size=size, content_type=kind, **_ONCE)
+
+    def get_revision(self, bucket: str, key: str) -> Revision:
+        data = (blob := self._blob(bucket, key)).download_as_bytes(**_ONCE)
+        return Revision(data, blob.generation)
+
+    def put_if(self, bucket: str, key: str, data: bytes, base: Revision | None) -> Revision:
+        (blob := self._blob(bucket, key)).cache_control = CACHE_CONTROL
+        generation = base.tag if base else 0
+        blob.upload_from_string(
+            data, "application/octet-stream", if_generation_match=generation, **_ONCE
+        )
+        return Revision(data, blob.generation)
 
     def delete(self, bucket: str, key: str) -> None:
         self._blob(bucket, key).delete(**_ONCE)

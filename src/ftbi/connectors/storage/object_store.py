@@ -32,6 +32,18 @@ class FileInfo(NamedTuple):
     modified: float
 
 
+class Revision(NamedTuple):
+    """A file's content at one moment."""
+
+    data: bytes
+    tag: Any = None
+    """In a bucket, its ETag or generation."""
+
+
+class _PreconditionFailed(OSError):
+    pass
+
+
 class Failure(NamedTuple):
     """What a client's exception means. The status is HTTP's, or one of the two below."""
 
@@ -54,6 +66,11 @@ class Backend(Protocol):
 
     def get(self, bucket: str, key: str, span: range | None, version: Any) -> bytes: ...
     def put(self, bucket: str, key: str, stream: BinaryIO, size: int, kind: str) -> None: ...
+    def get_revision(self, bucket: str, key: str) -> Revision: ...
+    def put_if(self, bucket: str, key: str, data: bytes, base: Revision | None) -> Revision:
+        """Fails with 412 or 404 unless the object is `base`, or with None, does not exist."""
+        ...
+
     def delete(self, bucket: str, key: str) -> None: ...
     def failure(self, error: Exception) -> Failure | None:
         """None if the fault is not the service's or the network's."""
@@ -137,7 +154,7 @@ class ObjectStore:
 
     def _error(self, path: str, failure: Failure, bucket_level: bool) -> OSError:
         if failure.status == 412:
-            return OSError(errno.EIO, "it was replaced while it was being read", path)
+            return _PreconditionFailed(errno.EIO, "it was replaced while it was being read", path)
         if failure.status != 404:
             return OSError(errno.EIO, " ".join(failure.message.split())[:300], path)
         if bucket_level:
@@ -165,6 +182,15 @@ class ObjectStore:
 
     def read(self, path: str) -> bytes:
         return self._request(path, lambda b, key: self._backend.get(b, key, None, None), False)
+
+    def read_revision(self, path: str) -> Revision:
+        return self._request(path, self._backend.get_revision, False)
+
+    def put_if_unchanged(self, path: str, data: bytes, base: Revision | None) -> Revision | None:
+        try:
+            return self._request(path, lambda b, k: self._backend.put_if(b, k, data, base), False)
+        except (_PreconditionFailed, FileNotFoundError):
+            return None
 
     def open(self, path: str) -> BinaryIO:
         def get(span: range) -> bytes:

@@ -16,6 +16,7 @@ from .object_store import (
     READ_SECONDS,
     Failure,
     FileInfo,
+    Revision,
 )
 
 _NETWORK_ERRORS = (
@@ -24,7 +25,10 @@ _NETWORK_ERRORS = (
     exceptions.IncompleteReadError,
     exceptions.FlexibleChecksumError,
 )
-_TRANSIENT_CODES = ("RequestTimeout", "SlowDown", "Throttling", "ThrottlingException")
+_TRANSIENT_CODES = (
+    *("RequestTimeout", "SlowDown", "Throttling", "ThrottlingException"),
+    "ConditionalRequestConflict",
+)
 
 
 def _info(entry: dict[str, Any]) -> FileInfo:
@@ -71,6 +75,17 @@ class Backend:
         self._client.put_object(
             Bucket=bucket, Key=key, Body=stream, ContentType=kind, CacheControl=CACHE_CONTROL
         )
+
+    def get_revision(self, bucket: str, key: str) -> Revision:
+        response = self._client.get_object(Bucket=bucket, Key=key)
+        return Revision(response["Body"].read(), response["ETag"])
+
+    def put_if(self, bucket: str, key: str, data: bytes, base: Revision | None) -> Revision:
+        condition = {"IfMatch": base.tag} if base else {"IfNoneMatch": "*"}
+        response = self._client.put_object(
+            Bucket=bucket, Key=key, Body=data, CacheControl=CACHE_CONTROL, **condition
+        )
+        return Revision(data, response["ETag"])
 
     def delete(self, bucket: str, key: str) -> None:
         self._client.delete_object(Bucket=bucket, Key=key)
