@@ -2,6 +2,8 @@
 
 python benchmarks/prebid.py read [LOG PUBLISHED]    against a bare orjson loop
 python benchmarks/prebid.py serve [POLICY]          against a server of fixed bytes; needs wrk
+python benchmarks/prebid.py history [ROUNDS]        what the floors history takes
+python benchmarks/prebid.py lookup [DAYS]           finding versions in a long history
 """
 
 import gzip
@@ -17,6 +19,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import orjson
@@ -29,7 +32,10 @@ from ftbi.connectors import storage
 from ftbi.connectors.published_floors import PublishedFloors
 from ftbi.formats.log_files import read_file
 from ftbi.formats.options import ReadOptions
+from ftbi.formats.published import Draw
 from ftbi.monitoring.http import Listener, serve
+
+sys.path.append(str(Path(__file__).parents[1]))  # For the helpers in tests/support.
 
 ROUNDS, LOG_BYTES, PUBLISHERS = 5, 200 << 20, 10_000
 _ROUND_ROBIN_SCRIPT = f"""
@@ -76,7 +82,6 @@ def _samples(folder: Path) -> Iterator[tuple[Path, str]]:
     """Yields the real logs in FTBI_DATA, if any, and the tests' logs, which have little to skip."""
     real = Path(os.environ.get("FTBI_DATA", "absent"), "prebid")
     yield from ((log, str(log.parent)) for log in sorted(real.glob("*/*.gz")))
-    sys.path.append(str(Path(__file__).parents[1]))
     from tests.support import prebid_logs
 
     for event in (prebid_logs.server_event, prebid_logs.browser_event):
@@ -128,13 +133,18 @@ def _run_wrk(pid: int, address: str, script: Path, seconds: int) -> tuple[float,
     return requests / seconds, requests / (cpu_seconds() - before)
 
 
-def compare_servers(policy: str, folder: Path) -> None:
+def _models(folder: Path) -> Path:
     rules = {f"banner|{width}x250": 0.3 for width in range(100, 130)}
     groups = [
         {"modelVersion": name, "schema": {"fields": ["mediaType", "size"]}, "values": rules}
         for name in ("low", "high")
     ]
     (models := folder / "models.json").write_text(json.dumps({"modelGroups": groups}))
+    return models
+
+
+def compare_servers(policy: str, folder: Path) -> None:
+    models = _models(folder)
     (script := folder / "each.lua").write_text(_ROUND_ROBIN_SCRIPT)
     command = "serve", _results(folder, policy), "--models", models, "--listen=:0", "--admin=:0"
     with (
@@ -150,6 +160,82 @@ def compare_servers(policy: str, folder: Path) -> None:
     for what, (a, b) in zip(("a second", "a CPU second"), np.mean(rounds, axis=0).T, strict=True):
         print(f"{policy}: ftbi {a:,.0f} requests {what}, fixed bytes {b:,.0f}; ratio {a / b:.2f}")
     print(f"It used {int(memory) >> 10} MiB.")
+
+
+def _publisher_names(count: int) -> list[str]:
+    letters = np.random.default_rng(0).choice([*"abcdefghijklmnopqrstuvwxyz"], (count, 12))
+    return [f"{''.join(name)}.example" for name in letters]
+
+
+def measure_history(rounds: int, folder: Path) -> None:
+    """Every five minutes, all of 1,000 publishers get new weights at random."""
+    from pytest import MonkeyPatch
+
+    from tests.support.drivers import DRIVERS, dictate_shares, disk_use
+    from tests.support.memory_bucket import MemoryBucket
+    from tests.support.serving import FakeClock
+
+    def run(kind: Any, out: object) -> int:
+        rng, versions = np.random.default_rng(0), set()
+        driver = kind(models, out, ("low", "high"))
+        for _ in range(rounds):
+            clock.advance(300)
+            driver.publish(dict(zip(names, rng.integers(2, 99, len(names)) / 100, strict=True)))
+            versions |= {(name, driver.file(name)["modelTimestamp"]) for name in names}
+        return len(versions)
+
+    dictate_shares(patch := MonkeyPatch())
+    clock, models, names = FakeClock(patch), _models(folder), _publisher_names(1000)
+    for kind in DRIVERS:
+        versions = run(kind, out := folder / kind.__name__)
+        size, files = disk_use(out / "history")
+        with MemoryBucket().mounted() as bucket:
+            run(kind, bucket.path)
+        print(
+            f"{kind.__name__.lower()}: {versions:,} versions of {size / versions:,.1f} bytes; for "
+            f"100 of them {100 * files / versions:.3f} files and folders, or "
+            f"{100 * len(bucket.history_requests()) / versions:.2f} bucket requests"
+        )
+
+
+def measure_lookups(days: int, folder: Path) -> None:
+    """1,000 publishers with 288 versions a day each, recorded an hour at a time."""
+    from ftbi.connectors.floors_history import file_name
+    from ftbi.connectors.floors_history.draft import Draft
+    from ftbi.connectors.floors_history.segments import Version
+    from ftbi.connectors.floors_history.writer import HistoryWriter
+    from ftbi.prebid.models import Model
+    from tests.support.drivers import disk_use
+
+    model, names = Model(json.loads(_models(folder).read_text())), _publisher_names(1000)
+    rng, times = np.random.default_rng(0), range(1_800_000_000, 1_800_000_000 + days * 86400, 300)
+    files, now = [*map(file_name, names)], 0
+
+    def add_an_hour(draft: Draft) -> None:
+        if draft.lacks_model(model.digest):
+            draft.add_model(model.digest, model.template())
+        for at in range(now, now + 3600, 300):
+            for name, weight in zip(files, rng.integers(2, 99, len(files)).tolist(), strict=True):
+                draft.add(name, Version(at, model.digest, (weight, 100 - weight)))
+
+    writer = HistoryWriter(str(history := folder / "published"), lambda: now)
+    for now in times[::12]:  # noqa: B007
+        writer.commit(add_an_hour)
+    size, count = disk_use(history)
+    print(f"{len(times) * len(names):,} versions take {size >> 20} MiB, in {count} files.")
+    lookup = PublishedFloors.of(str(history))
+    for what, batches in (
+        ("at random", [[(rng.choice(names), rng.choice(times))] for _ in range(1000)]),
+        ("in order of time", ([(name, at) for name in names] for at in times[:288])),
+    ):
+        began, found = time.process_time(), 0
+        for batch in batches:
+            draws = [Draw("", str(name), "", None, int(at)) for name, at in batch]
+            found += (count := sum(map(len, lookup.files_for(draws).values())))
+            assert count == len(draws)
+        memory = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+        each = 1000 * (time.process_time() - began) / found
+        print(f"{found:,} found {what}: {each:.2f} ms each, at most {int(memory) >> 10} MiB.")
 
 
 def serve_fixed_bytes(path: Path) -> None:
@@ -170,6 +256,10 @@ if __name__ == "__main__":
                     compare_readers(log, published, Path(temporary))
             case ["serve", *policy]:
                 compare_servers(policy[0] if policy else "forecast", Path(temporary))
+            case ["history", *rounds]:
+                measure_history(int(rounds[0]) if rounds else 24, Path(temporary))
+            case ["lookup", *days]:
+                measure_lookups(int(days[0]) if days else 30, Path(temporary))
             case ["fixed", path]:
                 serve_fixed_bytes(Path(path))
             case _:

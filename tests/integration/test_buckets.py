@@ -18,13 +18,18 @@ from ftbi.connectors.results.selections import FolderSelectionReader
 from ftbi.connectors.storage import _connect
 from ftbi.connectors.storage.globs import matching
 from ftbi.formats.options import ReadOptions
+from ftbi.formats.prebid.shares import parse_floors
+from ftbi.prebid.history import FloorsHistory
+from ftbi.prebid.models import Model
 from ftbi.prebid.service import FloorsService
 from ftbi.runtime import checkpoints
 from ftbi.runtime.changelog import StateChanges
+from tests.support.closed_loop import model
 from tests.support.logs import auctions, csv_text, ftbi, replay, write_csv
 from tests.support.nights import assert_same_tables, by_day, report
 from tests.support.pipelines import writing
 from tests.support.prebid_logs import STAMP, floors_file, line, server_event, traffic
+from tests.support.serving import recorded
 
 pytestmark = pytest.mark.xdist_group("buckets")
 
@@ -199,3 +204,26 @@ def test_the_whole_loop_can_live_in_a_bucket(store, bucket, tmp_path, capsys, mo
     assert served.lookup("news.example")[0].weights == weights and not served.problems()
     assert ftbi("report", f"{store.scheme}://no-such-bucket/live") == 2
     assert "no bucket called no-such-bucket" in capsys.readouterr().err
+
+
+def test_conditional_writes_let_two_writers_share_a_history(store, bucket):
+    first = storage.put_if_unchanged(path := f"{bucket}/head", b"1", None)
+    assert storage.put_if_unchanged(path, b"2", first)
+    if store.scheme == "gs":
+        for generation in (0, first.tag):
+            assert any(f"ifGenerationMatch={generation}" in url for _, url in store.faults)
+        store.fail_with(412)
+    assert storage.put_if_unchanged(path, b"3", first) is None
+    store.fail_with()
+    assert storage.read_revision(path).data == b"2"
+    assert storage.read_revision(f"{bucket}/absent") is None
+    if store.scheme == "gs":
+        return  # Its emulator ignores preconditions, so two writers would overwrite each other.
+    one, other, source = FloorsHistory(bucket), FloorsHistory(bucket), Model(model())
+    assert not one.publishers() and not other.publishers()
+    versions = [
+        history.record({"news.example": (source, (weight, 50))}, {})["news.example"]
+        for weight, history in enumerate((one, other, one, other), 1)
+    ]
+    for version in versions:
+        assert recorded(bucket, version.timestamp) == [parse_floors(version.content)]

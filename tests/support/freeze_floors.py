@@ -11,6 +11,8 @@ It imports nothing from ftbi, so it works with any release. The folder gets:
     served.json         the last file that it sent
     prebid.log          auctions that name every version
     lift.csv            the release's replay of prebid.log
+
+For v5, the executable set `floors_history.draft.SEGMENT_VERSIONS` to 1, to get closed segments.
 """
 
 import json

@@ -14,7 +14,7 @@ SMALL_CHANGE = 0.02
 SMALL_CHANGE_SECONDS = 3600
 """Even a small change is published once the file in use is this old."""
 _VERSIONS_PER_WRITE, _SAVED_WRITES = 150, 10
-_MAX_WAIT, _PUBLISHERS_AT_MAX_WAIT = 30.0, 1000
+_MAX_WAIT, _PUBLISHERS_AT_MAX_WAIT, _MIN_PUBLISHERS = 30.0, 1000, 100
 
 
 class Change(IntEnum):
@@ -46,7 +46,7 @@ class WriteBudget:
     """A token bucket that makes routine changes wait until they can share a write to the history.
 
     Versions earn writes, and so does time: one write in 30 s for 1,000 publishers or more, and
-    proportionally sooner for fewer.
+    proportionally sooner for fewer. With under 100 publishers nothing waits.
     """
 
     def __init__(self) -> None:
@@ -54,8 +54,11 @@ class WriteBudget:
 
     def allows(self, versions: int, publishers: int) -> bool:
         wait = _MAX_WAIT * min(publishers / _PUBLISHERS_AT_MAX_WAIT, 1)
-        is_earned = self._saved + versions / _VERSIONS_PER_WRITE >= 1
-        return is_earned or time.monotonic() - self._written_at >= wait
+        return (
+            publishers < _MIN_PUBLISHERS
+            or self._saved + versions / _VERSIONS_PER_WRITE >= 1
+            or time.monotonic() - self._written_at >= wait
+        )
 
     def spend(self, versions: int) -> None:
         saved = self._saved + versions / _VERSIONS_PER_WRITE - 1

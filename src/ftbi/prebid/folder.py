@@ -1,15 +1,20 @@
 """A folder of floors files, one for each publisher, for any web server or bucket to serve."""
 
 import os
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 from ..connectors import storage
 from ..connectors.floors_history import file_name
-from ..connectors.storage import is_same_folder
+from ..connectors.storage import is_remote, is_same_folder
 from ..schemas.errors import InputError
 from .allocation import TrafficAllocator
 from .history import FloorsHistory
-from .versions import FloorsVersion
+from .versions import FloorsVersion, Owner
+
+Failures = dict[Owner, Exception]
+_THREADS = 8
 
 
 class FloorsFolder:
@@ -26,8 +31,34 @@ class FloorsFolder:
         if pin and pin.endswith(".json") and is_same_folder(self.path, os.path.dirname(pin)):
             raise InputError(f"{self.path} holds the pin file; {advice}")
 
-    def read(self, publisher: str | None) -> FloorsVersion | None:
-        return FloorsVersion.parse(storage.read(f"{self.path}/{file_name(publisher)}"))
+    def read(self, owners: Collection[Owner]) -> tuple[dict[Owner, FloorsVersion], Failures]:
+        """Omits the files that are missing, or are not floors files with a usable timestamp."""
+        found: dict[Owner, FloorsVersion] = {}
 
-    def write(self, publisher: str | None, version: FloorsVersion) -> None:
-        storage.put(f"{self.path}/{file_name(publisher)}", version.content)
+        def read_one(owner: Owner, path: str) -> None:
+            if version := FloorsVersion.parse(storage.read(path)):
+                found[owner] = version
+
+        return found, self._for_each(owners, read_one)
+
+    def write(self, versions: Mapping[Owner, FloorsVersion]) -> Failures:
+        return self._for_each(versions, lambda owner, to: storage.put(to, versions[owner].content))
+
+    def _for_each(self, owners: Collection[Owner], act: Callable[[Owner, str], None]) -> Failures:
+        failures: Failures = {}
+        first_error: Exception | None = None
+
+        def attempt(owner: Owner) -> None:
+            nonlocal first_error
+            # In a bucket, each remaining request would wait out its own retries.
+            if first_error and is_remote(self.path):
+                failures[owner] = first_error
+                return
+            try:
+                act(owner, f"{self.path}/{file_name(owner)}")
+            except (InputError, OSError) as error:
+                failures[owner], first_error = error, first_error or error
+
+        with ThreadPoolExecutor(_THREADS) as pool:
+            list((pool.map if len(owners) > 1 else map)(attempt, owners))
+        return failures

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from datetime import timedelta
 from urllib.parse import unquote
 
+from msgspec.structs import replace
+
 from ..connectors.floors_history import file_name
 from ..connectors.floors_history.draft import Draft
 from ..connectors.floors_history.segments import Version
@@ -83,8 +85,7 @@ class FloorsHistory:
 
         def edit(draft: Draft) -> dict[Owner, FloorsVersion]:
             for owner, version in in_use.items():
-                if not self._is_latest(draft, name := file_name(owner), version):
-                    _add(draft, name, version)
+                self._keep_in_force(draft, file_name(owner), version)
             # The shared file goes first, since the others' timestamps must pass its own.
             owners = sorted(wanted, key=lambda owner: owner is not None)
             return {owner: self._version(draft, owner, *wanted[owner]) for owner in owners}
@@ -94,14 +95,21 @@ class FloorsHistory:
         finally:
             self._stored_models = {}
 
-    def _is_latest(self, draft: Draft, name: str, version: FloorsVersion) -> bool:
-        latest = draft.latest(name)
-        if not latest or latest.timestamp != version.timestamp or draft.lacks_model(latest.model):
+    def _keep_in_force(self, draft: Draft, name: str, version: FloorsVersion) -> None:
+        for stored in reversed(draft.head.versions_of(name)):
+            if stored.timestamp == version.timestamp and self._gives(draft, stored, version):
+                if stored.until:
+                    draft.add(name, replace(stored, until=0))
+                return
+        _add(draft, name, version)
+
+    def _gives(self, draft: Draft, stored: Version, version: FloorsVersion) -> bool:
+        if draft.lacks_model(stored.model):
             return False
-        if latest in (_as_stored(version), _as_stored(version._replace(inputs=None))):
+        if replace(stored, until=0) in map(_as_stored, (version, version._replace(inputs=None))):
             return True
-        stored = self._rebuild(latest, version.inputs and version.inputs[0])
-        return stored is not None and stored.is_equivalent(version)
+        rebuilt = self._rebuild(stored, version.inputs and version.inputs[0])
+        return rebuilt is not None and rebuilt.is_equivalent(version)
 
     def _version(self, draft: Draft, owner: Owner, model: Model, weights: Weights) -> FloorsVersion:
         latest = draft.latest(name := file_name(owner))

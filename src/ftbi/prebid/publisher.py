@@ -1,18 +1,17 @@
 """The one class that makes floors files, for `ftbi floors`, `ftbi stream` and `ftbi serve`."""
 
+import math
 import threading
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from ..connectors.floors_history import file_name
-from ..connectors.storage import is_remote
 from ..schemas.errors import InputError, error_message
 from .allocation import InvalidSelection, TrafficAllocator
 from .changes import Change, WriteBudget, classify
-from .folder import FloorsFolder
+from .folder import Failures, FloorsFolder
 from .history import FloorsHistory
 from .holdout import with_holdout
 from .models import Model
@@ -22,8 +21,7 @@ from .sources import SelectionSource
 from .versions import FloorsVersion, Inputs, Owner
 from .weights import Weights
 
-_FILE_THREADS = 8
-_MAINTENANCE_SECONDS = 3600.0
+_MAINTENANCE_SECONDS, _MAINTENANCE_RETRY_SECONDS = 3600.0, 30.0
 _MODELS_BACKOFF, _MAX_MODELS_INTERVAL = 10, 10.0
 """Listing a bucket of models is slow, so the next check waits this many times as long as the last
 one took, up to this many seconds."""
@@ -35,14 +33,6 @@ class _Target(NamedTuple):
     owner: Owner
     model: Model
     weights: Weights
-
-
-@contextmanager
-def _reporting(errors: dict[Owner, str], owners: Iterable[Owner]) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, OSError) as error:
-        errors |= dict.fromkeys(owners, f"a floors file cannot be written: {error_message(error)}")
 
 
 class FloorsPublisher:
@@ -70,10 +60,10 @@ class FloorsPublisher:
         self.change_count = 0
         self._files_at_start = set() if folder else history.file_names()
         self._errors: dict[Owner, str] = {}
-        self._maintenance_error = ""
+        self._maintenance_error: str | None = None
         self._lock, self._budget = threading.Lock(), WriteBudget()
         self._waiting: set[Owner] = set()
-        self._models_due = self._maintenance_due = float("-inf")
+        self._models_due = self._maintenance_due = -math.inf
 
     def lookup(self, publisher: str) -> tuple[FloorsVersion | None, list[Owner]]:
         """Returns the last good version, and its owner if a new one is due. It does no I/O.
@@ -142,46 +132,38 @@ class FloorsPublisher:
                 self._publish(due)
             return next(iter(self._errors.values()), None)
 
-    def _publish(self, owners: Collection[Owner]) -> None:
+    def _publish(self, owners: set[Owner]) -> None:
         errors: dict[Owner, str] = {}
-        in_use = self._in_use(owners, errors)
-        wanted: dict[Owner, Inputs] = {}
-        recorded: dict[Owner, FloorsVersion] = {}
-        with _reporting(errors, owners):
-            for owner in [owner for owner in owners if owner not in errors]:
-                if inputs := self._wanted(owner, in_use, errors):
-                    wanted[owner] = inputs
-            if wanted:
-                recorded = self._history.record(wanted, in_use)
-                self._budget.spend(len(wanted))
-
-        def release(owner: Owner) -> None:
-            version, old = recorded[owner], in_use.get(owner)
-            if self._folder and (not old or old.etag != version.etag):
-                self._folder.write(owner, version)
-            previous, self.versions[owner] = self.versions.get(owner), version
-            changed.append(not previous or previous.timestamp != version.timestamp)
-
-        changed: list[bool] = []
-        self._for_each(release, recorded, errors)
-        self.change_count += sum(changed)
+        in_use, failures = self._in_use(owners)
+        try:
+            inputs = ((o, self._wanted(o, in_use, errors)) for o in owners - failures.keys())
+            wanted = {owner: each for owner, each in inputs if each}
+            recorded = self._history.record(wanted, in_use) if wanted else {}
+        except (InputError, OSError) as error:
+            recorded, failures = {}, dict.fromkeys(owners, error)
+        if recorded:
+            self._budget.spend(len(recorded))
+        if self._folder:
+            etags = {owner: version.etag for owner, version in in_use.items()}
+            failures |= self._folder.write(
+                {o: v for o, v in recorded.items() if v.etag != etags.get(o)}
+            )
+        for owner in recorded.keys() - failures.keys():
+            previous, self.versions[owner] = self.versions.get(owner), recorded[owner]
+            self.change_count += not previous or previous.timestamp != recorded[owner].timestamp
+        for owner, error in failures.items():
+            errors[owner] = f"a floors file cannot be written: {error_message(error)}"
         self._errors = errors
 
-    def _in_use(
-        self, owners: Collection[Owner], errors: dict[Owner, str]
-    ) -> dict[Owner, FloorsVersion]:
+    def _in_use(self, owners: set[Owner]) -> tuple[dict[Owner, FloorsVersion], Failures]:
         """Another process may have written to the folder, so its files are read again."""
-        if (folder := self._folder) is None:
-            return {**self.versions}
-        found: dict[Owner, FloorsVersion] = {}
-
-        def read(owner: Owner) -> None:
-            if version := folder.read(owner):
-                model = self.allocator.models.get(owner)
-                found[owner] = version.attributed_to(model) if model else version
-
-        self._for_each(read, owners, errors)
-        return found
+        if self._folder is None:
+            return {**self.versions}, {}
+        found, failures = self._folder.read(owners)
+        for owner, version in found.items():
+            if model := self.allocator.models.get(owner):
+                found[owner] = version.attributed_to(model)
+        return found, failures
 
     def _wanted(
         self, owner: Owner, in_use: dict[Owner, FloorsVersion], errors: dict[Owner, str]
@@ -209,51 +191,30 @@ class FloorsPublisher:
             return previous.inputs
         return target.model, target.weights
 
-    def _for_each(
-        self, action: Callable[[Owner], None], owners: Collection[Owner], errors: dict[Owner, str]
-    ) -> None:
-        """Acts on floors files, and adds the failures to `errors`."""
-        failures: list[str] = []
-
-        def attempt(owner: Owner) -> None:
-            if failures:  # In a bucket, each remaining request would wait out its own retries.
-                errors[owner] = failures[0]
-                return
-            with _reporting(errors, [owner]):
-                return action(owner)
-            if is_remote(self._history.folder):
-                failures.append(errors[owner])
-
-        if self._folder and len(owners) > 1:
-            with ThreadPoolExecutor(_FILE_THREADS) as pool:
-                [*pool.map(attempt, owners)]
-        else:
-            [*map(attempt, owners)]
-
     def maintain(self) -> str | None:
         """Records that the files in use are still in force, and then prunes. Returns any error.
 
-        It does so once an hour, or twice within `keep` if that is sooner.
+        It does so once an hour, or twice within `keep` if that is sooner. A process that writes a
+        folder and does not prune can skip it, since any pruner reads the folder itself.
         """
         keep, now = self._history.keep, time.monotonic()
-        if now >= self._maintenance_due and (keep is not None or not self._folder):
-            with self._lock:
-                self._maintenance_error = self._maintain()
-            wait = min(keep.total_seconds() / 2, _MAINTENANCE_SECONDS) if keep else None
-            retry = self._maintenance_error and MAX_INTERVAL * 10
-            self._maintenance_due = now + min(filter(None, (wait, retry, _MAINTENANCE_SECONDS)))
-        return self._maintenance_error or None
-
-    def _maintain(self) -> str:
-        errors: dict[Owner, str] = {}
-        try:
-            in_use = self._in_use({*self.versions, *self._history.publishers()}, errors)
-            if not errors:  # A file that cannot be read may be of any version.
-                self._history.record({}, in_use)
-                self._history.prune()
-        except (InputError, OSError) as error:
-            return f"the history cannot be maintained: {error_message(error)}"
-        return next(iter(errors.values()), "")
+        if now >= self._maintenance_due and (keep or not self._folder):
+            wait = min(keep.total_seconds() / 2 if keep else math.inf, _MAINTENANCE_SECONDS)
+            try:
+                with self._lock:
+                    in_use, failures = self._in_use({*self.versions, *self._history.publishers()})
+                    for error in failures.values():  # That file may be of any version.
+                        raise error
+                    self._history.record({}, in_use)
+                    self._history.prune()
+                self._maintenance_error = None
+            except (InputError, OSError) as error:
+                self._maintenance_error = (
+                    f"the history cannot be maintained: {error_message(error)}"
+                )
+                wait = min(wait, _MAINTENANCE_RETRY_SECONDS)
+            self._maintenance_due = now + wait
+        return self._maintenance_error
 
     def mark(self, had_results: bool) -> None:
         with self._lock:

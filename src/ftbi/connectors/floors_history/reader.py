@@ -71,8 +71,9 @@ class HistoryReader:
 
     def find(self, name: str, timestamp: int) -> list[FloorsFile]:
         for segment in self._segments_for(timestamp):
-            if found := [v for v in segment.versions_of(name) if v.timestamp == timestamp]:
-                return self._files_in([(segment, version) for version in found])
+            found = [(segment, v) for v in segment.versions_of(name) if v.timestamp == timestamp]
+            if files := self._files_in(found):
+                return files
         return legacy.find(self._folder, name, timestamp) if self.has_legacy else []
 
     def has(self, name: str, timestamp: int) -> bool:

@@ -1,0 +1,90 @@
+"""`ftbi floors`, `stream` and `serve` in this process, with shares that the caller dictates."""
+
+import json
+from pathlib import Path
+from types import SimpleNamespace
+
+from ftbi.connectors import storage
+from ftbi.connectors.floors_history import file_name
+from ftbi.prebid import allocation
+from ftbi.prebid.export import export_floors
+from ftbi.prebid.folder import FloorsFolder
+from ftbi.prebid.service import FloorsService
+from ftbi.prebid.updater import FloorsUpdater
+from ftbi.schemas.settings import Settings
+from tests.support.closed_loop import selection
+from tests.support.serving import version_now
+
+
+def dictate_shares(monkeypatch):
+    monkeypatch.setattr(allocation, "shares_of", lambda chosen, *_: chosen["shares"])
+
+
+class Driver:
+    """Needs `dictate_shares`. Its history is `out`/history, and `out` suits `--published`."""
+
+    def __init__(self, models, out, algorithms=("a1", "a2"), pin=None, holdout=0, keep=None):
+        self.models, self.out, self.pin = str(models), str(out), pin and str(pin)
+        self.settings, self.holdout, self.keep = Settings(algorithms=algorithms), holdout, keep
+        self.start()
+
+    def start(self):
+        pass
+
+    def allocator(self):
+        return allocation.TrafficAllocator(self.models, self.pin, None, self.settings, self.holdout)
+
+    def publish(self, shares):
+        """`shares` maps a publisher to the incumbent's share, or to all the shares."""
+        full = {p: s if isinstance(s, tuple) else (s, 1 - s) for p, s in shares.items()}
+        self.apply({p: selection("a1", p) | {"shares": s} for p, s in full.items()})
+
+    def content(self, publisher="news.example"):
+        return storage.read(f"{self.out}/{file_name(publisher)}")
+
+    def file(self, publisher="news.example"):
+        return json.loads(self.content(publisher))
+
+
+class Floors(Driver):
+    def apply(self, selections):
+        export_floors(self.allocator(), FloorsFolder(self.out, self.keep), selections, [])
+
+
+class Stream(Driver):
+    def start(self):
+        self.updater = FloorsUpdater(self.allocator(), FloorsFolder(self.out, self.keep))
+
+    def apply(self, selections):
+        """One round of the background tasks."""
+        self.updater._publisher.refresh()
+        self.updater._enqueue(selections.values())
+        self.updater._sync()
+
+
+class Serve(Driver):
+    def start(self):
+        self.reader = SimpleNamespace(settings=self.settings, selections={}, refresh=lambda: None)
+        options = self.models, self.pin, None, f"{self.out}/history", self.holdout, self.keep
+        self.service = FloorsService(self.reader, *options)
+
+    def apply(self, selections):
+        """A request for each publisher, and then one round of the background tasks."""
+        self.reader.selections |= selections
+        self.service.publisher.refresh()
+        for publisher in selections:
+            version_now(self.service, publisher)
+        self.service.publish()
+        self.service.publisher.maintain()
+
+    def content(self, publisher="news.example"):
+        return version_now(self.service, publisher).content
+
+
+DRIVERS = Floors, Stream, Serve
+
+
+def disk_use(folder):
+    """Returns the bytes of the blocks that a folder takes, and its files and folders."""
+    paths = [Path(folder), *Path(folder).rglob("*")]
+    return sum(512 * path.stat().st_blocks for path in paths), len(paths)
