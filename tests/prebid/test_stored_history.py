@@ -66,6 +66,13 @@ def test_the_log_replays_to_the_same_table(path, tmp_path):
     assert_replays_to_the_stored_table(path, path / "published", tmp_path / "out")
 
 
+def test_a_history_among_the_logs_is_not_taken_for_one(path, published, tmp_path):
+    shutil.copy(path / "prebid.log", published)
+    options = "--published", published, "--algorithms=a1,a2", "--out", tmp_path / "out"
+    assert ftbi("replay", published, *options) == 0
+    assert (tmp_path / "out/lift.csv").read_bytes() == (path / "lift.csv").read_bytes()
+
+
 def test_floors_continues_the_history(path, published, results, now, tmp_path):
     out, before = published / "floors", contents(published)
     command = "floors", results, "--models", path / "models.json", "--out", out

@@ -1,8 +1,8 @@
 """The files of a floors history. Each is JSON in gzip, whose checksum reveals any damage.
 
-    ftbi-history/head.json.gz       the open segment, replaced by compare-and-swap
-    ftbi-history/segments/*.json.gz closed segments, which never change
-    ftbi-history/models/*.json.gz   packs of models, which never change
+    _ftbi-history/head.json.gz       the open segment, replaced by compare-and-swap
+    _ftbi-history/segments/*.json.gz closed segments, which never change
+    _ftbi-history/models/*.json.gz   packs of models, which never change
 
 A segment holds every version that was in force at any time while it was open. So the head has each
 publisher's latest version, and an old segment can be deleted without being read.
@@ -19,7 +19,8 @@ import msgspec
 from ...schemas.errors import InputError
 from .. import storage
 
-FOLDER = "ftbi-history"
+FOLDER = "_ftbi-history"
+"""A search for logs skips names that begin with _, so a history may lie among the logs."""
 HEAD, SEGMENTS, MODELS = (f"{FOLDER}/{name}" for name in ("head.json.gz", "segments", "models"))
 _FORMAT = 1
 _SEGMENT_NAME = re.compile(r"(\d+)-(\d+)-(\d+)-(\d+)-[0-9a-f]+\.json\.gz")
