@@ -20,7 +20,7 @@ from tests.support.closed_loop import ALGORITHMS, model, run_days, selection, se
 from tests.support.logs import START, ftbi, replay, rows_counted, save, write_csv
 from tests.support.prebid_js import node
 from tests.support.prebid_logs import auction, browser_event, line
-from tests.support.serving import recorded, weights_in
+from tests.support.serving import FakeClock, recorded, weights_in
 from tests.support.streaming import ask, running, until
 
 WINNERS = {"news.example": "a2", "News.example": "a1", "../up": "a2", "con": "a1", "é /": "a2"}
@@ -289,6 +289,22 @@ def test_the_background_updater_publishes_one_last_time_on_exit(updater, tmp_pat
         save_json(tmp_path / "pin.json", {"other.example": "a1"})
     assert weights_in(published(tmp_path)) == {"a1": 10, "a2": 90}
     assert weights_in(published(tmp_path, "other.example")) == {"a1": 100}
+
+
+def test_a_stream_takes_a_holdout_and_prunes(tmp_path, monkeypatch):
+    clock, out = FakeClock(monkeypatch), tmp_path / "floors"
+    models = save_json(tmp_path / "models.json", model())
+    options = SimpleNamespace(
+        models=str(models), floors_out=str(out), pin=None, explore=None, holdout=0.3
+    )
+    options.keep, timestamps = timedelta(days=1), []
+    updater = floors_updater(options, str(tmp_path / "in"), Settings(algorithms=ALGORITHMS))
+    for winner in ("a2", "a1", "a2"):
+        updater.update([selection(winner)])
+        timestamps.append(published(tmp_path)["modelTimestamp"])
+        clock.advance(2 * 86400)
+    assert weights_in(published(tmp_path)) == {"a1": 30, "a2": 70}
+    assert [bool(recorded(out, timestamp)) for timestamp in timestamps] == [False, True, True]
 
 
 def test_pins_apply_without_results_and_other_publishers_keep_their_weights(run, tmp_path):

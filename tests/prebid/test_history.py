@@ -5,7 +5,9 @@ import itertools
 import json
 import random
 import shutil
+import zlib
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from datetime import timedelta
 
 import pytest
@@ -192,6 +194,24 @@ def test_a_version_that_another_server_still_hands_out_is_kept(models, out, cloc
     assert one.content() == content and is_found(out, content)
 
 
+def test_a_pin_does_not_wait_for_pruning(models, memory, clock, tmp_path):
+    driver = Serve(models, memory.path, pin=tmp_path / "pin.json", keep=timedelta(1))
+    driver.publish({NEWS: 0.1})
+    served = []
+
+    def pin_meanwhile(method, key):
+        if method == "LIST" and segments.SEGMENTS in key and not served:
+            save(tmp_path / "pin.json", '{"*": "a1"}')
+            driver.service.publisher.refresh()
+            assert not driver.service.publisher._lock.locked()
+            served.append(driver.content())
+
+    clock.advance(DAY)
+    memory.before_request = pin_meanwhile
+    driver.service.publisher.maintain()
+    assert weights_in(json.loads(served[0])) == {"a1": 100} and is_found(memory.path, served[0])
+
+
 class Killed(BaseException):
     pass
 
@@ -299,6 +319,9 @@ def test_a_damaged_file_is_named_and_deleting_it_repairs_the_history(
     good = path.read_bytes()
     flips = (good[:at] + bytes([good[at] ^ 4]) + good[at + 1 :] for at in range(10, len(good), 9))
     for content in (b"", good[:-1], gzip.compress(b"[]"), *flips):
+        with suppress(OSError, EOFError, zlib.error):  # A few bits of a gzip file are padding.
+            if gzip.decompress(content) == gzip.decompress(good):
+                continue
         path.write_bytes(content)
         with pytest.raises(TransientReadError, match=f"{path.name} is damaged"):
             is_found(out, files[0])

@@ -60,6 +60,7 @@ class Stream(Driver):
         self.updater._publisher.refresh()
         self.updater._enqueue(selections.values())
         self.updater._sync()
+        self.updater._publisher.maintain()
 
 
 class Serve(Driver):

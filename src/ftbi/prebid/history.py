@@ -1,6 +1,7 @@
 """Each change of a floors file is a version, recorded in the history before anyone can get it."""
 
 import json
+import math
 import time
 from collections.abc import Mapping
 from datetime import timedelta
@@ -123,9 +124,10 @@ class FloorsHistory:
         return new
 
     def prune(self) -> None:
+        """It can take long, so it has a writer of its own and may run beside the other methods."""
         if self.keep is not None:
             # One more second, since times are rounded down.
-            self._writer.prune(now() - int(self.keep.total_seconds()) - 1)
+            HistoryWriter(self.folder, now).prune(now() - math.ceil(self.keep.total_seconds()) - 1)
 
 
 def _as_stored(version: FloorsVersion) -> Version:

@@ -206,7 +206,7 @@ class FloorsPublisher:
                     for error in failures.values():  # That file may be of any version.
                         raise error
                     self._history.record({}, in_use)
-                    self._history.prune()
+                self._history.prune()
                 self._maintenance_error = None
             except (InputError, OSError) as error:
                 self._maintenance_error = (

@@ -49,7 +49,7 @@ class FloorsUpdater:
         self._enqueue(initial_selections.values())
         try:
             # No backoff: a pin reaches the files through `_sync`, however busy the stream is.
-            tasks = self._sync, self._report_health
+            tasks = self._sync, publisher.maintain, self._report_health
             with publisher.refreshing(*tasks, max_interval=MIN_INTERVAL):
                 yield self._enqueue
         finally:
@@ -89,7 +89,6 @@ class FloorsUpdater:
             self._full_sync_due = time.monotonic() + WEIGHTS_TTL
             names = self._overridden.union(self._source.selections)
         self._publisher.publish(names, may_wait)
-        self._publisher.maintain()
 
     def _report_health(self) -> None:
         HEALTH.report_degraded("floors", "; ".join(self._publisher.problems()))
