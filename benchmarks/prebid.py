@@ -222,7 +222,9 @@ def measure_lookups(days: int, folder: Path) -> None:
     for now in times[::12]:  # noqa: B007
         writer.commit(add_an_hour)
     size, count = disk_use(history)
-    print(f"{len(times) * len(names):,} versions take {size >> 20} MiB, in {count} files.")
+    print(
+        f"{len(times) * len(names):,} versions take {size >> 20} MiB, in {count} files and folders."
+    )
     lookup = PublishedFloors.of(str(history))
     for what, batches in (
         ("at random", [[(rng.choice(names), rng.choice(times))] for _ in range(1000)]),
