@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from ftbi.commands.floors import floors_updater
+from ftbi.formats.prebid.shares import parse_floors
 from ftbi.prebid import history
 from ftbi.prebid.weights import leader_weights, whole_weights
 from ftbi.schemas.names import file_stem
@@ -19,7 +20,7 @@ from tests.support.closed_loop import ALGORITHMS, model, run_days, selection, se
 from tests.support.logs import START, ftbi, replay, rows_counted, save, write_csv
 from tests.support.prebid_js import node
 from tests.support.prebid_logs import auction, browser_event, line
-from tests.support.serving import weights_in
+from tests.support.serving import FakeClock, recorded, weights_in
 from tests.support.streaming import ask, running, until
 
 WINNERS = {"news.example": "a2", "News.example": "a1", "../up": "a2", "con": "a1", "é /": "a2"}
@@ -264,7 +265,9 @@ def test_a_stream_applies_pins_and_recovers_from_failures_with_no_new_auction(tm
 def updater(tmp_path):
     models = str(save_json(tmp_path / "models.json", model()))
     out, pin = str(tmp_path / "floors"), str(tmp_path / "pin.json")
-    options = SimpleNamespace(models=models, floors_out=out, pin=pin, explore=None)
+    options = SimpleNamespace(
+        models=models, floors_out=out, pin=pin, explore=None, holdout=None, keep=None
+    )
     return floors_updater(options, str(tmp_path / "in"), Settings(algorithms=ALGORITHMS))
 
 
@@ -286,6 +289,22 @@ def test_the_background_updater_publishes_one_last_time_on_exit(updater, tmp_pat
         save_json(tmp_path / "pin.json", {"other.example": "a1"})
     assert weights_in(published(tmp_path)) == {"a1": 10, "a2": 90}
     assert weights_in(published(tmp_path, "other.example")) == {"a1": 100}
+
+
+def test_a_stream_takes_a_holdout_and_prunes(tmp_path, monkeypatch):
+    clock, out = FakeClock(monkeypatch), tmp_path / "floors"
+    models = save_json(tmp_path / "models.json", model())
+    options = SimpleNamespace(
+        models=str(models), floors_out=str(out), pin=None, explore=None, holdout=0.3
+    )
+    options.keep, timestamps = timedelta(days=1), []
+    updater = floors_updater(options, str(tmp_path / "in"), Settings(algorithms=ALGORITHMS))
+    for winner in ("a2", "a1", "a2"):
+        updater.update([selection(winner)])
+        timestamps.append(published(tmp_path)["modelTimestamp"])
+        clock.advance(2 * 86400)
+    assert weights_in(published(tmp_path)) == {"a1": 30, "a2": 70}
+    assert [bool(recorded(out, timestamp)) for timestamp in timestamps] == [False, True, True]
 
 
 def test_pins_apply_without_results_and_other_publishers_keep_their_weights(run, tmp_path):
@@ -340,7 +359,7 @@ def test_a_file_that_predates_the_history_is_recorded_and_superseded(run, tmp_pa
     save_json(tmp_path / "floors" / "news.example.json", old)
     assert publish(run, tmp_path, model()) == 0
     assert published(tmp_path)["modelTimestamp"] == 4_000_000_001
-    assert old in [json.loads(p.read_bytes()) for p in (tmp_path / "floors").rglob("news*.json")]
+    assert recorded(tmp_path / "floors", 4_000_000_000) == [parse_floors(json.dumps(old).encode())]
 
 
 def test_a_test_starts_with_an_even_split(run, tmp_path, capsys):
