@@ -213,7 +213,7 @@ def advice() -> Rows:
         ("Logged 50/50, drawn 55/45", t.split(better, 0.55, 0.5), "fix"),
     ):
         logs = _logs(market, runs, days * 5000, days)
-        action, algorithm, wait, _ = t.advice_over_time(logs, days, policy=_policy(market))
+        action, algorithm, wait, *_ = t.advice_over_time(logs, days, policy=_policy(market))
         wanted = {"keep": KEEP_SWITCHING, "serve": SERVE, "fix": FIX_LOG}[right.split()[0]]
         wrong = (action != WAIT) & ((action != wanted) | ((right == "serve a2") & (algorithm != 1)))
         # The wait that was given after one day, against the wait that followed.

@@ -18,6 +18,7 @@ from ftbi.formats.errors import TransientReadError
 from ftbi.formats.log_files import read_file
 from ftbi.formats.options import ReadOptions
 from ftbi.schemas import InputError
+from ftbi.schemas.chunks import packed_draws
 from tests.support.logs import (
     as_read,
     auctions,
@@ -59,7 +60,7 @@ def test_a_splits_algorithm_and_share_can_be_folders(tmp_path):
     for folder in ("algorithm=b/share=0.25", "algorithm=__HIVE_DEFAULT_PARTITION__/share=1"):
         save(tmp_path / folder / "log", "publisher,timestamp,revenue\np,2026-01-05,1\n")
     (row,), (rejected,), _ = read_all(tmp_path, rows=2, algorithms=("a", "b"))
-    assert row[3:5] == (0, 4 * 10**6) and "not one of --algorithms" in rejected["reason"]
+    assert row[3:5] == (4 * 10**6, packed_draws(1, -1)) and "is missing" in rejected["reason"]
 
 
 def test_a_files_own_column_wins_and_distant_folders_give_none(tmp_path):

@@ -167,7 +167,8 @@ def test_a_stream_that_is_killed_ends_with_the_replays_results(tmp_path):
     append(log, b"".join(map(line, events[201:])))
     status, output = finished(*command)
     assert status == 0
-    assert_same_results(out, replay(tmp_path, rows, "--algorithms", "low,high"))
+    table = replay(tmp_path, rows, "--algorithms", "low,high")
+    assert_same_results(out, table, except_for={"timeline": []})  # A table has no floors files.
     assert rows_counted(out) == {"read": 301, "used": 300, "duplicate": 0, "rejected": 1}
     apart = json.loads((out / "bookmark.json").read_text())["passed_over"]
     assert apart == {"auctions in which no model ran": 3}

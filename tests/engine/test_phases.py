@@ -70,7 +70,10 @@ def test_chunks_and_other_publishers_change_no_record(policy, history, run, preb
     run, means = replace(run, policy=policy), {"b": 1.5, "d": 2}
     log = simulate(rng(), history, means, 4 * MINUTE, stale=15)
     other = simulate(rng(1), history[::-1], means, 5 * MINUTE)
-    alone, both = learned({"p": log}, run, prebid), learned({"p": log, "q": other}, run, prebid, cuts)
+    alone, both = (
+        learned({"p": log}, run, prebid),
+        learned({"p": log, "q": other}, run, prebid, cuts),
+    )
     for kind, records in alone.items():
         assert records == [record for record in both[kind] if record["publisher"] == "p"], kind
 
@@ -130,7 +133,9 @@ def test_follow_the_leader_moves_to_the_second_best_when_the_best_leaves():
 def lead_and_deviation(history, seed=0):
     log = simulate(rng(seed), history, {"b": 1.2}, SECOND)
     (selection,) = learned({"p": log}, FORECAST)["selection"]
-    (leads,), (variances,) = outlook(selection["forecast"], offsets_of("UTC"), log.timestamps[-1:], 0)
+    (leads,), (variances,) = outlook(
+        selection["forecast"], offsets_of("UTC"), log.timestamps[-1:], 0
+    )
     a, b = map(selection["algorithms"].index, "ab")
     return leads[b] - leads[a], (variances[a] + variances[b]) ** 0.5
 
@@ -163,7 +168,9 @@ def test_a_new_model_gets_the_traffic_only_if_it_is_better(mean, low, high):
 @pytest.mark.parametrize("prebid", [True, False])
 def test_the_limit_is_on_a_running_set_and_not_on_all_names(prebid):
     count, names = 64 if prebid else 8, ["a", *(f"m{n:03}" for n in range(200))]
-    history = [Stage(dict.fromkeys(("a", *names[n : n + count - 1]), 1), 1500) for n in range(1, 110, 7)]
+    history = [
+        Stage(dict.fromkeys(("a", *names[n : n + count - 1]), 1), 1500) for n in range(1, 110, 7)
+    ]
     log = simulate(rng(), history, step=MINUTE, stale=10 * prebid)
     found = learned({"p": log}, replace(FORECAST, delay=timedelta(minutes=10)), prebid)
     assert not found["rejected"] and sum(r["auctions"] for r in found["lift"]) == len(log.files)
@@ -173,7 +180,9 @@ def test_the_limit_is_on_a_running_set_and_not_on_all_names(prebid):
 def test_a_column_of_ids_taken_for_the_algorithm_is_rejected():
     rows = as_table(simulate(rng(), [Stage(even("a", "b"), 300)], step=SECOND))
     rejected = Selector(FORECAST).learn([row | {"algorithm": row["auction_id"]} for row in rows])
-    assert len(rejected) > 200 and {row["reason"][:23] for row in rejected} == {"more than 64 algorithms"}
+    assert len(rejected) > 200 and {row["reason"][:23] for row in rejected} == {
+        "more than 64 algorithms"
+    }
     assert rejected[-1]["row"]["algorithm"] == str(rejected[-1]["position"] - 1)
 
 
@@ -188,7 +197,11 @@ def test_shares_that_move_do_not_change_a_tables_running_set():
 
 
 def test_a_selector_follows_each_publishers_own_algorithms_through_saves():
-    history = [Stage(even("a", "b"), 500), Stage(even("a", "b", "ml@1"), 900), Stage(even("a", "ml@2"), 600)]
+    history = [
+        Stage(even("a", "b"), 500),
+        Stage(even("a", "b", "ml@1"), 900),
+        Stage(even("a", "ml@2"), 600),
+    ]
     means, selector = {"ml@1": 2, "ml@2": 2}, Selector(replace(FORECAST, aliases={"ml": "ML@*"}))
     rows = as_table(simulate(rng(), history, means, SECOND))
     others = as_table(simulate(rng(), [Stage(even("y", "x"), 2000)], {"y": 2}, SECOND), "q")
@@ -212,6 +225,9 @@ def test_a_long_delay_queue_in_its_cells_survives_a_change(monkeypatch):
         key.give(rows[start : start + 1000])
         key.advance(int(log.timestamps[start + 999]) + SECOND)
     whole = learned({"p": log._replace(shares=log.shares.round(4))}, run, prebid=False)
-    served = [[(d["timestamp"], d["algorithm"]) for d in ds] for ds in (key.records("decisions"), whole["decisions"])]
+    served = [
+        [(d["timestamp"], d["algorithm"]) for d in ds]
+        for ds in (key.records("decisions"), whole["decisions"])
+    ]
     assert sum(key.cells[f"flight_{n}"].written for n in range(6)) and served[0] == served[1]
     assert served[0][-1] == (to_datetime(int(log.timestamps[-1])), "b")

@@ -57,7 +57,7 @@ class Site(BaseHTTPRequestHandler):
                     log.write(body + b"\n")
                 site.events += 1
                 return self.reply(b"", "text/plain")
-            asks = [(ask, site.random.uniform(0.7, 2)) for ask in json.loads(body)]
+            asks = [(ask, site.random.uniform(*site.values)) for ask in json.loads(body)]
             bids = [
                 {"id": ask["id"], "cpm": round(floor + 0.1 * (value - floor), 4)}
                 for ask, value in asks
@@ -71,6 +71,7 @@ def site(tmp_path):
     with ThreadingHTTPServer(("127.0.0.1", 0), Site) as site:
         site.prebid, site.log = node("bundle.mjs"), save(tmp_path / "logs/events.log", "")
         site.random, site.lock, site.events = random.Random(0), threading.Lock(), 0
+        site.values = 0.7, 2
         threading.Thread(target=site.serve_forever, daemon=True).start()
         yield site
         site.shutdown()
@@ -82,7 +83,7 @@ def page(browser):
         yield page
 
 
-def test_the_weights_move_to_the_better_floor(site, page, tmp_path):
+def test_the_weights_move_to_the_better_floor_and_to_one_that_joins(site, page, tmp_path):
     live, published, pin = tmp_path / "live", tmp_path / "published", tmp_path / "pin.json"
     models, publisher = save(tmp_path / "models.json", MODELS), f"127.0.0.1:{site.server_port}"
     stream = "stream", "--from", site.log.parent, "--to", live, "--published", published
@@ -108,6 +109,14 @@ def test_the_weights_move_to_the_better_floor(site, page, tmp_path):
         )
         assert view() <= {("low", 50), ("high", 50)}
         until(lambda: any(m == "high" and weight >= 80 for m, weight in view()), streaming)
+        # Bidders begin to value the page more, and a model with a higher floor joins.
+        data = json.loads(MODELS)
+        data["modelGroups"].append(
+            data["modelGroups"][0] | {"modelVersion": "top", "values": {"banner": 3}}
+        )
+        site.values = 3.5, 5
+        save(models, json.dumps(data))
+        until(lambda: any(m == "top" and weight >= 80 for m, weight in view()), streaming)
         save(pin, '{"*": "low"}')
         server.wait_for({"low": 100}, publisher)
         assert view() == {("low", 100)}
@@ -118,3 +127,6 @@ def test_the_weights_move_to_the_better_floor(site, page, tmp_path):
     assert rows_counted(live) == {"read": used, "used": used, "duplicate": 0, "rejected": 0}
     (row,) = read_csv(live / "publishers.csv")
     assert (row["publisher"], row["auctions"]) == (publisher, str(used))
+    assert row["sample_ratio_mismatch"] == "false"
+    changes = [(change["algorithm"], change["event"]) for change in read_csv(live / "history.csv")]
+    assert changes == [("top", "joined"), ("low", "pinned")]

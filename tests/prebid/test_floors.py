@@ -351,7 +351,7 @@ def test_a_timestamp_rises_with_each_change_and_every_file_can_be_looked_up(
     log = save(tmp_path / "log", b"".join(line(browser_event(event)) for event in events))
     assert ftbi("replay", log, "--published", tmp_path / "floors", "--out", tmp_path / "out") == 0
     assert rows_counted(tmp_path / "out")["used"] == len(drawn) == 11
-    assert "as under --pin" in (tmp_path / "out/run.json").read_text()
+    assert "pinned" in (tmp_path / "out/history.csv").read_text()
 
 
 def test_a_file_that_predates_the_history_is_recorded_and_superseded(run, tmp_path):

@@ -1,11 +1,12 @@
 """Reports on tests whose algorithms join, leave, change, are renamed and are pinned."""
 
 import json
+import time
 
 import numpy as np
 import pytest
 
-from ftbi.schemas.times import MINUTE, SECOND, to_datetime
+from ftbi.schemas.times import HOUR, MINUTE, SECOND, to_datetime
 from tests.support.changing import (
     Stage,
     as_table,
@@ -14,7 +15,6 @@ from tests.support.changing import (
     models_of,
     replay_prebid,
     simulate,
-    write_prebid_logs,
 )
 from tests.support.logs import ftbi, read_csv, replay, rows_counted, save, summary
 from tests.support.nights import assert_same_tables, chain, cut_at, night, report
@@ -70,11 +70,20 @@ def test_a_model_added_while_prices_double_does_not_look_better(tmp_path, source
     low, high, new = by_algorithm(out).values()
     assert (high["verdict"], new["verdict"]) == ("better", "unclear")
     assert abs(lift(new)) < 0.05 and lift(high) == pytest.approx(0.2, abs=0.05)
-    assert float(new["revenue_per_thousand"]) == pytest.approx(float(low["revenue_per_thousand"]), rel=0.05)
-    first = to_datetime(int(log.timestamps[log.files == 1 if source == "prebid" else log.drawn == "new"][0]))
+    assert float(new["revenue_per_thousand"]) == pytest.approx(
+        float(low["revenue_per_thousand"]), rel=0.05
+    )
+    first = to_datetime(
+        int(log.timestamps[log.files == 1 if source == "prebid" else log.drawn == "new"][0])
+    )
     assert new["compared_from"] == f"{first:%Y-%m-%d %H:%M:%S}Z" > high["compared_from"]
     assert events(out) == ["new joined"]
-    assert [day["revenue_new"] == "" for day in read_csv(out / "lift.csv")] == [True, False, False, False]
+    assert [day["revenue_new"] == "" for day in read_csv(out / "lift.csv")] == [
+        True,
+        False,
+        False,
+        False,
+    ]
 
 
 @either
@@ -91,16 +100,26 @@ def test_a_pin_compares_nothing_and_withholds_nothing(tmp_path, source):
 
 
 def test_a_new_incumbent_makes_the_earlier_phases_past(tmp_path):
-    stages = [Stage(even("low", "high"), 5000), Stage(even("high", "low"), 5000, means={"high": 1.25})]
+    stages = [
+        Stage(even("low", "high"), 5000),
+        Stage(even("high", "low"), 5000, means={"high": 1.25}),
+    ]
     log = log_of(stages, {"high": 2}, stale=30)
     assert_sound(out := replay_prebid(tmp_path, {"p": log}, *FORECAST), 10_000)
     high, low = by_algorithm(out).values()
-    assert (high["algorithm"], high["verdict"], low["incumbent"], low["verdict"]) == ("high", "", "high", "worse")
+    assert (high["algorithm"], high["verdict"], low["incumbent"], low["verdict"]) == (
+        "high",
+        "",
+        "high",
+        "worse",
+    )
     assert lift(low) == pytest.approx(-0.2, abs=0.04)
     (total,), past = read_csv(out / "publishers.csv"), read_csv(out / "phases.csv")[1]
     assert float(total["earned_vs_incumbent"]) == pytest.approx(-0.1, abs=0.03)
     assert float(total["earned"]) == pytest.approx(log.revenue.sum())
-    assert float(total["gain"]) + float(total["baseline"]) == pytest.approx(log.revenue[log.files == 1].sum())
+    assert float(total["gain"]) + float(total["baseline"]) == pytest.approx(
+        log.revenue[log.files == 1].sum()
+    )
     assert (past["status"], past["incumbent"]) == ("past", "low")
     assert lift(past) == pytest.approx(1, abs=0.1) and events(out) == ["high became the incumbent"]
 
@@ -141,7 +160,9 @@ def test_publishers_have_their_own_algorithms(tmp_path, source, policy):
     }
     out = run_of(tmp_path, logs, source, "--policy", policy, named="low,high,new,future")
     assert_sound(out, 14_000)
-    found = [(r["publisher"], r["algorithm"], r["verdict"]) for r in read_csv(out / "algorithms.csv")]
+    found = [
+        (r["publisher"], r["algorithm"], r["verdict"]) for r in read_csv(out / "algorithms.csv")
+    ]
     assert found == [
         *(("p", "low", ""), ("p", "high", "better"), ("q", "low", ""), ("q", "new", "unclear")),
         *(("r", "mine", ""), ("r", "yours", "worse")),
@@ -149,7 +170,9 @@ def test_publishers_have_their_own_algorithms(tmp_path, source, policy):
     assert not read_csv(out / "history.csv")
     overall = summary(out)["algorithms"]
     assert [*overall] == ["low", "high", "new"]
-    assert overall["high"]["lift_vs_incumbent"]["value"] == pytest.approx(lift(by_algorithm(out)["high"]))
+    assert overall["high"]["lift_vs_incumbent"]["value"] == pytest.approx(
+        lift(by_algorithm(out)["high"])
+    )
     assert abs(overall["new"]["lift_vs_incumbent"]["value"]) < 0.06
 
     assert ftbi("report", out, "--only", "r", "--out", tmp_path / "own") == 0
@@ -182,7 +205,9 @@ def test_two_groups_of_one_file_under_one_alias_share_their_traffic(tmp_path):
     assert float(by_algorithm(out)["ml"]["traffic"]) == pytest.approx(0.5, abs=0.03)
 
 
-@pytest.mark.parametrize(("alias", "message"), [("ml", "NAME=PATTERN"), ("ftl=a*", "a policy's name")])
+@pytest.mark.parametrize(
+    ("alias", "message"), [("ml", "NAME=PATTERN"), ("ftl=a*", "a policy's name")]
+)
 def test_a_bad_alias_is_refused(tmp_path, capsys, alias, message):
     assert ftbi("replay", tmp_path, "--out", tmp_path / "out", "--alias", alias) == 2
     assert message in capsys.readouterr().err
@@ -190,7 +215,10 @@ def test_a_bad_alias_is_refused(tmp_path, capsys, alias, message):
 
 @pytest.mark.parametrize("policy", ["ftbi", "forecast"])
 def test_new_rules_are_marked_once_although_old_pages_linger_past_midnight(tmp_path, policy):
-    stages = [Stage(even("low", "high"), 1430), Stage(even("low", "high"), 1500, floors={"high": 1})]
+    stages = [
+        Stage(even("low", "high"), 1430),
+        Stage(even("low", "high"), 1500, floors={"high": 1}),
+    ]
     for seed in range(3):
         log = log_of(stages, seed=seed, step=MINUTE, stale=20)
         out = replay_prebid(tmp_path / str(seed), {"p": log}, "--policy", policy)
@@ -198,7 +226,11 @@ def test_new_rules_are_marked_once_although_old_pages_linger_past_midnight(tmp_p
 
 
 def test_nights_with_other_algorithms_continue_and_combine(tmp_path):
-    stages = [Stage(even("low", "high"), 900), Stage(even("low", "high", "new"), 900), Stage(even("low", "new"), 900)]
+    stages = [
+        Stage(even("low", "high"), 900),
+        Stage(even("low", "high", "new"), 900),
+        Stage(even("low", "new"), 900),
+    ]
     rows = as_table(log_of(stages, {"new": 1.5}, step=2 * MINUTE))
     options = *FORECAST, "--algorithms", "low,high", "--delay", "1h"
     folders = chain(tmp_path, cut_at(rows, [rows[n]["timestamp"] for n in (905, 1810)]), *options)
@@ -226,19 +258,30 @@ def test_the_page_shows_the_history_and_each_comparisons_period(browser, tmp_pat
     ]
     logs = {"p": log_of(stages, {new: 1.4}), "q": log_of([Stage(even("x", "y"), 900)])}
     out = replay_prebid(tmp_path, logs, *FORECAST)
-    changes = ["low became the incumbent", "low was pinned", "low was unpinned", f"{new} joined", "high changed its rules"]
+    changes = [
+        "low became the incumbent",
+        "low was pinned",
+        "low was unpinned",
+        f"{new} joined",
+        "high changed its rules",
+    ]
     with opened(browser, out) as page:
         assert [row[1] for row in table(page, "time-history")] == [f"{c} (p)" for c in changes]
         assert [row[1] for row in table(page, "detail-time-history")] == changes
         for chart in ("time", "detail-time"):
-            marks = page.evaluate(f"charts['{chart}'].getOption().series.find(s => s.markLine).markLine.data")
+            marks = page.evaluate(
+                f"charts['{chart}'].getOption().series.find(s => s.markLine).markLine.data"
+            )
             assert [mark["xAxis"] for mark in marks] == [0, 1]
         rows, ours = downloaded_rows(page, "detail-algorithms"), by_algorithm(out)
         assert [row["Algorithm"] for row in rows] == [*ours] == ["low", "high", new]
         assert rows[2]["Compared"].startswith(ours[new]["compared_from"][:16])
         assert float(rows[2]["Lift vs low"]) == pytest.approx(lift(ours[new]), abs=1e-5)
         statuses = [row["Status"] for row in downloaded_rows(page, "phases")]
-        assert statuses == [row["status"] for row in read_csv(out / "phases.csv")] and "past" in statuses
+        assert (
+            statuses == [row["status"] for row in read_csv(out / "phases.csv")]
+            and "past" in statuses
+        )
         for step in ("hour", "clock"):
             page.select_option("#detail-time-step", step)
         for day in page.locator("#day option").all_inner_texts():
@@ -266,3 +309,22 @@ def test_logs_of_tests_that_changed(public_data, tmp_path, case, options, name, 
     assert_sound(out, rows_counted(out)["read"])
     row = by_algorithm(out, "news.example")[name]
     assert row["verdict"] == "better" and lift(row) == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.parametrize("policy", ["ftbi", "forecast"])
+def test_floors_follow_the_models_file_and_keep_what_was_learned(tmp_path, policy):
+    start = round(time.time() * SECOND) - HOUR
+    log = log_of([Stage(even("low", "ml@1", "gone"), 9000)], {"ml@1": 1.4, "gone": 0.6}, step=10)
+    log = log._replace(timestamps=log.timestamps - log.timestamps[0] + start)
+    out = replay_prebid(tmp_path, {"p": log}, "--policy", policy, "--alias", "ml=ml@*")
+
+    def weights(*names):
+        models = save(tmp_path / "models.json", json.dumps(models_of(even(*names))))
+        assert ftbi("floors", out, "--models", models, "--out", tmp_path / "floors") == 0
+        return weights_in(json.loads((tmp_path / "floors/p.json").read_text()))
+
+    expected = {"ml@2": 98, "low": 2} if policy == "forecast" else {"ml@2": 90, "low": 10}
+    assert [*weights("ml@2", "low").items()] == [*expected.items()]
+    added = weights("low", "ml@2", "new")
+    assert added["low"] <= 5 <= added["new"] and added["ml@2"] > 30
+    assert policy != "forecast" or added["new"] > 30

@@ -147,8 +147,8 @@ def test_a_share_of_one_is_earned_but_compares_nothing(tmp_path):
     assert after["earned"] == 2 * before["earned"]
     for name, figures in before["algorithms"].items():
         assert after["algorithms"][name]["revenue_per_thousand"] == figures["revenue_per_thousand"]
-    assert after["lift_vs"]["incumbent"]["verdict"] == "withheld"
-    assert "1,500 auctions had a share of 1" in after["warnings"][0]
+    assert after["lift_vs"]["incumbent"]["verdict"] == before["lift_vs"]["incumbent"]["verdict"]
+    assert after["gain"] == before["gain"] and after["warnings"] == before["warnings"]
 
 
 @pytest.mark.parametrize("named", [True, False])

@@ -75,11 +75,11 @@ def test_the_shares_option_replaces_the_column(command, tmp_path):
 
 
 @commands
-def test_impossible_shares_and_unknown_algorithms_are_rejected(command, tmp_path):
+def test_impossible_shares_and_names_are_rejected(command, tmp_path):
     rows = split_rows("p", "12", (0.5, 0.5), 6)
     for row, share in zip(rows, (0, -0.5, 1.01, 50, "", "half", 1, "50%"), strict=False):
         row["share"] = share
-    rows[8]["algorithm"], rows[9]["algorithm"], rows[10]["algorithm"] = "a3", "", "A1"
+    rows[8]["algorithm"], rows[9]["algorithm"], rows[10]["algorithm"] = "ftl", "", "A1"
     out = command(tmp_path, rows, *BOTH, "--max-rejected", "100%")
     blamed = {row["position"]: row["reason"].split()[0] for row in records(out, "rejected")}
     assert [blamed[line] for line in sorted(blamed)] == ["share"] * 6 + ["algorithm"] * 2
@@ -96,8 +96,9 @@ def test_mismatches_are_flagged_by_publisher_and_a_lack_of_unfilled_auctions(com
     ] + split_rows("shut-out", "1", (1, 0), 100, revenue=(1,))
     out = command(tmp_path, sorted(rows, key=lambda row: row["timestamp"]), *BOTH)
     flags = {row["publisher"]: row["sample_ratio_mismatch"] for row in read_csv(out / "lift.csv")}
-    assert flags == {"fair": "false", "tilted": "true", "starved": "true", "shut-out": "true"}
-    assert "a2 had no traffic (starved, shut-out)" in warnings(out)
+    assert flags == {"fair": "false", "tilted": "true", "starved": "true", "shut-out": "false"}
+    assert "a2 had no traffic (starved)" in warnings(out)
+    assert "Every auction had a share of 1 (shut-out)" in warnings(out)
     assert "a2 had other traffic than its share says (tilted)" in warnings(out)
     assert "Unfilled auctions must be in the log" in warnings(out)
 

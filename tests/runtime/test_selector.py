@@ -214,8 +214,8 @@ def test_damaged_or_newer_bytes_get_a_clear_error():
     for damaged in (*flipped, *(saved[:n] for n in range(len(saved))), saved + b"\0", "text", None):
         with pytest.raises(InputError, match=r"damaged|newer format"):
             Selector.load(damaged)
-    with pytest.raises(InputError, match="newer format 2; upgrade"):
-        Selector.load(saved.replace(b"\n\x01", b"\n\x02", 1))
+    with pytest.raises(InputError, match="newer format 3; upgrade"):
+        Selector.load(saved.replace(b"\n\x02", b"\n\x03", 1))
 
 
 def test_it_never_imports_beam_and_the_package_imports_nothing():

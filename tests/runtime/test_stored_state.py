@@ -73,7 +73,8 @@ def test_stored_state_gives_the_records_that_its_own_release_gave(path):
     decisions = json.loads(to_json(key.records("decisions")))
     assert decisions == [defaults("decision") | decision for decision in saved["decisions"]]
     lifts = json.loads(to_json(latest_lifts(key.records("lift"))))
-    kept = [nearly(without_details(defaults("lift") | lift)) for lift in saved["lift"]]
+    added = defaults("lift") | {"algorithms": saved["settings"]["algorithms"], "phases": ""}
+    kept = [nearly(without_details(added | lift)) for lift in saved["lift"]]
     assert [*map(without_details, lifts)] == kept
 
 

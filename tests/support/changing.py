@@ -75,7 +75,9 @@ def simulate(rng, stages, means=None, step=30 * SECOND, stale=0, deviation=0.7):
     drawn, shares, revenue = np.empty(count, object), np.zeros(count), np.zeros(count)
     for number, stage in enumerate(stages):
         (rows,), names = (files == number).nonzero(), [*stage.weights]
-        logged, true = (np.array([*w.values()]) for w in (stage.weights, stage.drawn_with or stage.weights))
+        logged, true = (
+            np.array([*w.values()]) for w in (stage.weights, stage.drawn_with or stage.weights)
+        )
         k = rng.choice(len(names), len(rows), p=true / true.sum())
         drawn[rows], shares[rows] = np.array(names, object)[k], (logged / logged.sum())[k]
         revenue[rows] = np.array([((means or {}) | stage.means).get(n, 1) for n in names])[k]
@@ -127,7 +129,11 @@ def models_of(weights, floors=None):
 
 
 def event_line(number, publisher, timestamp, model, weight, stamp, revenue):
-    fields = {"publisher": publisher, "timestamp": timestamp, "bids": [("top", revenue)] * bool(revenue)}
+    fields = {
+        "publisher": publisher,
+        "timestamp": timestamp,
+        "bids": [("top", revenue)] * bool(revenue),
+    }
     return line(browser_event(auction(number, model, weight, stamp, **fields)))
 
 
@@ -138,7 +144,15 @@ def write_prebid_logs(folder, logs):
             file = models_of(stage.weights, stage.floors) | {"modelTimestamp": STAMP + number}
             save(folder / f"published/{publisher}/{number}.json", json.dumps(file))
         lines = (
-            event_line(n, publisher, to_datetime(int(time)), name, log.stages[file].weights[name], STAMP + int(file), float(revenue))
+            event_line(
+                n,
+                publisher,
+                to_datetime(int(time)),
+                name,
+                log.stages[file].weights[name],
+                STAMP + int(file),
+                float(revenue),
+            )
             for n, (time, file, name, _, revenue) in enumerate(zip(*log[1:], strict=True))
         )
         save(folder / f"logs/{publisher}.log", b"".join(lines))
@@ -183,11 +197,16 @@ def shares_of_a_new_model(runs, means, before, after, step, seed=0, fetch=5 * MI
     Returns its share of each later auction, with a row for each run.
     """
     rng, names, per_fetch = np.random.default_rng(seed), tuple(means), fetch // step
-    settings = Settings(algorithms=names[:2], policy="forecast", split=True, delay=timedelta(microseconds=fetch))
+    settings = Settings(
+        algorithms=names[:2], policy="forecast", split=True, delay=timedelta(microseconds=fetch)
+    )
     engine, states, history = engine_for(settings, reporting=False), {}, []
     for start in range(0, before + after, per_fetch):
         running, rows = names if start >= before else names[:-1], {}
-        now, stages = FIRST_DAY + start * step, [Stage(even(*names[:-1]), 0), Stage(even(*names), 0)]
+        now, stages = (
+            FIRST_DAY + start * step,
+            [Stage(even(*names[:-1]), 0), Stage(even(*names), 0)],
+        )
         for publisher in map(str, range(runs)):
             shares = np.full(len(running), 1 / len(running))
             if state := states.get(publisher):
@@ -195,7 +214,10 @@ def shares_of_a_new_model(runs, means, before, after, step, seed=0, fetch=5 * MI
                 shares = np.array(shares_of(selection, settings, now, now + fetch, None, running))
             k = rng.choice(len(running), per_fetch, p=shares)
             revenue = np.array([*means.values()])[k] * noise(rng, per_fetch)
-            times, files = now + step * np.arange(per_fetch), np.full(per_fetch, int(start >= before))
+            times, files = (
+                now + step * np.arange(per_fetch),
+                np.full(per_fetch, int(start >= before)),
+            )
             log = Log(stages, times, files, np.array(running, object)[k], shares[k], revenue)
             rows[publisher] = packed(log, settings, prebid=True)
             history += [shares[-1]] * (start >= before)

@@ -32,6 +32,7 @@ def model(algorithms=ALGORITHMS):
 
 def selection(algorithm, publisher="news.example"):
     record = {"timestamp": START, "settled": START, "rounds": 1, "forecast": None}
+    record["algorithms"] = [*dict.fromkeys((*ALGORITHMS, algorithm))]
     return {"publisher": publisher, "algorithm": algorithm, **record}
 
 

@@ -4,7 +4,14 @@ from itertools import groupby, pairwise
 
 from tests.support.logs import HEADER, ftbi, save, summary, write_csv
 
-TABLES = ("lift.csv", "publishers.csv", "algorithms.csv", "actions.csv", "phases.csv", "history.csv")
+TABLES = (
+    "lift.csv",
+    "publishers.csv",
+    "algorithms.csv",
+    "actions.csv",
+    "phases.csv",
+    "history.csv",
+)
 
 
 def by_day(rows):

@@ -105,8 +105,9 @@ def until(condition, process=None):
     return result
 
 
-def assert_same_results(streamed, replayed, upgraded=False):
-    assert_same_lifts(*(latest_lifts(records(f, "lift")) for f in (streamed, replayed)), upgraded)
+def assert_same_results(streamed, replayed, upgraded=False, except_for=None):
+    ours, theirs = (latest_lifts(records(folder, "lift")) for folder in (streamed, replayed))
+    assert_same_lifts([lift | (except_for or {}) for lift in ours], theirs, upgraded)
     assert unique_decisions(records(streamed, "decisions")) == unique_decisions(
         records(replayed, "decisions")
     )

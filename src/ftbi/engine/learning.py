@@ -180,8 +180,8 @@ class Engine:
             if len(summed.closed_publishers):
                 yield from self._lifts(names, summed.closed_days, summed.closed_publishers)
         its_names = (False, self._named, self._named_day) if self._has_draws else ()
-        for name, learners, sums in zip(names, after, day_sums, strict=True):
-            states[name] = PublisherState(*learners, sums, *its_names)
+        for name, (progress, policies, queue), sums in zip(names, after, day_sums, strict=True):
+            states[name] = PublisherState(progress, policies, queue, sums, *its_names)
 
     def _learn_phases(
         self, whole: _Batch, runs: Runs, states: PublisherStates, provisional: bool
@@ -200,11 +200,13 @@ class Engine:
                 yield from self._decisions(batch, learned, phases.algorithms, provisional)
                 lifts, open_days = self._sum_phases(batch, earlier, learned, phases)
                 yield from lifts
-            for name, learners, (sums, day), segment in zip(
+            for name, (progress, policies, queue), (sums, day), segment in zip(
                 names, after, open_days, phases.segments, strict=True
             ):
                 membership = segment.spans[-1].membership
-                states[name] = PublisherState(*learners, sums, False, membership, day)
+                states[name] = PublisherState(
+                    progress, policies, queue, sums, False, membership, day
+                )
 
     def _learn(
         self, batch: _Batch, algorithms: tuple[str, ...], phases: Phases | None = None

@@ -24,7 +24,8 @@ def shares_of(
     The shares are for the selection's own algorithms, unless `running` names others.
     """
     running = running or selection["algorithms"]
-    if len(running) == 1 or at >= expires_at(selection, settings):
+    was_tested = len(selection["algorithms"]) > 1
+    if len(running) == 1 or not was_tested or at >= expires_at(selection, settings):
         return [1 / len(running)] * len(running)
     policy, feedback = policy_named(settings.policy), log_kind(settings).feedback
     return policy.shares(selection, running, settings, feedback, at, until, explore)

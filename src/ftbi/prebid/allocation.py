@@ -14,7 +14,7 @@ from ..schemas.settings import Settings
 from ..schemas.times import DAY, SECOND
 from .holdout import with_holdout
 from .model_store import ModelStore
-from .models import Model
+from .models import Model, logged_names
 from .pins import PinFile
 from .weights import Weights, leader_weights, whole_weights
 
@@ -47,7 +47,7 @@ class TrafficAllocator:
         holdout: float = 0,
     ) -> None:
         self.settings, self._explore, self.holdout = settings, explore, holdout
-        self.models = ModelStore(models, settings and settings.algorithms, holdout)
+        self.models = ModelStore(models, settings, holdout)
         self.pins = PinFile(pin, self.models.algorithms)
         self._cache: dict[str, CachedWeights] = {}
         if explore and explore > 1 - 1 / len(self.models.algorithms) + 1e-9:
@@ -56,7 +56,7 @@ class TrafficAllocator:
             )
 
     def refresh_models(self) -> None:
-        self.models.refresh(self.settings and self.settings.algorithms)
+        self.models.refresh(self.settings)
 
     def refresh_pins(self) -> None:
         self.pins.refresh(self.models.algorithms)
@@ -107,24 +107,25 @@ class TrafficAllocator:
         return with_holdout(model, weights or model.even_weights, self.holdout)
 
     def _selection_weights(self, selection: Selection, model: Model) -> Weights | None:
-        """Returns None if the model predates a change of algorithms."""
+        """The model decides which algorithms run. Groups with one alias divide its share."""
         publisher, settings, now = selection["publisher"], self.settings, time.monotonic()
         hit = self._cache.get(publisher)
         if hit and hit.selection is selection and hit.model is model and now < hit.expires_at:
             return hit.weights
-        keys = [name.lower() for name in settings.algorithms] if settings else []
-        if not settings or {*keys} != {*model.keys}:
+        if not settings:
             return None
         at = int(time.time() * SECOND)
         until = at + max(_MIN_FETCH_PERIOD, settings.delay_micros)
         try:
+            names = logged_names(model.names, settings, tuple(selection["algorithms"]))
+            running = [*dict.fromkeys(names)]
             with np.errstate(all="raise", under="ignore"):
-                shares = shares_of(selection, settings, at, until, self._explore)
-            by_key = dict(zip(keys, whole_weights(tuple(map(float, shares))), strict=True))
+                shares = shares_of(selection, settings, at, until, self._explore, running)
+            parts = (float(shares[running.index(name)]) / names.count(name) for name in names)
+            weights = whole_weights(tuple(parts))
         except Exception as error:  # The record is unvalidated JSON, so it can fail in any way.
             raise InvalidSelection(
                 f"the selection for {publisher} is damaged, or is from a newer release ({error})"
             ) from None
-        weights = tuple(by_key[key] for key in model.keys)
         self._cache[publisher] = CachedWeights(selection, model, weights, now + WEIGHTS_TTL)
         return weights

@@ -5,8 +5,9 @@ from bisect import bisect_left
 from functools import lru_cache
 
 from ..connectors.floors_history.reader import as_published
+from ..formats.options import ReadOptions
 from ..formats.prebid.events import BROWSER, SERVER
-from ..formats.prebid.shares import SERVER_FIELDS, compute_share
+from ..formats.prebid.shares import SERVER_FIELDS, resolve_draw
 from ..formats.published import Draw, FloorsFile
 from ..schemas.errors import InputError
 from .models import Model
@@ -19,12 +20,12 @@ def _incumbent_share(model: FloorsFile, weights: Weights) -> float:
     groups = tuple(group._replace(skip_rate=None) for group in file.groups)
     # Prebid Server drops a group with a field that it lacks, so such a model is for Prebid.js.
     rules = (BROWSER, SERVER) if SERVER_FIELDS.issuperset(incumbent.fields) else (BROWSER,)
-    shares = (
-        compute_share(Draw(rule, None, incumbent.model, None, 0), [each])
+    draws = (
+        resolve_draw(Draw(rule, None, incumbent.model, None, 0), [each], ReadOptions())
         for rule in rules
         for each in (file, file._replace(skip_rate=0, groups=groups))
     )
-    return min(0 if isinstance(share, str) else share for share in shares)
+    return min(0 if isinstance(drawn, str) else drawn.share for drawn in draws)
 
 
 def check_holdout(path: str, model: Model, holdout: float) -> None:

@@ -8,6 +8,7 @@ from ..connectors import storage
 from ..connectors.storage import FileInfo, is_remote
 from ..schemas.errors import InputError, error_message
 from ..schemas.names import file_stem
+from ..schemas.settings import Settings
 from .holdout import check_holdout
 from .models import Model, load_model
 
@@ -17,16 +18,15 @@ _MAX_FILE_BYTES = 64 << 20
 class ModelStore:
     """`path` is one file for all publishers, or a folder of <publisher>.json."""
 
-    def __init__(self, path: str, algorithms: tuple[str, ...] | None, holdout: float = 0) -> None:
-        """While `algorithms` is unknown, a model may name any."""
-        self.path, self._algorithms, self._holdout = path, algorithms, holdout
+    def __init__(self, path: str, settings: Settings | None, holdout: float = 0) -> None:
+        self.path, self._settings, self._holdout = path, settings, holdout
         self.is_folder = storage.info(path) is None
         self._models: dict[str, Model] = {}
         self._seen: dict[str, FileInfo] = {}
         self._errors: dict[str, str] = {}
         self.problems: list[str] = []
         self.load_count = 0
-        self.refresh(algorithms)
+        self.refresh(settings)
         if self.problems:
             raise InputError(self.problems[0])
 
@@ -42,9 +42,9 @@ class ModelStore:
             raise InputError(f"{self.path} has a model for no publisher; each is <publisher>.json")
         return found
 
-    def refresh(self, algorithms: tuple[str, ...] | None) -> None:
-        if algorithms != self._algorithms:
-            self._algorithms, self._seen = algorithms, {}
+    def refresh(self, settings: Settings | None) -> None:
+        if settings != self._settings:
+            self._settings, self._seen = settings, {}
         try:
             files = self._list_files()
         except (InputError, OSError) as error:
@@ -63,7 +63,7 @@ class ModelStore:
                 raise InputError(f"{path} is larger than {_MAX_FILE_BYTES >> 20} MiB")
             content = storage.read(path) or b""
             self._seen[path] = info
-            model = load_model(path, content, self._algorithms)
+            model = load_model(path, content, self._settings)
             check_holdout(path, model, self._holdout)
             self._models[path] = model
             self._errors.pop(path, None)
@@ -85,7 +85,7 @@ class ModelStore:
 
     @property
     def algorithms(self) -> Collection[str]:
-        return self._algorithms or {n: 1 for model in [*self._models.values()] for n in model.names}
+        return {n: 1 for model in [*self._models.values()] for n in model.names}
 
     def warnings(self) -> Iterator[str]:
         for path, model in sorted(self._models.items()):

@@ -4,7 +4,7 @@ import json
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,10 @@ from ..connectors.floors_history.segments import digest_of
 from ..formats.prebid.shares import BROWSER_FIELDS, SERVER_FIELDS, parse_floors
 from ..formats.published import FloorsFile
 from ..schemas.errors import InputError
+from ..schemas.names import normalize_name
 from ..schemas.records import Json
+from ..schemas.running_sets import algorithm_name
+from ..schemas.settings import MAX_ALGORITHMS, RESERVED_NAMES, Settings
 from .weights import Weights, whole_weights
 
 # Prebid Server's defaults. It fetches up to 100 KB, but its cache holds no entry over 64 KiB.
@@ -129,8 +132,16 @@ class Model:
         return file
 
 
-def load_model(path: str, content: bytes, algorithms: tuple[str, ...] | None) -> Model:
-    """The model must have one valid group for each of `algorithms`, if they are known yet."""
+def logged_names(
+    versions: Iterable[str], settings: Settings, known: tuple[str, ...] = ()
+) -> list[str]:
+    """The algorithms that a run takes these modelVersions for, spelled as the `known` ones are."""
+    spellings = known or settings.algorithms
+    return [algorithm_name(normalize_name(name), settings.aliases, spellings) for name in versions]
+
+
+def load_model(path: str, content: bytes, settings: Settings | None) -> Model:
+    """`settings` are the results', if there are any yet. Only a split's algorithms can change."""
     try:
         data = json.loads(content, parse_float=_parse_finite, parse_constant=_parse_finite)
         _compact(data)
@@ -145,11 +156,17 @@ def load_model(path: str, content: bytes, algorithms: tuple[str, ...] | None) ->
         )
     versions = [str(group.get("modelVersion") or "(none)") for group in groups]
     found = f"{path} has the modelVersions {', '.join(versions) or '(none)'}"
+    algorithms = settings.algorithms if settings and not settings.split else None
     if algorithms and sorted(map(str.lower, versions)) != sorted(map(str.lower, algorithms)):
         needed = f"one group for each of {', '.join(algorithms)}"
         raise InputError(f"{found}; it needs {needed}, and no other")
     if "(none)" in versions or not 2 <= len({*map(str.lower, versions)}) == len(versions):
         raise InputError(f"{found}; a test needs two or more groups, each with a name of its own")
+    if len(versions) > MAX_ALGORITHMS:
+        raise InputError(f"{path} has more than {MAX_ALGORITHMS} model groups")
+    for name in logged_names(versions, settings) if settings else ():
+        if settings and name.lower() in RESERVED_NAMES and name not in settings.algorithms:
+            raise InputError(f"{found}; {name} is the name of a policy, so rename that group")
     if problem := next(_validation_errors(data), None):
         raise InputError(f"{path}: {problem}")
     return Model(data)

@@ -162,13 +162,13 @@ class LiftColumns:
     def algorithm_counts(self) -> np.ndarray:
         return self._set_sizes[self.set_numbers]
 
-    def table(self, name: str, width: int | None = None) -> np.ndarray:
+    def table(self, name: str, width: int = 0) -> np.ndarray:
         """A row for each record, of zeros where the field is empty. It must not be changed."""
         table = self._tables.get(name, np.zeros((len(self._selected), 0), NUMBERS[name]))[
             self._rows
         ]
         return (
-            _grown(table, len(self), width) if (width or 0) > table.shape[1] else table[:, :width]
+            _grown(table, len(self), width) if width > table.shape[1] else table[:, : width or None]
         )
 
     def longs(self, name: str) -> np.ndarray:

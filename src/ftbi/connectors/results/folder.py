@@ -200,7 +200,10 @@ class Run:
     def records(self, kind: str) -> Iterator[object]:
         with self.files(kind) as paths:
             for path in paths:
-                yield from read_records(path)
+                for record in read_records(path):
+                    if kind == LIFT and not record["algorithms"]:  # An earlier release's.
+                        record["algorithms"] = [*self.settings.algorithms]
+                    yield record
 
     def selections(self) -> dict[str, Selection]:
         """Each publisher's current selection, with its forecast if the policy makes one."""

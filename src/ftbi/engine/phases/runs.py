@@ -132,7 +132,7 @@ def _find_runs(
         changed, pinned = True, 0
         for i in range(days[d].start, days[d].end):
             drawn, row, members, was_pinned = columns.drawn[i], 0, table[0, _MEMBERS], pinned
-            name = named[drawn] if drawn < MAX_ALGORITHMS else drawn
+            name = np.int64(named[drawn] if drawn < MAX_ALGORITHMS else drawn)
             if headers[i] < 0:
                 row = _admit(table, name, columns.shares[i])
                 rejected[i], pinned = row < 0, name if row == 0 else 0

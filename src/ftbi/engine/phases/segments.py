@@ -123,7 +123,7 @@ class Phases:
             is_absent = self._is_absent[self._set_of_row, choices[rows]]
             choices[rows[is_absent]] = self._incumbents[is_absent]
         for row, span in zip(rows[days["end"] - 1] + 1, self.last_spans(days), strict=True):
-            served.policy[row] = choice_among(span.membership, served.policy[row])
+            served.policy[row] = choice_among(span.membership, int(served.policy[row]))
 
 
 def choice_among(membership: Membership, choice: int) -> int:

@@ -68,9 +68,9 @@ class Learned(NamedTuple):
         own = mixtures.take(columns, axis=1)
         for k in np.flatnonzero(places == _OTHER):
             own[:, 0] += mixtures[:, k]
-        choices = (places[choices[served_rows]] % _OTHER for choices in served[:4])
+        ftbi, auto, ftl, policy = (places[each[served_rows]] % _OTHER for each in served[:4])
         own_served = Served(
-            *choices, own, served.reasons[served_rows], served.evidence[served_rows]
+            ftbi, auto, ftl, policy, own, served.reasons[served_rows], served.evidence[served_rows]
         )
         previous = np.where(before < 0, before, places[before])
         return Learned(days, previous, self.auctions[rows], some, own_served)

@@ -73,8 +73,7 @@ class ForecastPolicy(Policy):
                 "more than the forecast."
             )
         others = [a for a in settings.algorithms if a != decision["algorithm"]]
-        is_known = len(others) == 1 and not settings.split  # A split's algorithms may change.
-        other = printable(others[0]) if is_known else "the next best algorithm"
+        other = printable(others[0]) if len(others) == 1 else "the next best algorithm"
         lead, probability = expected["lead"], expected["chance"]
         if not lead:
             return f"{name} and {other} were still tied, and the first of the best is served."

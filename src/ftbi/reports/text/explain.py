@@ -1,5 +1,6 @@
 """What a publisher was served at some moment, and why, in plain words."""
 
+from dataclasses import replace
 from datetime import date, datetime
 from functools import cache, partial
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from ...learners.wording import format_auctions, format_time
 from ...schemas.errors import InputError
 from ...schemas.names import printable
 from ...schemas.records import Decision
-from ...schemas.settings import Settings
+from ...schemas.settings import MAX_ALGORITHMS, Settings
 from ...schemas.times import date_of, day_of, to_datetime
 from ..estimators import estimator_for
 from ..lift_columns import LiftColumns
@@ -33,19 +34,22 @@ class _Day(NamedTuple):
     incumbent: str
 
 
-def _days_of(runs: CombinedRuns, publisher: str) -> list[_Day]:
+def _days_of(runs: CombinedRuns, publisher: str) -> tuple[list[_Day], Settings]:
+    """The publisher's days, and the settings with its own algorithms."""
     if (number := runs.index.publishers.get(publisher)) is None:
         raise unknown_publisher(runs.name, publisher, [*runs.index.publishers])
     lifts = LiftColumns(runs.index, runs.keys[runs.keys["publisher"] == number])
     columns = (lifts.longs(name).tolist() for name in ("day", "first_timestamp", "last_timestamp"))
     (names, selected), phases = lifts.selected(), Phases(lifts, runs.settings)
     incumbents = phases.by_day()[0].columns[:, 0]
-    return [
+    days = [
         _Day(
             date_of(day), to_datetime(first), to_datetime(last), names[choice], phases.algorithms[k]
         )
         for day, first, last, choice, k in zip(*columns, selected, incumbents, strict=True)
     ]
+    own = phases.algorithms[:MAX_ALGORITHMS]
+    return days, replace(runs.settings, algorithms=own) if len(own) > 1 else runs.settings
 
 
 def _order(decision: Decision) -> tuple[datetime, int]:
@@ -86,8 +90,8 @@ def _decisions_around(
 
 
 def explain(runs: CombinedRuns, publisher: str, at: int) -> str:
-    settings, policy = runs.settings, policy_named(runs.settings.policy)
-    local, days = partial(format_time, zone=settings.timezone), _days_of(runs, publisher)
+    days, settings = _days_of(runs, publisher)
+    policy, local = policy_named(settings.policy), partial(format_time, zone=settings.timezone)
     moment, name = to_datetime(at), printable(publisher)
     begun = [day for day in days if day.first <= moment]
     if not begun or (resets_daily(settings) and begun[-1].day != day_of(at, settings.timezone)[0]):

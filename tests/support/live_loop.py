@@ -1,0 +1,226 @@
+"""A model-based test of the live loop: `serve`, pages, their log and a folder stream.
+
+`FTBI_SEARCH_MINUTES=60 pytest tests/pipelines/test_live_loop.py` searches with fresh seeds.
+"""
+
+import json
+import random
+import shutil
+import tempfile
+from collections import Counter, defaultdict
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from itertools import count
+from pathlib import Path
+
+import pytest
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
+
+from ftbi.connectors import polling
+from ftbi.connectors.files import reader
+from ftbi.connectors.results import folder_sink
+from ftbi.connectors.results.folder import latest_lifts
+from ftbi.connectors.results.selections import FolderSelectionReader
+from ftbi.prebid.service import FloorsService
+from tests.support.changing import even, event_line, models_of
+from tests.support.logs import START, ftbi, read_csv, records, rows_counted, save
+from tests.support.nights import TABLES
+from tests.support.serving import FakeClock, version_now, weights_in
+from tests.support.streaming import assert_same_results
+
+PUBLISHERS = "news.example", "games.example"
+MEANS = {"low": 1, "high": 1.5, "new": 2, "ml@1": 0.5, "ml@2": 0.5}
+HOLDOUT, KEEP = 0.2, timedelta(days=1)
+names = st.sampled_from([*MEANS])
+
+
+class Crash(Exception):
+    pass
+
+
+class LiveLoop(RuleBasedStateMachine):
+    """The model is a ledger of what was drawn, and a copy of every floors file that was served."""
+
+    def __init__(self):
+        super().__init__()
+        self.folder, self.patch = Path(tempfile.mkdtemp(prefix="ftbi-")), pytest.MonkeyPatch()
+        self.patch.setattr(reader, "_POLL_SECONDS", 0.02)
+        self.clock, self.random = FakeClock(self.patch, int(START.timestamp())), random.Random(0)
+        self.log, self.live = save(self.folder / "logs/events.log", ""), self.folder / "live"
+        self.numbers, self.pins, self.pages = count(), {}, defaultdict(list)
+        self.auctions, self.weights, self.revenue = Counter(), Counter(), 0
+
+    @initialize(
+        policy=st.sampled_from(["forecast", "ftbi", "auto"]),
+        reset=st.sampled_from(["day", "never"]),
+        delay=st.sampled_from(["0", "5m"]),
+    )
+    def start(self, policy, reset, delay):
+        self.options = "--policy", policy, "--reset", reset, "--delay", delay, "--alias", "ml=ml@*"
+        self.models = models_of(even("low", "high"))
+        save(self.folder / "models.json", json.dumps(self.models))
+        self.start_serving()
+        self.send_auctions(PUBLISHERS[0], 20, 0)
+
+    def start_serving(self):
+        files = (str(self.folder / name) for name in ("models.json", "pin.json"))
+        results, published = FolderSelectionReader(str(self.live)), str(self.folder / "published")
+        self.service = FloorsService(results, *files, None, published, HOLDOUT, KEEP)
+
+    def fetch(self, publisher):
+        self.service.refresh_results()
+        self.clock.advance(11)  # Past any wait before the models are read again.
+        self.service.publisher.refresh()
+        file = json.loads(version_now(self.service, publisher).content)
+        weights, groups = (
+            weights_in(file),
+            {g["modelVersion"]: g for g in self.models["modelGroups"]},
+        )
+        if (pin := self.pins.get(publisher, self.pins.get("*"))) in groups:
+            assert [*weights] == [pin]
+        else:
+            assert [*weights] == [*groups]
+            assert next(iter(weights.values())) >= HOLDOUT * sum(weights.values())
+        assert all(g["values"] == groups[g["modelVersion"]]["values"] for g in file["modelGroups"])
+        copy = self.folder / f"served/{publisher}/{file['modelTimestamp']}.json"
+        assert not copy.exists() or json.loads(copy.read_text()) == file
+        save(copy, json.dumps(file))
+        return file
+
+    @rule(
+        publisher=st.sampled_from(PUBLISHERS),
+        auctions=st.sampled_from([1, 30, 300]),
+        from_old_pages=st.sampled_from([0, 0.2, 1]),
+    )
+    def send_auctions(self, publisher, auctions, from_old_pages):
+        (pages := self.pages[publisher]).append(self.fetch(publisher))
+        with self.log.open("ab") as log:
+            for _ in range(auctions):
+                self.clock.advance(7)
+                is_old = self.random.random() < from_old_pages
+                weights = weights_in(
+                    file := self.random.choice(pages[-3:]) if is_old else pages[-1]
+                )
+                (model,) = self.random.choices([*weights], [*weights.values()])
+                revenue = round(MEANS[model] * self.random.choice([0, 0.5, 1, 2.5]), 4)
+                now, draw = datetime.fromtimestamp(self.clock.now, UTC), (model, weights[model])
+                log.write(
+                    event_line(
+                        next(self.numbers), publisher, now, *draw, file["modelTimestamp"], revenue
+                    )
+                )
+                name = model.partition("@")[0]
+                own = sum(w for other, w in weights.items() if other.partition("@")[0] == name)
+                self.auctions[publisher, name] += 1
+                self.weights[publisher, name] += sum(weights.values()) / own
+                self.revenue += revenue
+
+    @rule(
+        groups=st.lists(names, min_size=2, max_size=4, unique=True), floor=st.sampled_from([0.5, 1])
+    )
+    def edit_models(self, groups, floor):
+        """Adds, removes and reorders models, and changes one's rules. Pinned models stay."""
+        self.models = models_of(
+            even(*dict.fromkeys((*groups, *self.pins.values()))), {"high": floor}
+        )
+        save(self.folder / "models.json", json.dumps(self.models) + " " * next(self.numbers))
+        self.send_auctions(self.random.choice(PUBLISHERS), 30, 0.2)
+
+    @rule()
+    def break_models_for_a_while(self):
+        self.fetch(PUBLISHERS[0])
+        good = (path := self.folder / "models.json").read_text()
+        save(path, good[:40])
+        self.send_auctions(PUBLISHERS[0], 5, 0)
+        assert "models.json is not valid JSON" in str(self.service.publisher.problems())
+        save(path, good)
+
+    @rule(publisher=st.sampled_from(["*", *PUBLISHERS]), k=st.integers(0, 1))
+    def pin(self, publisher, k):
+        self.pins[publisher] = self.models["modelGroups"][k]["modelVersion"]
+        save(self.folder / "pin.json", json.dumps(self.pins))
+        self.send_auctions(self.random.choice(PUBLISHERS), 30, 0.2)
+
+    @precondition(lambda self: self.pins)
+    @rule()
+    def unpin(self):
+        self.pins = {}
+        (self.folder / "pin.json").unlink()
+
+    def stream(self):
+        source = "--from", self.log.parent, "--published", self.folder / "published"
+        stop = "--lateness", "5s", "--stop-after-idle", "50ms"
+        return ftbi("stream", *source, "--to", self.live, *stop, *self.options)
+
+    @rule()
+    def restart(self):
+        """The stream catches up and stops, and `serve` starts afresh."""
+        assert self.stream() == 0
+        self.start_serving()
+        used = self.auctions.total()
+        assert rows_counted(self.live) == {
+            "read": used,
+            "used": used,
+            "duplicate": 0,
+            "rejected": 0,
+        }
+
+    @rule(writes=st.integers(1, 9))
+    def crash(self, writes):
+        write, calls = folder_sink.atomic_write, count(1)
+
+        def crashing(*arguments, **named):
+            if next(calls) >= writes:
+                raise Crash
+            return write(*arguments, **named)
+
+        with pytest.MonkeyPatch.context() as patch, suppress(Crash):
+            patch.setattr(polling, "_MAX_CHECKPOINT_SECONDS", 0)
+            patch.setattr(folder_sink, "atomic_write", crashing)
+            try:
+                self.stream()
+            except RuntimeError as error:  # Beam wraps what a DoFn raises.
+                assert "Crash" in str(error)
+
+    @rule()
+    def rotate_log(self):
+        self.log.rename(self.log.with_name(f"events.log.{next(self.numbers)}"))
+        self.log.touch()
+
+    @rule(seconds=st.sampled_from([-100, 0]))
+    def cross_midnight(self, seconds):
+        self.clock.advance(86_400 - self.clock.now % 86_400 + seconds)
+
+    @rule()
+    def prune_history(self):
+        """The stream has read all the auctions, and no page is older than --keep."""
+        self.restart()
+        self.clock.advance(2 * int(KEEP.total_seconds()))
+        self.pages.clear()
+        self.service.publisher.maintain()
+
+    def check(self):
+        self.restart()
+        auctions, weights, lifts = Counter(), Counter(), latest_lifts(records(self.live, "lift"))
+        for lift in lifts:
+            for k, name in enumerate(lift["algorithms"]):
+                auctions[lift["publisher"], name] += lift["draws"][3 * k]
+                weights[lift["publisher"], name] += lift["draws"][3 * k + 1]
+        assert +auctions == self.auctions and +weights == pytest.approx(dict(self.weights))
+        earned = sum(float(row["earned"]) for row in read_csv(self.live / "publishers.csv"))
+        assert earned == pytest.approx(self.revenue)
+
+        replayed, served = self.folder / "replayed", ("--published", self.folder / "served")
+        assert ftbi("replay", self.log.parent, *served, "--out", replayed, *self.options) == 0
+        assert_same_results(self.live, replayed)
+        for name in TABLES:
+            assert (self.live / name).read_text() == (replayed / name).read_text(), name
+
+    def teardown(self):
+        try:
+            if self.auctions:
+                self.check()
+        finally:
+            self.patch.undo()
+            shutil.rmtree(self.folder)
