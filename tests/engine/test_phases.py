@@ -103,23 +103,20 @@ def test_what_was_learned_outlasts_a_join_a_pin_and_a_retirement(policy, prebid)
     run = replace(FORECAST, policy=policy, reset="never")
     history = [
         Stage(even("a", "b", "c"), 3000),
-        Stage(even("a", "b", "c", "d"), 30, price=0),  # With no revenue, nothing more is learned.
-        Stage({"a": 100}, 300, price=0),
-        Stage(even("d", "a", "b"), 300, price=0),
+        Stage(even("a", "b", "c", "d"), 30),
+        Stage({"a": 100}, 300),
+        Stage(even("d", "a", "b"), 300),
     ]
     log = simulate(rng(), history, {"b": 3, "c": 6}, SECOND)
-    log.revenue[3000:] = 0
     (lift,) = (found := learned({"p": log}, run, prebid))["lift"]
     (selection,) = found["selection"]
     assert sorted(selection["algorithms"]) == ["a", "b", "d"]
     assert selection["algorithms"][0] == ("d" if prebid else "a")
-    if policy != "forecast":  # FTL's totals still put the second best ahead.
-        last = next(p for p in phases_of([lift]) if sorted(p["algorithms"]) == ["a", "b", "d"])
-        assert last["auctions"] > 250 and selection["algorithm"] != "c"
-        return
-    now = int(log.timestamps[-1])
-    shares = dict(zip(selection["algorithms"], shares_of(selection, run, now, now), strict=True))
-    assert shares["a"] == 0.02 and shares["b"] > 0.1
+    assert selection["algorithm"] == "b" and selection["rounds"] == lift["auctions"] == 3630
+    if policy == "forecast":
+        assert selection["forecast"]["auctions"] == 3630
+        now = int(log.timestamps[-1])
+        assert max(shares_of(selection, run, now, now)) == 0.96
 
 
 def test_follow_the_leader_moves_to_the_second_best_when_the_best_leaves():

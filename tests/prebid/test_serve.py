@@ -211,10 +211,10 @@ def test_with_a_folder_of_models_only_those_publishers_have_floors(tmp_path):
 
 def test_unusable_options_are_refused_at_startup(tmp_path, models, capsys):
     select(live := tmp_path / "live", "a1")
-    other = save(tmp_path / "other.json", json.dumps(model(["x", "y"])))
+    other = save(tmp_path / "other.json", json.dumps(model(["x"])))
     with socket.create_server(("127.0.0.1", 0)) as occupied:
         for arguments, message in (
-            ((live, "--models", other), "one group for each of a1, a2"),
+            ((live, "--models", other), "two or more groups"),
             ((models, "--models", models), "is a file"),
             ((live, "--models", models, "--pin", other), "pins currency to USD"),
             ((live, "--models", models, "--published", other), "other.json"),

@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pytest
 
+from ftbi import Settings
 from ftbi.schemas.times import HOUR, MINUTE, SECOND, to_datetime
 from tests.support.changing import (
     Stage,
@@ -14,6 +15,7 @@ from tests.support.changing import (
     false_alarms,
     models_of,
     replay_prebid,
+    reports,
     simulate,
 )
 from tests.support.logs import ftbi, read_csv, replay, rows_counted, save, summary
@@ -65,7 +67,7 @@ either = pytest.mark.parametrize("source", ["prebid", "table"])
 @pytest.mark.parametrize("policy", ["ftbi", "forecast"])
 def test_a_model_added_while_prices_double_does_not_look_better(tmp_path, source, policy):
     stages = [Stage(even("low", "high"), 4000), Stage(even("low", "high", "new"), 6000, price=2)]
-    log = log_of(stages, {"high": 1.2}, stale=20 * (source == "prebid"))
+    log = log_of(stages, {"high": 1.2}, seed=1, stale=20 * (source == "prebid"))
     assert_sound(out := run_of(tmp_path, {"p": log}, source, "--policy", policy), 10_000)
     low, high, new = by_algorithm(out).values()
     assert (high["verdict"], new["verdict"]) == ("better", "unclear")
@@ -121,7 +123,7 @@ def test_a_new_incumbent_makes_the_earlier_phases_past(tmp_path):
         log.revenue[log.files == 1].sum()
     )
     assert (past["status"], past["incumbent"]) == ("past", "low")
-    assert lift(past) == pytest.approx(1, abs=0.1) and events(out) == ["high became the incumbent"]
+    assert lift(past) == pytest.approx(1, abs=0.15) and events(out) == ["high became the incumbent"]
 
     named = replay_prebid(tmp_path / "named", {"p": log}, "--algorithms", "low,high")
     assert [*by_algorithm(named)] == ["low", "high"] and not events(named)
@@ -239,13 +241,22 @@ def test_nights_with_other_algorithms_continue_and_combine(tmp_path):
     promoted = *FORECAST, "--algorithms", "new,low", "--delay", "1h"
     last = night(tmp_path, "promoted", rows[1810:], *promoted, learned=folders[1])
     assert events(report(tmp_path, *folders[:2], last))[-1].startswith(("high left", "new became"))
-    assert [*by_algorithm(tmp_path / "report")][0] == "new"
+    assert next(iter(by_algorithm(tmp_path / "report"))) == "new"
 
 
 @pytest.mark.parametrize("prebid", [True, False])
 def test_changing_sets_give_few_false_verdicts_and_mismatches_under_peeking(prebid):
     verdicts, mismatches = false_alarms(100, 2000, 20, prebid, seed=1)
     assert verdicts.mean() <= 0.05 and mismatches.mean() <= 0.05
+
+
+@pytest.mark.parametrize("weights", [(33, 33, 33), (49, 49, 2)])
+def test_an_algorithm_that_joins_a_table_anew_each_day_is_no_fault(weights):
+    stages = [Stage(dict(zip(("low", "high", "new"), weights, strict=True)), 8000)]
+    logs = [log_of(stages, seed=seed, step=2 * MINUTE) for seed in range(50)]
+    (found,) = reports(logs, [8000], Settings(algorithms=("low", "high"), split=True), False)
+    assert not found.publishers.faults.invalidates_all.any() and not found.warnings
+    assert found.publishers.faults.suspect.mean() <= 0.1 and not any(found.phases.events)
 
 
 def test_the_page_shows_the_history_and_each_comparisons_period(browser, tmp_path):

@@ -143,9 +143,14 @@ def _days(report: Report, order: np.ndarray) -> Json:
         days[name] = _typed_array(as_array(records.encoded(name, at[:fitting])), "u1")
         days[f"{name}Ends"] = _typed_array(np.append(0, ends[:fitting]), "u4")
         sets, of_day = np.unique(records.set_numbers[at], return_inverse=True)
-        days[f"{name}Sets"] = [lifts.sets[number] for number in sets]
+        days[f"{name}Sets"] = [_shown(report, lifts.sets[number]) for number in sets]
         days[f"{name}Set"] = _typed_array(of_day, "u4")
     return days
+
+
+def _shown(report: Report, names: tuple[str, ...]) -> list[str]:
+    """A record may name an algorithm that was only assumed, and that is another publisher's."""
+    return [name if name in report.choices else "(not running)" for name in names]
 
 
 def _traffic(estimator: Estimator) -> np.ndarray:

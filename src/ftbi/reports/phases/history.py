@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ...engine.state import TimelineEntry
 from ...schemas.running_sets import RunningSet
-from ..intervals import MIN_FOR_VERDICT
+from ..intervals import MIN_FOR_INTERVAL, MIN_FOR_VERDICT
 
 EVENTS = ("joined", "left", "changed its rules", "became the incumbent", "pinned", "unpinned")
 JOINED, LEFT, CHANGED, INCUMBENT, PINNED, UNPINNED = EVENTS
@@ -37,6 +37,8 @@ class Placed(NamedTuple):
     """A phase's set, without any algorithm that was only assumed to be running."""
     incumbent: str | None
     """None where it is not known, so that the phase compares nothing."""
+    is_incomplete: bool = False
+    """A table's set lacks an algorithm that was running, and had not been drawn yet."""
 
 
 def parse_timeline(values: Sequence[int], names: Names) -> Iterator[TimelineEntry]:
@@ -64,9 +66,12 @@ class History:
         self.incumbents = [incumbent or first for incumbent in incumbents]
         """At the end of each day."""
         self.phases = [
-            Placed(names, incumbent or (first if len(names) == 1 else None))
-            for names, incumbent in self.phases
+            phase._replace(incumbent=phase.incumbent or first) if len(phase.names) == 1 else phase
+            for phase in self.phases
         ]
+        is_table = not any(entry.running.rules for day in days for entry in day.timeline)
+        sets = {phase.names for day in days for phase in day.phases if len(phase.names) > 1}
+        self.has_inferred_changes = is_table and len(sets) > 1
 
     def _assumed(self, day: Day, entries: list[TimelineEntry]) -> set[str]:
         """A table's first rows do not show which of the named algorithms are running."""
@@ -77,6 +82,25 @@ class History:
         undrawn = {*self._named} - day.drawn - {*known} if known else set()
         lasted = (phase.names for phase in day.phases if phase.auctions >= MIN_FOR_VERDICT)
         return undrawn.difference(*lasted)
+
+    def _incomplete(self, day: Day, entries: list[TimelineEntry], assumed: set[str]) -> set[Names]:
+        """In a table an algorithm joins when it is drawn, and under a daily reset it does each day."""
+        tests = [entry.running for entry in entries if not entry.running.is_pin]
+        if not tests or tests[-1].rules:
+            return set()
+        last, before = {*tests[-1].names} - assumed, {*self.running}
+        return {
+            names
+            for names, _, auctions in day.phases
+            if len(names) > 1
+            and auctions < MIN_FOR_VERDICT
+            and {*names} - assumed
+            < (
+                last | before
+                if auctions < MIN_FOR_INTERVAL and {*self._named} <= {*names}
+                else last
+            )
+        }
 
     def _entries(self, day: Day) -> list[TimelineEntry]:
         entries, first = [*day.timeline], day.phases[0]
@@ -90,17 +114,18 @@ class History:
     def _add_day(self, day: Day) -> str | None:
         """Returns the incumbent at its end, if it has had one."""
         entries, pins = self._entries(day), dict[Names, str | None]()
-        assumed = self._assumed(day, entries)
+        incomplete = self._incomplete(day, entries, assumed := self._assumed(day, entries))
 
         def placed(names: Names) -> Placed:
             kept = tuple(name for name in names if name not in assumed)
-            return Placed(kept, names[0] if len(kept) > 1 and kept[0] == names[0] else None)
+            is_known = len(kept) > 1 and kept[0] == names[0]
+            return Placed(kept, names[0] if is_known else None, names in incomplete)
 
         for entry in entries:
             if (running := entry.running).is_pin:
                 self._follow(entry)
                 pins[running.names] = self.running[0] if self.running else None
-            elif (phase := placed(running.names)).incumbent:
+            elif (phase := placed(running.names)).incumbent and not phase.is_incomplete:
                 self._follow(entry._replace(running=running._replace(names=phase.names)))
         incumbent = self.running[0] if self.running else None
         own = [

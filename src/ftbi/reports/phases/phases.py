@@ -1,13 +1,16 @@
 """Each publisher's algorithms, and the place of each phase's sums among them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
+from ...schemas.records import DRAW_TESTS
 from ...schemas.settings import Settings
 from ...schemas.times import AFTER_ALL
+from ..intervals import ratio
 from ..lift_columns import Layout, LiftColumns
 from ..sums import Sums
 from .history import Day, Event, History, Names, Phase, parse_timeline
@@ -121,11 +124,12 @@ class Phases:
         phases = zip(owners.tolist(), self._placed, strict=True)
         has_all = np.array([{*self._histories[o].running} <= {*p.names} for o, p in phases])
         has_all &= self._is_current
+        is_incomplete = np.array([phase.is_incomplete for phase in self._placed])
         np.minimum.at(
             began := np.full(len(self.columns), AFTER_ALL), owners[has_all], firsts[has_all]
         )
-        is_later_pin = (self._parts.algorithm_counts == 1) & (firsts >= began[owners])
-        return self._is_current & (has_all | is_later_pin | (began[owners] == AFTER_ALL))
+        is_later = ((self._parts.algorithm_counts == 1) | is_incomplete) & (firsts >= began[owners])
+        return self._is_current & (has_all | is_later | (began[owners] == AFTER_ALL))
 
     def deciding(self) -> tuple[Sums, Sums, np.ndarray] | None:
         """What advice rests on: the phases in which all of the latest running set ran, and pins.
@@ -144,10 +148,26 @@ class Phases:
     def has_past(self) -> bool:
         return self._by_incumbent is not self._by_publisher
 
+    def _sums(self, columns: np.ndarray, layout: Layout | None) -> Sums:
+        sums = Sums.of(self._parts, self._settings, self.algorithms, columns, layout)
+        if self.is_uniform:
+            return sums
+        inferred = np.array([history.has_inferred_changes for history in self._histories])
+        inferred = inferred[self._parts.owners, None]
+        # These tests take one of two shares for 1 less the other. Just before a third algorithm's
+        # first draw in a table, it is not.
+        kept = ~(inferred & np.isin(DRAW_TESTS, ("incumbent", "minority")))
+        # That first draw began its phase, so it is no evidence of too much traffic.
+        follows = (np.diff(self._parts.records, prepend=-1) == 0)[:, None] & inferred
+        before, draws = np.roll(sums.compared, 1, axis=0), sums.draws.copy()
+        has_joined = follows & (before == 0) & (before[:, :1] > 0) & (sums.compared > 0)
+        draws[..., 1] -= has_joined * np.maximum(ratio(draws[..., 1], draws[..., 0]) - 1, 0)
+        return replace(sums, draws=draws, draw_tests=sums.draw_tests * kept[..., None])
+
     @cached_property
     def _logged(self) -> Sums:
         columns = self.columns[self._parts.owners]
-        return Sums.of(self._parts, self._settings, self.algorithms, columns, self._by_publisher)
+        return self._sums(columns, self._by_publisher)
 
     @cached_property
     def _compared(self) -> Sums:
@@ -157,7 +177,7 @@ class Phases:
         columns, rows = self.columns[self._parts.owners], np.arange(len(self._parts))
         first, other = columns[:, 0].copy(), columns[rows, self._swapped_with]
         columns[rows, self._swapped_with], columns[:, 0] = first, other
-        return Sums.of(self._parts, self._settings, self.algorithms, columns, self._by_incumbent)
+        return self._sums(columns, self._by_incumbent)
 
     def by_day(self) -> tuple[Sums, Sums]:
         """The phases with the incumbent of the day's end; and all of them."""
@@ -181,7 +201,7 @@ class Phases:
         owners, keys = self._parts.owners, dict[tuple, int]()
         groups = np.full(len(owners), -1)
         for row, phase in enumerate(() if self.is_uniform else self._placed):
-            if phase.incumbent:
+            if phase.incumbent and not phase.is_incomplete:
                 groups[row] = keys.setdefault((owners[row], phase), len(keys))
         of_group = np.array([owner for owner, _ in keys], int)
         is_kept = np.bincount(of_group)[of_group] > 1
