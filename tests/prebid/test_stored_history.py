@@ -55,9 +55,7 @@ def last_served(path, publisher):
     return (path / "published/serve/ftbi-latest" / file_name(owner)).read_bytes()
 
 
-def assert_replays_to_the_stored_table(path, published, out):
-    log = path / "prebid.log"
-    assert ftbi("replay", log, "--published", published, "--algorithms=a1,a2", "--out", out) == 0
+def assert_has_the_stored_table(path, out):
     # The release that stored the table had no phases, so its policies went on choosing under a
     # pin. The estimates of each algorithm's revenue show that every share is the same.
     changed = {row["publisher"] for row in read_csv(out / "history.csv")}
@@ -69,6 +67,12 @@ def assert_replays_to_the_stored_table(path, published, out):
                 "",
                 "0.000000",
             )
+
+
+def assert_replays_to_the_stored_table(path, published, out):
+    log = path / "prebid.log"
+    assert ftbi("replay", log, "--published", published, "--algorithms=a1,a2", "--out", out) == 0
+    assert_has_the_stored_table(path, out)
     assert rows_counted(out)["used"] == log.read_bytes().count(b"\n")
 
 
@@ -80,7 +84,7 @@ def test_a_history_among_the_logs_is_not_taken_for_one(path, published, tmp_path
     shutil.copy(path / "prebid.log", published)
     options = "--published", published, "--algorithms=a1,a2", "--out", tmp_path / "out"
     assert ftbi("replay", published, *options) == 0
-    assert (tmp_path / "out/lift.csv").read_bytes() == (path / "lift.csv").read_bytes()
+    assert_has_the_stored_table(path, tmp_path / "out")
 
 
 def test_floors_continues_the_history(path, published, results, now, tmp_path):

@@ -17,7 +17,10 @@ from tests.support.serving import version_now
 
 
 def dictate_shares(monkeypatch):
-    monkeypatch.setattr(allocation, "shares_of", lambda chosen, *_: chosen["shares"])
+    def dictated(chosen, settings, *others):
+        return [chosen["shares"][settings.algorithms.index(name)] for name in others[-1]]
+
+    monkeypatch.setattr(allocation, "shares_of", dictated)
 
 
 class Driver:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ...engine.state import TimelineEntry
 from ...schemas.running_sets import RunningSet
-from ..intervals import MIN_FOR_INTERVAL, MIN_FOR_VERDICT
+from ..intervals import MIN_FOR_VERDICT
 
 EVENTS = ("joined", "left", "changed its rules", "became the incumbent", "pinned", "unpinned")
 JOINED, LEFT, CHANGED, INCUMBENT, PINNED, UNPINNED = EVENTS
@@ -24,6 +24,8 @@ class Phase(NamedTuple):
     names: Names
     first: int
     auctions: int
+    adds_up: bool
+    """Its algorithms' mean shares add up to 1."""
 
 
 class Day(NamedTuple):
@@ -84,22 +86,16 @@ class History:
         return undrawn.difference(*lasted)
 
     def _incomplete(self, day: Day, entries: list[TimelineEntry], assumed: set[str]) -> set[Names]:
-        """In a table an algorithm joins when it is drawn, and under a daily reset it does each day."""
+        """A table's algorithm joins when it is drawn: under a daily reset, anew each day."""
         tests = [entry.running for entry in entries if not entry.running.is_pin]
         if not tests or tests[-1].rules:
             return set()
-        last, before = {*tests[-1].names} - assumed, {*self.running}
+        later = {*tests[-1].names} - assumed
         return {
             names
-            for names, _, auctions in day.phases
-            if len(names) > 1
-            and auctions < MIN_FOR_VERDICT
-            and {*names} - assumed
-            < (
-                last | before
-                if auctions < MIN_FOR_INTERVAL and {*self._named} <= {*names}
-                else last
-            )
+            for names, _, auctions, adds_up in day.phases
+            if len(names) > 1 and auctions < MIN_FOR_VERDICT
+            if {*names} - assumed < later or (not adds_up and {*names} - assumed < {*self.running})
         }
 
     def _entries(self, day: Day) -> list[TimelineEntry]:
@@ -130,7 +126,7 @@ class History:
         incumbent = self.running[0] if self.running else None
         own = [
             placed(names) if len(names) > 1 else Placed(names, pins.get(names, incumbent))
-            for names, _, _ in day.phases
+            for names, *_ in day.phases
         ]
         # A phase whose incumbent is unknown must not pass for a pin.
         self.phases += (

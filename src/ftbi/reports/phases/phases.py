@@ -18,7 +18,9 @@ from .history import Day, Event, History, Names, Phase, parse_timeline
 
 def _days(lifts: LiftColumns) -> Iterator[Day]:
     parts = lifts.by_phase
-    columns = parts.set_numbers, parts.longs("first_timestamp"), parts.longs("auctions")
+    counts, weights = (parts.table("draws")[:, column::3] for column in range(2))
+    adds_up = ratio(counts, weights).sum(axis=1) > 0.998
+    columns = parts.set_numbers, parts.longs("first_timestamp"), parts.longs("auctions"), adds_up
     phases = [
         Phase(lifts.sets[n], *rest) for n, *rest in zip(*(c.tolist() for c in columns), strict=True)
     ]
