@@ -155,7 +155,7 @@ def test_a_forecast_is_as_sure_after_a_short_change_as_before(between):
 
 @pytest.mark.parametrize(("mean", "low", "high"), [(1.75, 0.8, 1), (1.05, 0, 0.1)])
 def test_a_new_model_gets_the_traffic_only_if_it_is_better(mean, low, high):
-    """25% better or worse than the best. These seeds were not used to choose the prior."""
+    """25% better or worse than the best."""
     means = {"low": 1, "high": 1.4, "new": mean}
     shares = shares_of_a_new_model(10, means, 9000, 9000, SECOND, seed=1000)
     assert (shares[:, 0] > 0.3).all()

@@ -14,7 +14,19 @@ from tests.support.logs import MIDNIGHT
 from tests.support.nights import chain, cut_at
 
 NOON = MIDNIGHT.replace(hour=12)
+JOINED = [
+    row
+    | {
+        "algorithm": "a3" if i % 2 else row["algorithm"],
+        "share": 0.5 if i % 2 else row["share"] / 2,
+    }
+    if row["timestamp"] > NOON.replace(hour=11, minute=50)
+    else row
+    for i, row in enumerate(as_split(ROWS))
+]
+"""A third algorithm joins while the delay queue has rows, just before the state is stored."""
 NIGHTS = {
+    "joined": (JOINED, ("--policy=forecast", "--algorithms=a1,a2", "--delay=20m")),
     "pairs": (ROWS, ("--policy=auto", "--reset=never", "--delay=20m")),
     "split": (as_split(ROWS), ("--policy=forecast", "--algorithms=a1,a2", "--delay=20m")),
 }

@@ -179,9 +179,9 @@ class Engine:
             yield from self._decisions(batch, learned, named, provisional)
             if len(summed.closed_publishers):
                 yield from self._lifts(names, summed.closed_days, summed.closed_publishers)
-        its_names = (False, self._named, self._named_day) if self._has_draws else ()
+        membership, day = (self._named, self._named_day) if self._has_draws else (None, None)
         for name, (progress, policies, queue), sums in zip(names, after, day_sums, strict=True):
-            states[name] = PublisherState(progress, policies, queue, sums, *its_names)
+            states[name] = PublisherState(progress, policies, queue, sums, False, membership, day)
 
     def _learn_phases(
         self, whole: _Batch, runs: Runs, states: PublisherStates, provisional: bool
