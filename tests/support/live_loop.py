@@ -61,7 +61,8 @@ class LiveLoop(RuleBasedStateMachine):
         self.models = models_of(even("low", "high"))
         save(self.folder / "models.json", json.dumps(self.models))
         self.start_serving()
-        self.send_auctions(PUBLISHERS[0], 20, 0)
+        # Longer than the delay, or the replay alone would advise other settings.
+        self.send_auctions(PUBLISHERS[0], 50, 0)
 
     def start_serving(self):
         files = (str(self.folder / name) for name in ("models.json", "pin.json"))

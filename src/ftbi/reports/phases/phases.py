@@ -98,7 +98,7 @@ class Phases:
             self.columns[row, : len(names)] = [index[name] for name in names]
             self.running[row, : len(names)] = [name in history.running for name in names]
 
-        of_day = np.array([index[name] for history in histories for name in history.incumbents])
+        of_day = np.array([index.get(n, -2) for history in histories for n in history.incumbents])
         self._incumbents = np.array([index.get(phase.incumbent or "", -1) for phase in placed])
         self.is_current_day = of_day == self.columns[self._lifts.owners, 0]
         self._is_current = self._incumbents == self.columns[parts.owners, 0]
