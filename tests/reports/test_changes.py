@@ -88,6 +88,16 @@ def test_a_model_added_while_prices_double_does_not_look_better(tmp_path, source
     ]
 
 
+@pytest.mark.parametrize("before", [1000, 4000])
+def test_a_model_named_in_advance_joins_when_it_is_first_drawn(tmp_path, before):
+    log = log_of([Stage(even("low", "high"), before), Stage(even("low", "high", "new"), 1500)])
+    out = run_of(tmp_path, {"p": log}, "table", named="low,high,new")
+    assert_sound(out, before + 1500)
+    first = to_datetime(int(log.timestamps[log.drawn == "new"][0]))
+    assert by_algorithm(out)["new"]["compared_from"] == f"{first:%Y-%m-%d %H:%M:%S}Z"
+    assert events(out) == ["new joined"]
+
+
 @either
 def test_a_pin_compares_nothing_and_withholds_nothing(tmp_path, source):
     test, pin = Stage(even("low", "high"), 3000), Stage({"high": 100}, 3000, price=3)

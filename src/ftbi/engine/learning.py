@@ -1,39 +1,33 @@
 """From many publishers' rows to their records: sort, learn, delay, aggregate."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, MutableMapping
 from datetime import datetime
 from functools import lru_cache
-from itertools import groupby, pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels.packed_state import PackedStates
 from ..learners import load_state
 from ..learners.policy import policy_named
-from ..schemas.outputs import Decisions, Lifts, Output, Rejections, Selections
+from ..schemas.outputs import Lifts, Output, Rejections, Selections
 from ..schemas.records import Json, Selection
 from ..schemas.running_sets import RunningSet
-from ..schemas.settings import ALWAYS_RUN, Settings
+from ..schemas.settings import Settings
 from ..schemas.times import AFTER_ALL, to_datetime
-from .avro_strings import AvroStrings
 from .day_sums import SCALARS
 from .days import REJECTION_REASONS, Calendar
-from .decisions import encode_decisions
 from .delay import Delay
 from .kinds import log_kind
 from .ordering import CONFLICT, Ordered, sort_and_deduplicate, time_slices
 from .phases.membership import adapted, remapped, starting_with
-from .phases.records import encode_day, last_fields
 from .phases.runs import TOO_MANY, Runs
 from .phases.segments import Phases, batches, choice_among
-from .phases.sums import DaySoFar, Learned, sum_by_phase
+from .phases.sums import DaySoFar, Learned
 from .policies import Policies, finalize_choices
+from .reporting import Batch, Reporter
 from .rows import Rows
 from .shares import valid_until
 from .state import EMPTY_STATE, PROGRESS, DayPhases, Membership, Progress, PublisherState
-from .unpacking import Unpacked
 
 PublisherStates = MutableMapping[str, PublisherState]
 """By publisher. One that has learned nothing may be left out."""
@@ -42,39 +36,10 @@ PublisherStates = MutableMapping[str, PublisherState]
 _STEP = 131_072
 
 
-class _Batch(NamedTuple):
-    """Some publishers' ordered auctions, cut into days."""
-
-    ordered: Ordered
-    auctions: np.ndarray
-    names: list[str]
-    before: list[PublisherState]
-    columns: Unpacked
-    days: np.ndarray
-    progress: np.ndarray
-    """After the auctions."""
-    rejections: np.ndarray
-
-    def opens(self) -> list[bool]:
-        """Whether each publisher's first auction closes its open day."""
-        firsts = self.days["publisher"].searchsorted(np.arange(len(self.names)))
-        return self.days["opens"][firsts].tolist()
-
-
-def _sums_to_continue(batch: _Batch) -> list[bytes]:
-    """A day that is already reported, and gets no more auctions, is closed with no record."""
-    if not any(state.day_is_reported for state in batch.before):
-        return [state.day_sums for state in batch.before]
-    return [
-        b"" if state.day_is_reported and closes else state.day_sums
-        for state, closes in zip(batch.before, batch.opens(), strict=True)
-    ]
-
-
 @lru_cache(maxsize=1 << 12)
-def _learners(settings: Settings, names: tuple[str, ...]) -> tuple[Policies, Delay, AvroStrings]:
+def _learners(settings: Settings, names: tuple[str, ...]) -> tuple[Policies, Delay]:
     policies = Policies(settings, log_kind(settings).feedback, len(names))
-    return policies, Delay(settings, names), AvroStrings.of(names)
+    return policies, Delay(settings, names)
 
 
 class Engine:
@@ -84,13 +49,10 @@ class Engine:
     """
 
     def __init__(self, settings: Settings, reporting: bool = True) -> None:
-        self.settings, self._reporting = settings, reporting
+        self.settings, self._reporter = settings, Reporter(settings) if reporting else None
         self.policy, self._kind = policy_named(settings.policy), log_kind(settings)
         self._has_draws, named = self._kind.draw_column >= 0, settings.algorithms
         self._named, self._named_day = starting_with(RunningSet(named), named), DayPhases(named)
-        self._empty_sums = self._kind.empty_sums(len(named))
-        self._with_policy = settings.policy not in ALWAYS_RUN
-        self._rules = AvroStrings.of(self.policy.rules)
         self.state_ttl = self.policy.state_ttl and self.policy.state_ttl + settings.delay_micros
         """How long state outlives a publisher's last auction; 0 if it ends with the experiment."""
 
@@ -116,7 +78,7 @@ class Engine:
         for start in range(0, len(auctions), step):
             yield from self._step(ordered, auctions[start : start + step], states, provisional)
 
-    def _batch(self, ordered: Ordered, auctions: np.ndarray, states: PublisherStates) -> _Batch:
+    def _batch(self, ordered: Ordered, auctions: np.ndarray, states: PublisherStates) -> Batch:
         settings, rows = self.settings, ordered.rows
         calendar = Calendar(auctions, settings)
         names = [rows.publishers[index] for index in calendar.publishers]
@@ -126,7 +88,7 @@ class Engine:
             rows.data, ordered.row_offsets, auctions, len(settings.algorithms)
         )
         days, rejections = calendar.cut(columns, progress, self.state_ttl)
-        return _Batch(ordered, auctions, names, before, columns, days, progress, rejections)
+        return Batch(ordered, auctions, names, before, columns, days, progress, rejections)
 
     def _step(
         self, ordered: Ordered, auctions: np.ndarray, states: PublisherStates, provisional: bool
@@ -164,7 +126,7 @@ class Engine:
         return state._replace(membership=self._named, day_phases=self._named_day)
 
     def _learn_named(
-        self, batch: _Batch, states: PublisherStates, provisional: bool
+        self, batch: Batch, states: PublisherStates, provisional: bool
     ) -> Iterator[Output]:
         """Every auction has the run's own algorithms, so all days are summed in one call."""
         named, names = self.settings.algorithms, batch.names
@@ -172,19 +134,16 @@ class Engine:
             batch = batch._replace(columns=batch.columns.spread(batch.columns.drawn, len(named)))
         learned, after = self._learn(batch, named)
         day_sums = [b""] * len(names)
-        if self._reporting:
-            saved = PackedStates.of(_sums_to_continue(batch))
-            summed = self._kind.sum_days(self._empty_sums, saved, *learned)
-            day_sums = summed.open_days.each()
-            yield from self._decisions(batch, learned, named, provisional)
-            if len(summed.closed_publishers):
-                yield from self._lifts(names, summed.closed_days, summed.closed_publishers)
+        if self._reporter:
+            yield from self._reporter.decisions(batch, learned, named, provisional)
+            lifts, day_sums = self._reporter.sum_named(batch, learned)
+            yield from lifts
         membership, day = (self._named, self._named_day) if self._has_draws else (None, None)
         for name, (progress, policies, queue), sums in zip(names, after, day_sums, strict=True):
             states[name] = PublisherState(progress, policies, queue, sums, False, membership, day)
 
     def _learn_phases(
-        self, whole: _Batch, runs: Runs, states: PublisherStates, provisional: bool
+        self, whole: Batch, runs: Runs, states: PublisherStates, provisional: bool
     ) -> Iterator[Output]:
         named, before = self.settings.algorithms, [*map(self._membership, whole.before)]
         for phases in batches(runs.each(), whole.days, before, named):
@@ -196,9 +155,9 @@ class Engine:
             batch = batch._replace(columns=phases.spread(batch.columns, named))
             learned, after = self._learn(batch, phases.algorithms, phases)
             open_days = [(b"", None)] * len(names)
-            if self._reporting:
-                yield from self._decisions(batch, learned, phases.algorithms, provisional)
-                lifts, open_days = self._sum_phases(batch, earlier, learned, phases)
+            if self._reporter:
+                yield from self._reporter.decisions(batch, learned, phases.algorithms, provisional)
+                lifts, open_days = self._reporter.sum_phases(batch, earlier, learned, phases)
                 yield from lifts
             for name, (progress, policies, queue), (sums, day), segment in zip(
                 names, after, open_days, phases.segments, strict=True
@@ -209,10 +168,10 @@ class Engine:
                 )
 
     def _learn(
-        self, batch: _Batch, algorithms: tuple[str, ...], phases: Phases | None = None
+        self, batch: Batch, algorithms: tuple[str, ...], phases: Phases | None = None
     ) -> tuple[Learned, Iterator[tuple]]:
         """Also returns each publisher's progress, policies and delay queue."""
-        policies, delay, _ = _learners(self.settings, algorithms)
+        policies, delay = _learners(self.settings, algorithms)
         before, days, columns, progress = batch.before, batch.days, batch.columns, batch.progress
         served, saved = policies.play(before, days, columns)
         queues = delay.apply(before, progress["latest"].tolist(), days, columns.timestamps, served)
@@ -223,39 +182,6 @@ class Engine:
         after = zip(map(Progress._make, progress.tolist()), saved, queues, strict=True)
         return Learned(days, previous, batch.auctions, columns, served), after
 
-    def _decisions(
-        self, batch: _Batch, learned: Learned, algorithms: tuple[str, ...], provisional: bool
-    ) -> Iterator[Decisions]:
-        settings, ordered = self.settings, batch.ordered
-        latest = np.array([state.progress.latest for state in batch.before])
-        encoded, totals = encode_decisions(
-            *(AvroStrings.of(batch.names), _learners(settings, algorithms)[2], self._rules),
-            *(settings.decisions == "all", self.policy.hourly_decisions, provisional),
-            *(ordered.rows.data, ordered.row_offsets, batch.auctions, batch.days),
-            *(learned.previous, latest, learned.served),
-        )
-        start = 0
-        for name, (end, count, switches) in zip(batch.names, totals.tolist(), strict=True):
-            if count:
-                yield Decisions(count, encoded[start:end].tobytes(), name, provisional, switches)
-            start = end
-
-    def _sum_phases(
-        self, batch: _Batch, earlier: list[PublisherState], learned: Learned, phases: Phases
-    ) -> tuple[list[Lifts], list[tuple[bytes, DayPhases]]]:
-        """The records of the days that have closed, and each publisher's open day."""
-        names, days = batch.names, defaultdict[int, list[tuple[DaySoFar, str]]](list)
-        continued = [DaySoFar.of(state.day_sums, state.day_phases) for state in earlier]
-        for owner, (state, closes) in enumerate(zip(earlier, batch.opens(), strict=True)):
-            if closes and state.day_sums and not state.day_is_reported:
-                days[owner].append((continued[owner], self._selected(state)))
-        selected = learned.served.policy[batch.days["end"] + np.arange(len(batch.days))].tolist()
-        summed = sum_by_phase(self._kind, phases, learned, continued)
-        for (owner, day), choice in zip(summed, selected, strict=True):
-            days[owner].append((day, phases.algorithms[choice]))
-        lifts = [self._lifts_of(names[o], own[:-1]) for o, own in days.items() if len(own) > 1]
-        return lifts, [days[owner][-1][0].stored() for owner in range(len(names))]
-
     def _reject(
         self, ordered: Ordered, auctions: np.ndarray, codes: np.ndarray, reasons: tuple[str, ...]
     ) -> Iterator[Rejections]:
@@ -265,27 +191,10 @@ class Engine:
             row_offsets = np.concatenate([ordered.row_offsets_of(rejected), copies])
             yield Rejections(ordered.rows.rejections(row_offsets, reasons[code]))
 
-    def _lifts(self, names: list[str], day_sums: PackedStates, owners: np.ndarray) -> list[Lifts]:
-        """One for each publisher. `owners` has an index into `names` for each day."""
-        named = self.settings.algorithms
-        encoded, ends = self._kind.encode_lifts(
-            *(AvroStrings.of(names), _learners(self.settings, named)[2], self._with_policy),
-            *(self._empty_sums, day_sums, owners),
-        )
-        lifts, last = [], last_fields(named)
-        records = (encoded.data[start:end] for start, end in pairwise([0, *ends.tolist()]))
-        for owner, days in groupby(owners.tolist()):
-            own = [next(records) for _ in days]
-            lifts.append(Lifts(len(own), last.join([*own, b""]), names[owner]))
-        return lifts
-
-    def _lifts_of(self, name: str, days: list[tuple[DaySoFar, str]]) -> Lifts:
-        """Each day comes with the algorithm that was selected at its end."""
-        records = (encode_day(self._kind, name, self._with_policy, *day) for day in days)
-        return Lifts(len(days), b"".join(records), name)
-
     def running_lifts(self, states: Mapping[str, PublisherState]) -> list[Lifts]:
         """The running sums of these publishers' open days."""
+        if not (reporter := self._reporter):
+            return []
         day_sums, lifts = {}, []
         for name, state in states.items():
             if not state.day_sums or state.day_is_reported:
@@ -294,11 +203,13 @@ class Engine:
                 day_sums[name] = state.day_sums
             else:
                 day = DaySoFar.of(state.day_sums, state.day_phases)
-                lifts.append(self._lifts_of(name, [(day, self._selected(state))]))
+                lifts.append(reporter.lifts_of(name, [(day, self._selected(state))]))
         if not day_sums:
             return lifts
         owners = np.arange(len(day_sums))
-        return lifts + self._lifts([*day_sums], PackedStates.of([*day_sums.values()]), owners)
+        return lifts + reporter.named_lifts(
+            [*day_sums], PackedStates.of([*day_sums.values()]), owners
+        )
 
     def rows_of_day(self, state: PublisherState) -> int:
         """How many of the log's rows the open day's sums hold."""
@@ -353,7 +264,7 @@ class Engine:
         if moment >= self.expires_at(state) or not state.policies:
             return membership.running.names[0]
         moment = max(moment, state.progress.latest)
-        policies, delay, _ = _learners(self.settings, membership.algorithms)
+        policies, delay = _learners(self.settings, membership.algorithms)
         choice = delay.queued_choice(state, moment)
         if choice is None:
             timed = self.policy.time_dependent

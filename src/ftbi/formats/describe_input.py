@@ -64,6 +64,7 @@ def describe_input(
             ", a row for each ad unit" if layout and layout.ad_unit and layout.auction_id else ""
         )
         incumbent = printable(options.algorithms[0], 40)
+        incumbent += " at first" * bool(options.published and options.discovered)
         order = "the order of its floors files" if options.published else "column order"
         origin = f"by {order}" if options.discovered else "by --algorithms"
         origin = f"as in {printable(learned)}" if learned else origin

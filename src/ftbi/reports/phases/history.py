@@ -75,6 +75,11 @@ class History:
         sets = {phase.names for day in days for phase in day.phases if len(phase.names) > 1}
         self.has_inferred_changes = is_table and len(sets) > 1
 
+    def joined_at(self) -> dict[str, int]:
+        """For the algorithms that were not running at first."""
+        firsts = {e.algorithm: e for e in reversed(self.events) if e.what in (JOINED, LEFT)}
+        return {name: event.timestamp for name, event in firsts.items() if event.what == JOINED}
+
     def _assumed(self, day: Day, entries: list[TimelineEntry]) -> set[str]:
         """A table's first rows do not show which of the named algorithms are running."""
         if any(entry.running.rules for entry in entries):
@@ -102,6 +107,11 @@ class History:
         entries, first = [*day.timeline], day.phases[0]
         if not entries or entries[0].timestamp > first.first:
             entries.insert(0, TimelineEntry(first.first, 0, RunningSet(first.names)))
+        if len(entries) > 2 and not any(entry.running.rules for entry in entries):
+            # An algorithm that was named in advance, and first ran later that day.
+            start, second, *later = ({*entry.running.names} for entry in entries)
+            awaited = (start - second - {*self.running}) & set().union(*later)
+            entries = entries[bool(awaited and len(second) > 1 and second < start) :]
         # With a daily reset, the engine cannot tell that a day's first page had an old file.
         latest = self._latest.file_version if self._latest else 0
         is_current = [entry.file_version >= latest for entry in entries]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...schemas.records import DRAW_TESTS
 from ...schemas.settings import Settings
-from ...schemas.times import AFTER_ALL
+from ...schemas.times import AFTER_ALL, BEFORE_ALL
 from ..intervals import ratio
 from ..lift_columns import Layout, LiftColumns
 from ..sums import Sums
@@ -164,7 +164,13 @@ class Phases:
         before, draws = np.roll(sums.compared, 1, axis=0), sums.draws.copy()
         has_joined = follows & (before == 0) & (before[:, :1] > 0) & (sums.compared > 0)
         draws[..., 1] -= has_joined * np.maximum(ratio(draws[..., 1], draws[..., 0]) - 1, 0)
-        return replace(sums, draws=draws, draw_tests=sums.draw_tests * kept[..., None])
+        # A table's first rows are summed with every named algorithm, even one that joins later.
+        first, joins = sums.compared_first.copy(), [h.joined_at() for h in self._histories]
+        for row, column in np.argwhere(inferred & (sums.compared > 0)).tolist():
+            name, own = self.algorithms[columns[row, column]], joins[self._parts.owners[row]]
+            first[row, column] = max(first[row, column], own.get(name, BEFORE_ALL))
+        tests = sums.draw_tests * kept[..., None]
+        return replace(sums, draws=draws, draw_tests=tests, compared_first=first)
 
     @cached_property
     def _logged(self) -> Sums:
