@@ -119,6 +119,15 @@ def test_what_was_learned_outlasts_a_join_a_pin_and_a_retirement(policy, prebid)
         assert max(shares_of(selection, run, now, now)) == 0.96
 
 
+@pytest.mark.parametrize("policy", POLICIES)
+def test_a_prebid_logs_results_do_not_depend_on_the_algorithms_that_a_run_first_saw(policy):
+    """A stream and a replay may see others first."""
+    history = [Stage({"b": 100}, 30), Stage(even("c", "d"), 100), Stage(even("a", "c"), 100)]
+    log, run = simulate(rng(), history, {"d": 2}), replace(FORECAST, policy=policy)
+    ours, theirs = (learned({"p": log}, replace(run, algorithms=(*n,))) for n in ("ab", "dca"))
+    assert ours == theirs
+
+
 def test_follow_the_leader_moves_to_the_second_best_when_the_best_leaves():
     history = [Stage(even("a", "b", "c"), 3000), Stage(even("a", "b"), 600)]
     log, run = simulate(rng(), history, {"b": 2, "c": 6}, SECOND), replace(FORECAST, policy="ftbi")

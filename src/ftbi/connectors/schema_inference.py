@@ -81,6 +81,7 @@ class SchemaInference:
         (first, _), *rest = self._layouts.most_common()
         minimum = max(QUORUM, self._layouts.total() / 10)
         common = [kind for kind, rows in rest if rows >= minimum and kind[0] == first[0]]
+        common *= not self.is_prebid  # Its other layouts are other running sets.
         return merge_layouts([self._examples[kind] for kind in (first, *common)])
 
     def currency(self) -> str | None:

@@ -52,7 +52,7 @@ class Engine:
         self.settings, self._reporter = settings, Reporter(settings) if reporting else None
         self.policy, self._kind = policy_named(settings.policy), log_kind(settings)
         self._has_draws, named = self._kind.draw_column >= 0, settings.algorithms
-        self._named, self._named_day = starting_with(RunningSet(named), named), DayPhases(named)
+        self._named, self._named_day = starting_with(RunningSet(named)), DayPhases(named)
         self.state_ttl = self.policy.state_ttl and self.policy.state_ttl + settings.delay_micros
         """How long state outlives a publisher's last auction; 0 if it ends with the experiment."""
 
@@ -146,7 +146,7 @@ class Engine:
         self, whole: Batch, runs: Runs, states: PublisherStates, provisional: bool
     ) -> Iterator[Output]:
         named, before = self.settings.algorithms, [*map(self._membership, whole.before)]
-        for phases in batches(runs.each(), whole.days, before, named):
+        for phases in batches(runs.each(), whole.days, before):
             names = [whole.names[segment.publisher] for segment in phases.segments]
             earlier = [self.with_names(states.get(name, EMPTY_STATE)) for name in names]
             for name, state, segment in zip(names, earlier, phases.segments, strict=True):

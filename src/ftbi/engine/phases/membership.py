@@ -21,10 +21,15 @@ _MAX_RULES = 4 * MAX_ALGORITHMS
 
 
 @lru_cache(maxsize=1 << 14)
-def starting_with(running: RunningSet, named: tuple[str, ...], file_version: int = 0) -> Membership:
-    """The learners need two columns, so under a pin they also get the `named` algorithms'."""
-    names = _union(named[: MAX_ALGORITHMS - 1], running.names) if running.is_pin else running.names
+def starting_with(running: RunningSet, file_version: int = 0) -> Membership:
+    names = _padded(running.names)
     return Membership(names, _rules(running), running, running, file_version, running, SETTLED)
+
+
+def _padded(names: tuple[str, ...]) -> tuple[str, ...]:
+    """Learners need two columns, so one that starts under a pin has a column with no name."""
+    named = tuple(filter(None, names))
+    return named + ("",) * (len(named) == 1)
 
 
 def _rules(running: RunningSet) -> tuple[tuple[str, int], ...]:
@@ -50,7 +55,7 @@ def _putting_in_force(membership: Membership, running: RunningSet, version: int)
 def joined(membership: Membership, running: RunningSet, file_version: int) -> Membership:
     """As an auction with this set begins a run."""
     if running != membership.latest:
-        names = _union(membership.algorithms, running.names)
+        names = _padded(_union(membership.algorithms, running.names))
         if len(names) > MAX_ALGORITHMS:
             names = _union(running.names, membership.running.names, names)[:MAX_ALGORITHMS]
         rules = tuple(dict.fromkeys((*membership.rules, *_rules(running))))[-_MAX_RULES:]

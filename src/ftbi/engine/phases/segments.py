@@ -38,7 +38,7 @@ class Segment:
 
 
 def _segments(
-    publisher: int, runs: Iterator[Run], days: list, membership: Membership, named: tuple[str, ...]
+    publisher: int, runs: Iterator[Run], days: list, membership: Membership
 ) -> list[Segment]:
     segments, day = list[Segment](), -1
 
@@ -52,7 +52,7 @@ def _segments(
     for start, end, index, running, version in runs:
         (opens, is_fresh), day = days[index] if index != day else (False, False), index
         if is_fresh:
-            after, new_rules, noted = starting_with(running, named, version), (), False
+            after, new_rules, noted = starting_with(running, version), (), False
         else:
             running = respelled(running, membership.algorithms)
             after, new_rules = (
@@ -133,13 +133,13 @@ def choice_among(membership: Membership, choice: int) -> int:
 
 
 def batches(
-    runs: Sequence[Run], days: np.ndarray, before: Sequence[Membership], named: tuple[str, ...]
+    runs: Sequence[Run], days: np.ndarray, before: Sequence[Membership]
 ) -> Iterator[Phases]:
     """In an order that keeps each publisher's auctions in theirs."""
     is_fresh = (days["rounds_before"] == 0) & (days["learned_before"] == 0)
     flags = [*zip(days["opens"].astype(bool).tolist(), is_fresh.tolist(), strict=True)]
     owners, batched = days["publisher"].tolist(), dict[tuple, list[Segment]]()
     for publisher, own in groupby(runs, lambda run: owners[run.day]):
-        for rank, segment in enumerate(_segments(publisher, own, flags, before[publisher], named)):
+        for rank, segment in enumerate(_segments(publisher, own, flags, before[publisher])):
             batched.setdefault((rank, segment.spans[0].membership.algorithms), []).append(segment)
     return (Phases(batched[key]) for key in sorted(batched))
