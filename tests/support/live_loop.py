@@ -191,7 +191,7 @@ class LiveLoop(RuleBasedStateMachine):
 
     @rule(seconds=st.sampled_from([-100, 0]))
     def cross_midnight(self, seconds):
-        self.clock.advance(86_400 - self.clock.now % 86_400 + seconds)
+        self.clock.advance((seconds - self.clock.now) % 86_400)
 
     @rule()
     def prune_history(self):
