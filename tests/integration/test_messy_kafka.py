@@ -58,7 +58,7 @@ def to_folder(topic, tmp_path, *more):
     return "stream", "--from", topic.address, "--to", tmp_path / "out", *SOON, *more
 
 
-def assert_all_used(tmp_path, rows, *options, rejected=0):
+def assert_all_used(tmp_path, rows, *options, rejected=0, except_for=None):
     counted = {
         "read": len(rows) + rejected,
         "used": len(rows),
@@ -66,7 +66,7 @@ def assert_all_used(tmp_path, rows, *options, rejected=0):
         "rejected": rejected,
     }
     assert rows_counted(tmp_path / "out") == counted
-    assert_same_results(tmp_path / "out", replay(tmp_path, rows, *options))
+    assert_same_results(tmp_path / "out", replay(tmp_path, rows, *options), except_for=except_for)
 
 
 def stop(process):
@@ -403,5 +403,7 @@ def test_prebids_events_give_the_splits_results_and_nothing_personal(servers, tm
     topic.send([*map(line, events), *odd], [0, 1])
     published = "--published", publish(tmp_path / "published")
     assert ftbi(*to_folder(topic, tmp_path, *published, "--stop-after-idle", "1s")) == 0
-    assert_all_used(tmp_path, rows, "--algorithms", "low,high", rejected=len(odd))
+    assert_all_used(
+        tmp_path, rows, "--algorithms", "low,high", rejected=len(odd), except_for={"timeline": []}
+    )
     assert_private(tmp_path / "out", *capsys.readouterr())

@@ -126,5 +126,7 @@ def test_from_a_savepoint_of_the_users_own_pipeline(path, flink, tmp_path):
     ours, expected = map(unique_decisions, both("decisions"))
     assert ours == expected
     ours, expected = map(latest_lifts, both("lift"))
-    assert ours == [*map(nearly, expected)]
+    # The days that had closed before the savepoint lack the newer fields.
+    added = {"algorithms": ["a1", "a2"], "timeline": [], "phases": "b''"}
+    assert [added | lift for lift in ours] == [*map(nearly, expected)]
     assert not freeze.user_pipeline_output(folder, "rejected")
