@@ -2,17 +2,15 @@
 
 from argparse import ArgumentParser, Namespace
 
-from ftbi.schemas.names import normalize_name
-
 from . import DONE
 from .results import add_results, checked_runs, opened_runs
-from .values import moment
+from .values import moment, name
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add_results(parser)
-    add("--publisher", required=True)
+    add("--publisher", type=name, required=True)
     add(
         "--at", required=True, metavar="TIME", help="in the run's time zone unless it has an offset"
     )
@@ -22,7 +20,7 @@ def run(arguments: Namespace) -> int:
     from ftbi.reports.text.explain import explain
     from ftbi.schemas.outputs import DECISIONS, LIFT, SELECTION
 
-    publisher = normalize_name(arguments.publisher)
+    publisher = arguments.publisher
     kinds = LIFT, DECISIONS, SELECTION
     with (
         opened_runs(arguments.results, arguments.kafka_config, kinds, publisher) as opened,

@@ -3,11 +3,10 @@
 from argparse import ArgumentParser, Namespace
 
 from ftbi.schemas.errors import InputError
-from ftbi.schemas.names import normalize_name
 
 from . import DONE
 from .results import add_results, in_kafka, load_results
-from .values import day
+from .values import day, name
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -20,7 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add(
         "--only",
-        type=normalize_name,
+        type=name,
         action="append",
         default=[],
         metavar="PUBLISHER",
@@ -35,6 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         add(option, type=day, metavar="DAY", help=f"the {end} day to report on, as in 2026-01-05")
     add(
         "--publisher",
+        type=name,
         action="append",
         default=[],
         help="not a filter: the page still shows every publisher's revenue (see --only). It keeps "

@@ -9,7 +9,7 @@ from ftbi.schemas.errors import InputError
 from ftbi.schemas.settings import POLICIES, RESETS, Settings
 
 from . import DONE, TOO_MANY_REJECTED
-from .values import column, duration, folder, names, share, shares
+from .values import alias, column, duration, folder, names, share, shares
 
 if TYPE_CHECKING:
     from ftbi.formats.options import ReadOptions
@@ -17,13 +17,6 @@ if TYPE_CHECKING:
 
 def add_learned_option(parser: argparse.ArgumentParser, text: str) -> None:
     parser.add_argument("--learned", type=folder, metavar="RESULTS", help=text)
-
-
-def _alias(text: str) -> tuple[str, str]:
-    name, _, pattern = (part.strip() for part in text.partition("="))
-    if not name or not pattern:
-        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=PATTERN, as in ml=ml@*")
-    return name, pattern
 
 
 def add_algorithms(add: Callable[..., object]) -> None:
@@ -36,7 +29,7 @@ def add_algorithms(add: Callable[..., object]) -> None:
     )
     add(
         "--alias",
-        type=_alias,
+        type=alias,
         action="append",
         default=[],
         metavar="NAME=PATTERN",

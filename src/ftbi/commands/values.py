@@ -75,8 +75,20 @@ def seed(text: str) -> int:
     return int(text)
 
 
+def _decoded(text: str) -> str:
+    """Under an ASCII locale Python leaves other bytes undecoded, and they would match no name."""
+    try:
+        return text.encode(errors="surrogateescape").decode()
+    except UnicodeError:
+        raise argparse.ArgumentTypeError(f"{text!a} is not valid UTF-8") from None
+
+
+def name(text: str) -> str:
+    return normalize_name(_decoded(text))
+
+
 def names(text: str) -> tuple[str, ...]:
-    return tuple(name.strip() for name in text.split(","))
+    return tuple(part.strip() for part in _decoded(text).split(","))
 
 
 def one_of(choices: Sequence[str]) -> Callable[[str], str]:
@@ -93,20 +105,29 @@ def list_of(parse: Callable[[str], Value]) -> Callable[[str], tuple[Value, ...]]
 
 
 def publisher(text: str) -> str:
-    if not (name := normalize_name(text)) or not name.isprintable():
+    if not (normalized := name(text)) or not normalized.isprintable():
         raise argparse.ArgumentTypeError(f"{text!r} is not a publisher's name")
-    return name
+    return normalized
 
 
 def shares(text: str) -> tuple[float, ...]:
     return tuple(map(share, names(text)))
 
 
+def _assignment(text: str, form: str) -> tuple[str, str]:
+    left, _, right = _decoded(text).partition("=")
+    if not left.strip() or not right.strip():
+        raise argparse.ArgumentTypeError(f"{text!r} is not {form}")
+    return left, right
+
+
 def column(text: str) -> tuple[str, str]:
-    ours, _, theirs = text.partition("=")
-    if not ours or not theirs:
-        raise argparse.ArgumentTypeError(f"{text!r} is not OURS=YOURS, as in publisher=domain")
-    return ours, theirs
+    return _assignment(text, "OURS=YOURS, as in publisher=domain")
+
+
+def alias(text: str) -> tuple[str, str]:
+    algorithm, pattern = _assignment(text, "NAME=PATTERN, as in ml=ml@*")
+    return name(algorithm), name(pattern)
 
 
 def address(text: str) -> tuple[str, int]:
