@@ -21,9 +21,9 @@ from .kinds import log_kind
 from .ordering import CONFLICT, Ordered, sort_and_deduplicate, time_slices
 from .phases.membership import adapted, remapped, starting_with
 from .phases.runs import TOO_MANY, Runs
-from .phases.segments import Phases, batches, choice_among
+from .phases.slices import PhaseBatch, batches
 from .phases.sums import DaySoFar, Learned
-from .policies import Policies, finalize_choices
+from .policies import Fallback, Policies, finalize_choices
 from .reporting import Batch, Reporter
 from .rows import Rows
 from .shares import valid_until
@@ -147,10 +147,10 @@ class Engine:
     ) -> Iterator[Output]:
         named, before = self.settings.algorithms, [*map(self._membership, whole.before)]
         for phases in batches(runs.each(), whole.days, before):
-            names = [whole.names[segment.publisher] for segment in phases.segments]
+            names = [whole.names[each.publisher] for each in phases.slices]
             earlier = [self.with_names(states.get(name, EMPTY_STATE)) for name in names]
-            for name, state, segment in zip(names, earlier, phases.segments, strict=True):
-                states[name] = adapted(state, segment.before, phases.algorithms, segment.new_rules)
+            for name, state, each in zip(names, earlier, phases.slices, strict=True):
+                states[name] = adapted(state, each.before, phases.algorithms, each.new_rules)
             batch = self._batch(whole.ordered, whole.auctions[phases.rows], states)
             batch = batch._replace(columns=phases.spread(batch.columns, named))
             learned, after = self._learn(batch, phases.algorithms, phases)
@@ -159,16 +159,16 @@ class Engine:
                 yield from self._reporter.decisions(batch, learned, phases.algorithms, provisional)
                 lifts, open_days = self._reporter.sum_phases(batch, earlier, learned, phases)
                 yield from lifts
-            for name, (progress, policies, queue), (sums, day), segment in zip(
-                names, after, open_days, phases.segments, strict=True
+            for name, (progress, policies, queue), (sums, day), each in zip(
+                names, after, open_days, phases.slices, strict=True
             ):
-                membership = segment.spans[-1].membership
+                membership = each.spans[-1].membership
                 states[name] = PublisherState(
                     progress, policies, queue, sums, False, membership, day
                 )
 
     def _learn(
-        self, batch: Batch, algorithms: tuple[str, ...], phases: Phases | None = None
+        self, batch: Batch, algorithms: tuple[str, ...], phases: PhaseBatch | None = None
     ) -> tuple[Learned, Iterator[tuple]]:
         """Also returns each publisher's progress, policies and delay queue."""
         policies, delay = _learners(self.settings, algorithms)
@@ -176,9 +176,11 @@ class Engine:
         served, saved = policies.play(before, days, columns)
         queues = delay.apply(before, progress["latest"].tolist(), days, columns.timestamps, served)
         if phases:
-            phases.fall_back(days, served)
-            columns = columns._replace(absent=np.zeros_like(columns.absent))
-        previous = finalize_choices(days, columns.absent, served, progress)
+            by_auction, after_day = phases.by_auction, phases.after_days(days)
+        else:
+            by_auction = Fallback.to_first(columns.absent)
+            after_day = Fallback.to_first(columns.absent[days["end"] - 1])
+        previous = finalize_choices(days, by_auction, after_day, served, progress)
         after = zip(map(Progress._make, progress.tolist()), saved, queues, strict=True)
         return Learned(days, previous, batch.auctions, columns, served), after
 
@@ -269,8 +271,9 @@ class Engine:
         if choice is None:
             timed = self.policy.time_dependent
             choice = policies.choice_at(state, moment) if timed else state.progress.selected
-        choice = 0 if state.progress.absent >> choice & 1 else choice
-        return membership.algorithms[choice_among(membership, choice)]
+        name, running = membership.algorithms[choice], membership.running.names
+        is_absent = state.progress.absent >> choice & 1 or name not in running
+        return running[0] if is_absent else name
 
     def selection(
         self, publisher: str, state: PublisherState, provisional_from: int = AFTER_ALL

@@ -44,16 +44,28 @@ def _rounds_learned(days: np.ndarray) -> np.ndarray:
     return rounds
 
 
+class Fallback(NamedTuple):
+    """Where a choice is not running, the incumbent is served."""
+
+    absent: np.ndarray
+    """A bit for each column that is not running."""
+    incumbents: np.ndarray
+
+    @classmethod
+    def to_first(cls, absent: np.ndarray) -> "Fallback":
+        return cls(absent, np.zeros(len(absent), np.int8))
+
+
 @kernel()
-def _fall_back(served: Served, row: int, absent: int) -> None:
+def _fall_back(served: Served, row: int, absent: int, incumbent: int) -> None:
     for choices in (served.ftbi, served.auto, served.ftl, served.policy):
         if absent >> choices[row] & 1:
-            choices[row] = 0
+            choices[row] = incumbent
 
 
 @kernel()
 def finalize_choices(
-    days: np.ndarray, absent: np.ndarray, served: Served, progress: Records
+    days: np.ndarray, by_auction: Fallback, after_day: Fallback, served: Served, progress: Records
 ) -> np.ndarray:
     """Replace absent algorithms with the incumbent, and record each publisher's last choices.
 
@@ -62,10 +74,11 @@ def finalize_choices(
     before = np.empty(len(days), np.int64)
     for d in range(len(days)):
         start, end, counters = days[d].start, days[d].end, progress[days[d].publisher]
-        for i in range(start, end + 1):
-            absent_mask = absent[min(i, end - 1)]
-            if absent_mask:
-                _fall_back(served, i + d, absent_mask)
+        for i in range(start, end):
+            if by_auction.absent[i]:
+                _fall_back(served, i + d, by_auction.absent[i], by_auction.incumbents[i])
+        if after_day.absent[d]:
+            _fall_back(served, end + d, after_day.absent[d], after_day.incumbents[d])
         before[d] = counters.previous if days[d].rounds_before else -1
         counters.previous, counters.selected = served.policy[end + d - 1], served.policy[end + d]
     return before

@@ -17,7 +17,7 @@ from .decisions import encode_decisions
 from .kinds import log_kind
 from .ordering import Ordered
 from .phases.records import encode_day, last_fields
-from .phases.segments import Phases
+from .phases.slices import PhaseBatch
 from .phases.sums import DaySoFar, Learned, sum_by_phase
 from .state import DayPhases, PublisherState
 from .unpacking import Unpacked
@@ -65,9 +65,8 @@ class Reporter:
         """Like `sum_phases`, in one call of a kernel, where all have the run's own algorithms."""
         saved = PackedStates.of(_sums_to_continue(batch))
         open_days, closed, owners = self._kind.sum_days(self._empty_sums, saved, *learned)
-        return self.named_lifts(batch.names, closed, owners) if len(
-            owners
-        ) else [], open_days.each()
+        lifts = self.named_lifts(batch.names, closed, owners) if len(owners) else []
+        return lifts, open_days.each()
 
     def decisions(
         self, batch: Batch, learned: Learned, algorithms: tuple[str, ...], provisional: bool
@@ -87,7 +86,7 @@ class Reporter:
             start = end
 
     def sum_phases(
-        self, batch: Batch, earlier: list[PublisherState], learned: Learned, phases: Phases
+        self, batch: Batch, earlier: list[PublisherState], learned: Learned, phases: PhaseBatch
     ) -> tuple[list[Lifts], list[tuple[bytes, DayPhases]]]:
         """The records of the days that have closed, and each publisher's open day."""
         names, days = batch.names, defaultdict[int, list[tuple[DaySoFar, str]]](list)

@@ -10,7 +10,7 @@ from ..kinds import LogKind
 from ..policies import Served
 from ..state import DayPhases, TimelineEntry
 from ..unpacking import Unpacked
-from .segments import Phases
+from .slices import PhaseBatch
 
 _OTHER = 127
 """As the choice before an auction: an algorithm that is not in its set."""
@@ -76,7 +76,7 @@ class Learned(NamedTuple):
         return Learned(days, previous, self.auctions[rows], some, own_served)
 
 
-def _add_phases(kind: LogKind, phases: Phases, learned: Learned, days: list[DaySoFar]) -> None:
+def _add_phases(kind: LogKind, phases: PhaseBatch, learned: Learned, days: list[DaySoFar]) -> None:
     day_of = learned.days["start"].searchsorted(phases.starts, "right") - 1
     for span, start, day in zip(phases.spans, phases.starts.tolist(), day_of.tolist(), strict=True):
         days[day].sums.setdefault(span.running.names, b"")
@@ -98,7 +98,7 @@ def _add_phases(kind: LogKind, phases: Phases, learned: Learned, days: list[DayS
 
 
 def sum_by_phase(
-    kind: LogKind, phases: Phases, learned: Learned, open_days: Sequence[DaySoFar]
+    kind: LogKind, phases: PhaseBatch, learned: Learned, open_days: Sequence[DaySoFar]
 ) -> Iterator[tuple[int, DaySoFar]]:
     """Each of the days, and its publisher. A day that does not open continues the `open_days`."""
     owners = learned.days["publisher"].tolist()
