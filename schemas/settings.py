@@ -1,7 +1,7 @@
 """The settings that decide a run's numbers."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -105,9 +105,12 @@ class Settings:
     def delay_micros(self) -> int:
         return self.delay // MICROSECOND
 
-    def difference(self, other: "Settings") -> tuple[str, str] | None:
+    def difference(
+        self, other: "Settings", algorithms_may_change: bool = False
+    ) -> tuple[str, str] | None:
         """The settings that differ, as each has them. A log may name its own currency."""
-        ours, theirs = self._as_options(), other._as_options()
+        compared = replace(self, algorithms=other.algorithms) if algorithms_may_change else self
+        ours, theirs = compared._as_options(), other._as_options()
         only_ours = " ".join(option for option in ours if option not in theirs)
         only_theirs = " ".join(option for option in theirs if option not in ours)
         return (only_ours, only_theirs) if only_ours else None

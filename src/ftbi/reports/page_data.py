@@ -78,7 +78,7 @@ def _algorithms(report: Report, estimator: Estimator) -> Json:
         periods = {"from": _typed_array(first, "f8"), "until": _typed_array(last, "f8")}
     return periods | {
         "width": sums.width,
-        "columns": _typed_array(np.where(sums.has_run | (sums.pinned > 0), sums.columns, -1), "f4"),
+        "columns": _typed_array(np.where(sums.is_listed, sums.columns, -1), "f4"),
         "traffic": _typed_array(estimator.traffic, "f8"),
         "perThousand": _amounts(report, 1000 * estimator.revenue_per_auction),
         "filled": _typed_array(estimator.fill_rate, "f4"),

@@ -33,7 +33,7 @@ def _findings(report: Report, estimator: Estimator, table: Estimator, plan: Plan
             "lift_vs_incumbent": _lift_json(table.algorithms, (row, k)) if k else None,
         }
         for k, name in enumerate(report.algorithms)
-        if table.sums.has_run[row, k] or table.sums.pinned[row, k]
+        if table.sums.is_listed[row, k]
     }
     gain, baseline, unknown = report.gain_and_baseline(estimator)
     for name, amounts in (("gain", gain), ("baseline", baseline)):

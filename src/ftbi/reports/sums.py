@@ -243,6 +243,11 @@ class Sums:
         """By algorithm. The incumbent always has."""
         return (self.compared > 0) | (np.arange(self.width) == 0) | self.is_uniform
 
+    @cached_property
+    def is_listed(self) -> np.ndarray:
+        """By algorithm. One that ran only under a pin is listed, with no comparison."""
+        return self.has_run | (self.pinned > 0)
+
     @property
     def compared_period(self) -> tuple[np.ndarray, np.ndarray]:
         """By algorithm, the first and last timestamps of `compared`."""

@@ -39,7 +39,7 @@ def lift_results(estimator: Estimator) -> Columns:
 
 def _revenue_by_name(sums: Sums) -> Iterator[tuple[str, pa.Array]]:
     """Empty where an algorithm was not running."""
-    rows, columns = (sums.has_run | (sums.pinned > 0)).nonzero()
+    rows, columns = sums.is_listed.nonzero()
     revenue = np.zeros((len(sums.algorithms), len(sums)), sums.money.dtype)
     unknown, at = np.ones(revenue.shape, bool), (sums.columns[rows, columns], rows)
     revenue[at], unknown[at] = sums.algorithm_revenue[rows, columns], False
@@ -93,7 +93,7 @@ def _publishers(report: Report, names: pa.Array) -> Columns:
 def _comparisons(report: Report, compared: Estimator, owners: pa.Array) -> tuple[Columns, tuple]:
     """A row for each of the estimator's and each algorithm that it has; and their indexes."""
     sums, lift, algorithms = compared.sums, compared.algorithms, name_column(report.algorithms)
-    at = rows, columns = (sums.has_run | (sums.pinned > 0)).nonzero()
+    at = rows, columns = sums.is_listed.nonzero()
     is_compared = (columns > 0) & sums.has_run[at]
     of_challengers = (np.where(is_compared, end[at], np.nan) for end in lift.ends)
     verdicts = np.where(is_compared & (sums.detailed > 0)[rows], lift.verdict[at], -1)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from datetime import timedelta
 from itertools import accumulate, pairwise
 from shlex import quote
@@ -14,7 +13,6 @@ from ...learners.wording import format_time
 from ...schemas.errors import InputError
 from ...schemas.outputs import LIFT
 from ...schemas.records import Selection
-from ...schemas.settings import Settings
 from ...schemas.times import AFTER_ALL, BEFORE_ALL, DAY, date_of, day_of, to_datetime
 from .. import storage
 from .folder import Run
@@ -27,11 +25,6 @@ def _listed(names: Sequence[str]) -> str:
     if len(names) > _MAX_NAMED:
         return f"{', '.join(names[:_MAX_NAMED])} and {len(names) - _MAX_NAMED:,} more"
     return ", ".join(names)
-
-
-def _difference(one: Settings, other: Settings) -> tuple[str, str] | None:
-    """A split's algorithms may change from one run to the next."""
-    return (replace(one, algorithms=other.algorithms) if one.split else one).difference(other)
 
 
 class Part:
@@ -116,7 +109,10 @@ class CombinedRuns:
 
     def _check_settings(self) -> None:
         runs = self._with_auctions
-        differences = [(a, b, _difference(a.settings, b.settings)) for a, b in pairwise(runs)]
+        differences = [
+            (a, b, a.settings.difference(b.settings, algorithms_may_change=a.settings.split))
+            for a, b in pairwise(runs)
+        ]
         differences += (
             (a, b, (f"amounts in {a.currency}", f"amounts in {b.currency}"))
             for a, b in pairwise(run for run in self.runs if run.currency)

@@ -46,7 +46,7 @@ class EarlierReplay:
     lineage: Lineage
     """Of a run that continues it."""
     discovered: bool
-    may_rename: bool
+    algorithms_may_change: bool
     """Its state names its own algorithms, so a later run's settings may name others."""
 
     @classmethod
@@ -82,9 +82,9 @@ class EarlierReplay:
             int(keys["last_timestamp"].max(initial=before.last)),
             max(before.late_before, first - _ALLOWED_LATENESS if expires else BEFORE_ALL),
         )
-        may_rename = run.settings.split and _HAS_NAMES in run.manifest
+        algorithms_may_change = run.settings.split and _HAS_NAMES in run.manifest
         discovered = was_discovered(run.manifest)
-        return cls(address, run.settings, run.currency, lineage, discovered, may_rename)
+        return cls(address, run.settings, run.currency, lineage, discovered, algorithms_may_change)
 
     def read_options(self, given: ReadOptions) -> ReadOptions:
         """A split's columns do not show its algorithms, so they are this replay's by default."""
@@ -111,12 +111,7 @@ class EarlierReplay:
         return settings, replace(reading, algorithms=algorithms, split=split)
 
     def check(self, settings: Settings) -> None:
-        ours = (
-            replace(self.settings, algorithms=settings.algorithms)
-            if self.may_rename
-            else self.settings
-        )
-        if difference := ours.difference(settings):
+        if difference := self.settings.difference(settings, self.algorithms_may_change):
             raise self._refusal(*difference)
         self.check_currency(settings.currency)
 

@@ -7,8 +7,8 @@ from ...engine.state import TimelineEntry
 from ...schemas.running_sets import RunningSet
 from ..intervals import MIN_FOR_VERDICT
 
-EVENTS = ("joined", "left", "changed its rules", "became the incumbent", "pinned", "unpinned")
-JOINED, LEFT, CHANGED, INCUMBENT, PINNED, UNPINNED = EVENTS
+JOINED, LEFT, PINNED, UNPINNED = "joined", "left", "pinned", "unpinned"
+CHANGED, INCUMBENT = "changed its rules", "became the incumbent"
 Names = tuple[str, ...]
 
 

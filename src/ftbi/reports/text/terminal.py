@@ -82,7 +82,7 @@ def _algorithms(report: Report) -> Iterator[str]:
     lift, traffic = estimator.algorithms, estimator.wording.traffic_heading
     table = [["algorithm", traffic, "per 1,000", "filled", f"vs {names[0]}", "interval", "verdict"]]
     sums = estimator.sums
-    for k in np.flatnonzero(sums.has_run[0] | (sums.pinned[0] > 0))[:MAX_ALGORITHMS].tolist():
+    for k in np.flatnonzero(sums.is_listed[0])[:MAX_ALGORITHMS].tolist():
         low, high = lift.anytime_low[0, k], lift.anytime_high[0, k]
         interval = "" if math.isnan(low) else f"{low:+.2%} to {high:+.2%}"
         verdict = VERDICTS[lift.verdict[0, k]] if estimator.sums.detailed[0] else ""
