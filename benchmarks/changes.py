@@ -8,7 +8,7 @@ import numpy as np
 from ftbi.schemas.times import SECOND
 
 sys.path.append(str(Path(__file__).parents[1]))
-from tests.support.changing import false_alarms, shares_of_a_new_model
+from tests.support.simulations.changing import false_alarms, shares_of_a_new_model
 
 _SEED = 2000
 

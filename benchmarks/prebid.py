@@ -82,7 +82,7 @@ def _samples(folder: Path) -> Iterator[tuple[Path, str]]:
     """Yields the real logs in FTBI_DATA, if any, and the tests' logs, which have little to skip."""
     real = Path(os.environ.get("FTBI_DATA", "absent"), "prebid")
     yield from ((log, str(log.parent)) for log in sorted(real.glob("*/*.gz")))
-    from tests.support import prebid_logs
+    from tests.support.inputs import prebid_logs
 
     for event in (prebid_logs.server_event, prebid_logs.browser_event):
         sample = folder / f"short {event.__name__}s"
@@ -172,7 +172,7 @@ def measure_history(rounds: int, folder: Path) -> None:
     from pytest import MonkeyPatch
 
     from tests.support.drivers import DRIVERS, dictate_shares, disk_use
-    from tests.support.memory_bucket import MemoryBucket
+    from tests.support.services.memory_bucket import MemoryBucket
     from tests.support.serving import FakeClock
 
     def run(kind: Any, out: object) -> int:

@@ -15,8 +15,8 @@ from ftbi.reports.advice.plan import BY_PUBLISHER
 from ftbi.reports.intervals import BETTER, WORSE
 
 sys.path.append(str(Path(__file__).parents[1]))
-from tests.support import portfolios as p
-from tests.support import trials as t
+from tests.support.simulations import portfolios as p
+from tests.support.simulations import trials as t
 
 SEED = 2
 """The constants were chosen on seeds 1 and 99, and the tests use 0."""

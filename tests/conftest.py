@@ -7,9 +7,9 @@ from hypothesis import settings
 from playwright.sync_api import sync_playwright
 
 from ftbi.connectors.storage import object_store
-from tests.support.bucket_servers import running_store
-from tests.support.cluster import Servers
 from tests.support.logs import require
+from tests.support.services.bucket_servers import running_store
+from tests.support.services.cluster import Servers
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from ftbi.learners import FTBI, FTL
-from tests.support.bucket_servers import free_port
+from tests.support.services.bucket_servers import free_port
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text("utf-8"), re.DOTALL)

@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 from ftbi.connectors import storage
-from tests.support.lakes import lake  # noqa: F401
+from tests.support.inputs.lakes import lake  # noqa: F401
 from tests.support.logs import auctions, csv_text, read_csv, write_csv
 
 COMMAND = """

@@ -6,9 +6,9 @@ from datetime import timedelta
 
 import pytest
 
-from tests.support.closed_loop import model
 from tests.support.logs import MIDNIGHT, ftbi, publisher_rows, summary
 from tests.support.nights import assert_same_tables, by_day, chain, cut_at, night, report
+from tests.support.simulations.closed_loop import model
 
 NEWS = publisher_rows("news", [1, 2], [2, 1], count=400, days=4)
 DAYS = by_day(NEWS)

@@ -19,8 +19,8 @@ from ftbi.connectors.files.lake_tables import added_rows
 from ftbi.formats.log_files import read_file
 from ftbi.formats.options import ReadOptions
 from ftbi.schemas import InputError
-from tests.support import lakes
-from tests.support.lakes import ROWS, Iceberg, table
+from tests.support.inputs import lakes
+from tests.support.inputs.lakes import ROWS, Iceberg, table
 from tests.support.logs import as_read, parsed, read_all, save
 
 KEPT = [row for row in ROWS if row["publisher"] != "gone"]

@@ -14,8 +14,7 @@ from ftbi.connectors.source import Source
 from ftbi.formats.options import ReadOptions
 from ftbi.schemas.settings import Settings
 from ftbi.schemas.times import HOUR, SECOND
-from tests.support.logs import replay, rows_counted
-from tests.support.prebid_logs import (
+from tests.support.inputs.prebid_logs import (
     ALGORITHMS,
     assert_private,
     auction,
@@ -26,6 +25,7 @@ from tests.support.prebid_logs import (
     server_event,
     traffic,
 )
+from tests.support.logs import replay, rows_counted
 from tests.support.streaming import assert_same_results, finished, running, until, used
 
 

@@ -20,8 +20,15 @@ from ftbi.learners.local_time import offsets_of
 from ftbi.runtime.serialization import from_parts, join_parts, split_parts, to_parts
 from ftbi.schemas.settings import POLICIES
 from ftbi.schemas.times import MINUTE, SECOND, to_datetime
-from tests.support.changing import Stage, as_table, even, packed, shares_of_a_new_model, simulate
 from tests.support.keyed import Key, records_of
+from tests.support.simulations.changing import (
+    Stage,
+    as_table,
+    even,
+    packed,
+    shares_of_a_new_model,
+    simulate,
+)
 
 FORECAST = Settings(algorithms=("a", "b"), split=True, policy="forecast")
 stages = st.builds(

@@ -25,7 +25,7 @@ from ftbi.formats.validation.checks import check_block
 from ftbi.formats.validation.locale_detector import LocaleDetector
 from ftbi.schemas import InputError
 from ftbi.schemas.times import to_micros
-from tests.support.avro import encoded, log_schema, logical, record_of
+from tests.support.inputs.avro import encoded, log_schema, logical, record_of
 from tests.support.logs import as_read, auctions, avro_message, parsed, read
 
 ROWS = auctions(60)

@@ -19,7 +19,7 @@ import pytest
 from ftbi.formats.files import parquet
 from ftbi.schemas import InputError
 from ftbi.schemas.times import to_micros
-from tests.support.avro import encoded, log_schema, logical, record_of
+from tests.support.inputs.avro import encoded, log_schema, logical, record_of
 from tests.support.logs import (
     HEADER,
     as_read,

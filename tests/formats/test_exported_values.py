@@ -11,6 +11,7 @@ import pytest
 
 from ftbi.schemas import InputError
 from ftbi.schemas.times import to_micros
+from tests.support.inputs.values import parse_on_both_paths, read_column, times
 from tests.support.logs import (
     as_read,
     auctions,
@@ -24,7 +25,6 @@ from tests.support.logs import (
     without,
     write_csv,
 )
-from tests.support.values import parse_on_both_paths, read_column, times
 
 ROWS = auctions(60)
 CLEAN = sorted(as_read(ROWS))

@@ -16,7 +16,7 @@ from ftbi.formats.validation.checks import check_block
 from ftbi.formats.validation.locale_detector import LocaleDetector
 from ftbi.schemas.records import schema_json, to_json
 from tests.support.logs import as_read, auctions, avro_message, parsed
-from tests.support.registry import MockRegistry, framed
+from tests.support.services.registry import MockRegistry, framed
 
 ROWS = auctions(12)
 OPTIONS = ReadOptions(algorithms=("a1", "a2"), split=False)

@@ -13,8 +13,7 @@ from ftbi.formats.messages import MessageReader
 from ftbi.formats.options import ReadOptions
 from ftbi.formats.validation.checks import check_block
 from ftbi.formats.validation.locale_detector import LocaleDetector
-from tests.support.logs import ftbi, records, replay, rows_counted, save
-from tests.support.prebid_logs import (
+from tests.support.inputs.prebid_logs import (
     ALGORITHMS,
     SECRETS,
     STAMP,
@@ -27,6 +26,7 @@ from tests.support.prebid_logs import (
     server_event,
     traffic,
 )
+from tests.support.logs import ftbi, records, replay, rows_counted, save
 
 BOTH = pytest.mark.parametrize("event", [server_event, browser_event])
 NAMED = "--algorithms", ",".join(ALGORITHMS)

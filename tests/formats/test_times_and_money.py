@@ -13,8 +13,8 @@ from ftbi.formats.files import decoding
 from ftbi.formats.values.money import OK, TOO_LARGE, count_unambiguous, parse_amounts
 from ftbi.schemas import InputError
 from ftbi.schemas.times import to_micros
+from tests.support.inputs.values import parse_on_both_paths, read_column, times
 from tests.support.logs import START, auctions, ftbi, replay, write_csv
-from tests.support.values import parse_on_both_paths, read_column, times
 
 moments = st.datetimes(datetime(1979, 1, 1), datetime(2029, 12, 31))
 

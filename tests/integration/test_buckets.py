@@ -24,12 +24,12 @@ from ftbi.prebid.models import Model
 from ftbi.prebid.service import FloorsService
 from ftbi.runtime import checkpoints
 from ftbi.runtime.changelog import StateChanges
-from tests.support.closed_loop import model
+from tests.support.inputs.prebid_logs import STAMP, floors_file, line, server_event, traffic
 from tests.support.logs import auctions, csv_text, ftbi, replay, write_csv
 from tests.support.nights import assert_same_tables, by_day, report
 from tests.support.pipelines import writing
-from tests.support.prebid_logs import STAMP, floors_file, line, server_event, traffic
 from tests.support.serving import recorded
+from tests.support.simulations.closed_loop import model
 
 pytestmark = pytest.mark.xdist_group("buckets")
 

@@ -4,11 +4,11 @@ import json
 
 import pytest
 
-from tests.support.closed_loop import model
-from tests.support.cluster import Topic
 from tests.support.logs import save
 from tests.support.pages import assert_follows_results
+from tests.support.services.cluster import Topic
 from tests.support.serving import serving
+from tests.support.simulations.closed_loop import model
 from tests.support.streaming import running
 
 pytestmark = pytest.mark.cluster

@@ -23,11 +23,7 @@ from ftbi.connectors.source import Source
 from ftbi.formats.options import ReadOptions
 from ftbi.schemas import Settings
 from ftbi.schemas.records import to_json
-from tests.support.closed_loop import model
-from tests.support.cluster import Topic, assert_topics_equal
-from tests.support.freeze import STREAMING
-from tests.support.logs import auctions, ftbi, records, replay, rows_counted
-from tests.support.prebid_logs import (
+from tests.support.inputs.prebid_logs import (
     assert_private,
     auction,
     browser_event,
@@ -36,7 +32,11 @@ from tests.support.prebid_logs import (
     server_event,
     traffic,
 )
-from tests.support.registry import MockRegistry, framed
+from tests.support.logs import auctions, ftbi, records, replay, rows_counted
+from tests.support.releases.freeze import STREAMING
+from tests.support.services.cluster import Topic, assert_topics_equal
+from tests.support.services.registry import MockRegistry, framed
+from tests.support.simulations.closed_loop import model
 from tests.support.streaming import (
     ask,
     assert_same_results,

@@ -10,9 +10,9 @@ from ftbi.connectors.kafka.selections import KafkaSelectionReader
 from ftbi.connectors.kafka.sink import KafkaSink
 from ftbi.connectors.kafka.topic import Topic as Described
 from ftbi.schemas.errors import InputError
-from tests.support.bucket_servers import free_port
-from tests.support.cluster import Topic, assert_topics_equal
 from tests.support.logs import ftbi, replay
+from tests.support.services.bucket_servers import free_port
+from tests.support.services.cluster import Topic, assert_topics_equal
 from tests.support.streaming import in_order, until
 
 pytestmark = pytest.mark.cluster

@@ -11,9 +11,9 @@ import pytest
 from confluent_kafka import Producer
 
 from ftbi.connectors.results.folder import Run
-from tests.support.cluster import ROOT, Topic, assert_topics_equal
 from tests.support.logs import auctions, ftbi, replay, rows_counted, write_csv
 from tests.support.nights import cut_at, night, report
+from tests.support.services.cluster import ROOT, Topic, assert_topics_equal
 from tests.support.streaming import LATENESS, assert_same_results, disordered, running, until
 
 pytestmark = pytest.mark.cluster

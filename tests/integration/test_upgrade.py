@@ -15,9 +15,6 @@ from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from ftbi.connectors.results.folder import latest_lifts
-from tests.support import freeze
-from tests.support.cluster import Topic, assert_topics_equal
-from tests.support.freeze import MORNING, OPTIONS, PARTITIONS, ROWS, STREAMING, WATCHED
 from tests.support.logs import (
     ftbi,
     nearly,
@@ -27,6 +24,9 @@ from tests.support.logs import (
     unique_decisions,
     write_csv,
 )
+from tests.support.releases import freeze
+from tests.support.releases.freeze import MORNING, OPTIONS, PARTITIONS, ROWS, STREAMING, WATCHED
+from tests.support.services.cluster import Topic, assert_topics_equal
 from tests.support.streaming import (
     LATENESS,
     assert_same_results,

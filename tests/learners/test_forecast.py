@@ -26,7 +26,7 @@ from ftbi.runtime.triggers import PunctuatedTrigger
 from ftbi.schemas.times import DAY, HOUR, MINUTE, to_datetime, to_micros
 from tests.support.keyed import Key, as_split
 from tests.support.logs import START, auctions, ftbi, read_csv, records, replay, write_csv
-from tests.support.markets import as_table, at, market
+from tests.support.simulations.markets import as_table, at, market
 
 SPLIT = Settings(policy="forecast", split=True)
 PAIRS = Settings(policy="forecast")

@@ -11,7 +11,6 @@ import pytest
 from ftbi.connectors.results.folder import Run
 from ftbi.runtime import external_sort
 from ftbi.schemas.settings import POLICIES, RESETS
-from tests.support.freeze_night import NIGHTS, NOON
 from tests.support.keyed import as_split
 from tests.support.logs import (
     MIDNIGHT,
@@ -27,6 +26,7 @@ from tests.support.logs import (
     write_csv,
 )
 from tests.support.nights import assert_same_tables, by_day, chain, cut_at, night, report
+from tests.support.releases.freeze_night import NIGHTS, NOON
 from tests.support.streaming import LATENESS, finished, stored
 
 ZONES = ("UTC", "America/New_York", "Asia/Kolkata", "Australia/Lord_Howe")

@@ -16,11 +16,17 @@ from ftbi.prebid import history
 from ftbi.prebid.weights import leader_weights, whole_weights
 from ftbi.schemas.names import file_stem
 from ftbi.schemas.settings import Settings
-from tests.support.closed_loop import ALGORITHMS, model, run_days, selection, server_shares
+from tests.support.inputs.prebid_logs import auction, browser_event, line
 from tests.support.logs import START, ftbi, replay, rows_counted, save, write_csv
 from tests.support.prebid_js import node
-from tests.support.prebid_logs import auction, browser_event, line
 from tests.support.serving import FakeClock, recorded, weights_in
+from tests.support.simulations.closed_loop import (
+    ALGORITHMS,
+    model,
+    run_days,
+    selection,
+    server_shares,
+)
 from tests.support.streaming import ask, running, until
 
 WINNERS = {"news.example": "a2", "News.example": "a1", "../up": "a2", "con": "a1", "é /": "a2"}

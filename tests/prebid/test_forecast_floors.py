@@ -13,10 +13,10 @@ from ftbi.connectors.results.selections import FolderSelectionReader
 from ftbi.prebid import allocation
 from ftbi.prebid.service import FloorsService
 from ftbi.schemas.times import DAY
-from tests.support.closed_loop import model
 from tests.support.logs import ftbi, save
-from tests.support.markets import as_table, at, market
 from tests.support.serving import FakeClock, weights_in, weights_now
+from tests.support.simulations.closed_loop import model
+from tests.support.simulations.markets import as_table, at, market
 
 pytestmark = pytest.mark.xdist_group("forecast floors")
 

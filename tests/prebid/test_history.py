@@ -20,11 +20,11 @@ from ftbi.formats.published import Draw
 from ftbi.prebid.history import FloorsHistory
 from ftbi.prebid.models import Model
 from ftbi.schemas.errors import InputError
-from tests.support.closed_loop import model
 from tests.support.drivers import DRIVERS, Floors, Serve, Stream, dictate_shares, disk_use
 from tests.support.logs import ftbi, save
-from tests.support.memory_bucket import MemoryBucket
+from tests.support.services.memory_bucket import MemoryBucket
 from tests.support.serving import FakeClock, recorded, weights_in
+from tests.support.simulations.closed_loop import model
 from tests.support.streaming import STORED
 
 NEWS, HOUR, DAY = "news.example", 3600, 86400

@@ -9,10 +9,10 @@ import pytest
 from ftbi.prebid.holdout import check_holdout, with_holdout
 from ftbi.prebid.models import Model
 from ftbi.schemas.errors import InputError
-from tests.support.closed_loop import model
 from tests.support.drivers import DRIVERS, Serve, dictate_shares
 from tests.support.logs import ftbi, save
 from tests.support.serving import FakeClock, weights_in
+from tests.support.simulations.closed_loop import model
 
 NEWS = "news.example"
 

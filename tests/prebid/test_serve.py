@@ -15,10 +15,10 @@ from ftbi.prebid import history
 from ftbi.prebid.service import FloorsService
 from ftbi.schemas.outputs import Selections
 from ftbi.schemas.settings import Settings
-from tests.support.closed_loop import ALGORITHMS, model, selection
+from tests.support.inputs.prebid_logs import auction, line, server_event
 from tests.support.logs import START, ftbi, replay, rows_counted, save
-from tests.support.prebid_logs import auction, line, server_event
 from tests.support.serving import fetch, serving, version_now, weights_now
+from tests.support.simulations.closed_loop import ALGORITHMS, model, selection
 from tests.support.streaming import ask, metric, running, until
 
 EVEN, FIRST, SECOND = ({"a1": first, "a2": 100 - first} for first in (50, 90, 10))

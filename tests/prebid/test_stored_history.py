@@ -1,4 +1,4 @@
-"""Floors histories that earlier releases wrote; see tests/support/freeze_floors.py."""
+"""Floors histories that earlier releases wrote; see tests/support/releases/freeze_floors.py."""
 
 import json
 import shutil
@@ -12,8 +12,8 @@ from ftbi.connectors.results.selections import FolderSelectionReader
 from ftbi.formats.prebid.shares import parse_floors
 from ftbi.prebid import history
 from ftbi.prebid.service import FloorsService
-from tests.support.freeze_floors import ESCAPED, NEWS, NO_RESULTS
 from tests.support.logs import ftbi, read_csv, rows_counted, save
+from tests.support.releases.freeze_floors import ESCAPED, NEWS, NO_RESULTS
 from tests.support.serving import fetch, floors_path, recorded, serving, version_now, weights_in
 from tests.support.streaming import stored
 

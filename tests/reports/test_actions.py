@@ -11,10 +11,17 @@ from ftbi.connectors.results.folder import Run
 from ftbi.reports.advice.shrinkage import moderated_errors, shrink
 from ftbi.reports.text.wording import without_options
 from ftbi.schemas.names import printable_apart
+from tests.support.inputs.prebid_logs import browser_event, line, publish, traffic
 from tests.support.logs import ftbi, publisher_rows, read_csv, replay, save, summary, write_csv
-from tests.support.portfolios import Market, Portfolio, ever_wrong, is_wrong, reports, total_outcome
-from tests.support.prebid_logs import browser_event, line, publish, traffic
-from tests.support.trials import advice_of
+from tests.support.simulations.portfolios import (
+    Market,
+    Portfolio,
+    ever_wrong,
+    is_wrong,
+    reports,
+    total_outcome,
+)
+from tests.support.simulations.trials import advice_of
 
 BOTH, EVEN = ("--algorithms", "a1,a2"), (0.5, 0.5)
 MIXED = [Market(0.1), Market(-0.1), Market(swap=0.15)]

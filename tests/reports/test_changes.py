@@ -8,7 +8,11 @@ import pytest
 
 from ftbi import Settings
 from ftbi.schemas.times import HOUR, MINUTE, SECOND, to_datetime
-from tests.support.changing import (
+from tests.support.logs import ftbi, read_csv, replay, rows_counted, save, summary
+from tests.support.nights import assert_same_tables, chain, cut_at, night, report
+from tests.support.pages import downloaded_rows, opened, table
+from tests.support.serving import weights_in
+from tests.support.simulations.changing import (
     Stage,
     as_table,
     even,
@@ -18,10 +22,6 @@ from tests.support.changing import (
     reports,
     simulate,
 )
-from tests.support.logs import ftbi, read_csv, replay, rows_counted, save, summary
-from tests.support.nights import assert_same_tables, chain, cut_at, night, report
-from tests.support.pages import downloaded_rows, opened, table
-from tests.support.serving import weights_in
 
 FORECAST = "--policy", "forecast"
 

@@ -28,8 +28,8 @@ from tests.support.logs import (
     without_details,
     write_csv,
 )
+from tests.support.simulations.trials import at_the_end, logs_of, scaled
 from tests.support.streaming import STORED, assert_same_results
-from tests.support.trials import at_the_end, logs_of, scaled
 
 THREE = "--algorithms", "a1,a2,a3"
 

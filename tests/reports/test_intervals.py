@@ -16,8 +16,8 @@ from ftbi.reports.intervals import (
     boundary,
     estimate_lift,
 )
-from tests.support import trials as simulated
-from tests.support.trials import (
+from tests.support.simulations import trials as simulated
+from tests.support.simulations.trials import (
     Day,
     Trial,
     advice_over_time,

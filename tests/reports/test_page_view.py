@@ -8,7 +8,6 @@ import pytest
 from pypdf import PdfReader
 
 from ftbi.prebid.pins import PinFile
-from tests.support.closed_loop import model
 from tests.support.logs import START, ftbi, publisher_rows, read_csv, replay, save, write_csv
 from tests.support.pages import (
     assert_follows_results,
@@ -20,6 +19,7 @@ from tests.support.pages import (
     table,
 )
 from tests.support.serving import serving
+from tests.support.simulations.closed_loop import model
 from tests.support.streaming import running
 
 PREFIX = "a-network-of-regional-news-sites.example/the-same-long-path/"

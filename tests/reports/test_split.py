@@ -9,7 +9,15 @@ import pytest
 
 from ftbi.experiments.first_price import expected_revenue, first_price_revenue, thin_market
 from tests.support.logs import START, ftbi, read_csv, records, replay, rows_counted, write_csv
-from tests.support.trials import Trial, at_the_end, by_baseline, first_price, logs_of, split, trials
+from tests.support.simulations.trials import (
+    Trial,
+    at_the_end,
+    by_baseline,
+    first_price,
+    logs_of,
+    split,
+    trials,
+)
 
 BOTH = ("--algorithms", "a1,a2")
 

@@ -22,9 +22,9 @@ from ftbi.runtime import checkpoints
 from ftbi.runtime.cells import Cells
 from ftbi.runtime.changelog import StateChangelog, StateChanges
 from ftbi.schemas.records import to_json
+from tests.support.inputs.lakes import ROWS as LAKE_ROWS
+from tests.support.inputs.lakes import Delta, Iceberg
 from tests.support.keyed import KINDS, as_split
-from tests.support.lakes import ROWS as LAKE_ROWS
-from tests.support.lakes import Delta, Iceberg
 from tests.support.logs import ftbi, records, replay, rows_counted, write_csv
 from tests.support.streaming import (
     ask,

@@ -1,7 +1,7 @@
 """What a release has stored must open in every later one. Never rewrite tests/stored.
 
 For a new format, add a folder: `python -m tests.runtime.test_stored_state tests/stored/vN`,
-and then the same with tests.support.freeze.
+and then the same with tests.support.releases.freeze.
 """
 
 import json

@@ -12,8 +12,8 @@ from ftbi.prebid.folder import FloorsFolder
 from ftbi.prebid.service import FloorsService
 from ftbi.prebid.updater import FloorsUpdater
 from ftbi.schemas.settings import Settings
-from tests.support.closed_loop import selection
 from tests.support.serving import version_now
+from tests.support.simulations.closed_loop import selection
 
 
 def dictate_shares(monkeypatch):

@@ -23,10 +23,10 @@ from ftbi.connectors.results import folder_sink
 from ftbi.connectors.results.folder import latest_lifts
 from ftbi.connectors.results.selections import FolderSelectionReader
 from ftbi.prebid.service import FloorsService
-from tests.support.changing import even, event_line, models_of
 from tests.support.logs import START, ftbi, read_csv, records, rows_counted, save
 from tests.support.nights import TABLES
 from tests.support.serving import FakeClock, version_now, weights_in
+from tests.support.simulations.changing import even, event_line, models_of
 from tests.support.streaming import assert_same_results
 
 PUBLISHERS = "news.example", "games.example"

@@ -17,7 +17,7 @@ from ftbi.connectors.results.folder import latest_lifts
 from ftbi.schemas.records import defaults, to_json
 from tests.support.logs import HEADER, assert_same_lifts, avro_message, records, unique_decisions
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 
 
 class Servers:

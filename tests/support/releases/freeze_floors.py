@@ -1,6 +1,6 @@
 """Have a release write a floors history, and store it for tests/prebid/test_stored_history.py.
 
-    python tests/support/freeze_floors.py PATH/TO/ftbi tests/stored/vN/floors-history
+    python tests/support/releases/freeze_floors.py PATH/TO/ftbi tests/stored/vN/floors-history
 
 It imports nothing from ftbi, so it works with any release. The folder gets:
 

@@ -1,17 +1,17 @@
 """Have the installed release replay half of some logs as two nights, and keep their folders.
 
-`python -m tests.support.freeze_night tests/stored/vN`. test_nightly.py then has every later
-release continue them.
+`python -m tests.support.releases.freeze_night tests/stored/vN`. test_nightly.py then has every
+later release continue them.
 """
 
 import shutil
 import sys
 from pathlib import Path
 
-from tests.support.freeze import ROWS, WATCHED
 from tests.support.keyed import as_split
 from tests.support.logs import MIDNIGHT
 from tests.support.nights import chain, cut_at
+from tests.support.releases.freeze import ROWS, WATCHED
 
 NOON = MIDNIGHT.replace(hour=12)
 JOINED = [

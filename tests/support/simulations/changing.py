@@ -20,8 +20,8 @@ from ftbi.schemas.outputs import Lifts
 from ftbi.schemas.records import SHARE_SCALE
 from ftbi.schemas.running_sets import RunningSet, name_hash
 from ftbi.schemas.times import MINUTE, SECOND, to_datetime
+from tests.support.inputs.prebid_logs import STAMP, auction, browser_event, line
 from tests.support.logs import ftbi, save
-from tests.support.prebid_logs import STAMP, auction, browser_event, line
 
 
 class Stage(NamedTuple):

@@ -11,7 +11,7 @@ from ftbi.prebid.allocation import TrafficAllocator
 from ftbi.schemas.settings import Settings
 from ftbi.schemas.times import DAY, SECOND
 from tests.support.logs import START
-from tests.support.trials import as_logged
+from tests.support.simulations.trials import as_logged
 
 ALGORITHMS = ("a1", "a2")
 LATENESS = 60 * SECOND

@@ -1,6 +1,6 @@
 """Have the installed release stop four streams at midday, and keep what they stored.
 
-`python -m tests.support.freeze tests/stored/vN`, with `scripts/cluster.sh` stopped.
+`python -m tests.support.releases.freeze tests/stored/vN`, with `scripts/cluster.sh` stopped.
 test_upgrade.py then has every later release finish them.
 """
 
@@ -14,8 +14,8 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from ftbi.connectors.results.folder import latest_lifts
-from tests.support.cluster import Servers, Topic
 from tests.support.logs import ftbi, write_csv
+from tests.support.services.cluster import Servers, Topic
 from tests.support.streaming import LATENESS, background, running, until
 
 MORNING = 900

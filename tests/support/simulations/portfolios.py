@@ -9,7 +9,7 @@ from ftbi.reports.advice.worth import NOTHING
 from ftbi.reports.money import Money
 from ftbi.reports.report import Report
 from ftbi.reports.results import Results
-from tests.support.trials import Day, as_logged, lifts_at
+from tests.support.simulations.trials import Day, as_logged, lifts_at
 
 DAYS = 7
 """The advice is given after this many, and valued on as many again."""

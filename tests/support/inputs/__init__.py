@@ -1,0 +1,1 @@
+"""Builders and readers of input formats."""

@@ -1,0 +1,1 @@
+"""Scripts that write the samples in tests/stored."""

@@ -1,0 +1,1 @@
+"""Brokers, clusters and buckets: real ones on loopback, and mocks."""

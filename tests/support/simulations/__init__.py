@@ -1,0 +1,1 @@
+"""Simulated tests with known answers."""
