@@ -12,6 +12,7 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from itertools import count
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import pytest
 from hypothesis import strategies as st
@@ -24,7 +25,7 @@ from ftbi.connectors.results.folder import latest_lifts
 from ftbi.connectors.results.selections import FolderSelectionReader
 from ftbi.prebid.service import FloorsService
 from tests.support.logs import START, ftbi, read_csv, records, rows_counted, save
-from tests.support.nights import TABLES
+from tests.support.nights import TABLES, report
 from tests.support.serving import FakeClock, version_now, weights_in
 from tests.support.simulations.changing import even, event_line, models_of
 from tests.support.streaming import assert_same_results
@@ -32,7 +33,7 @@ from tests.support.streaming import assert_same_results
 PUBLISHERS = "news.example", "games.example"
 MEANS = {"low": 1, "high": 1.5, "new": 2, "ml@1": 0.5, "ml@2": 0.5}
 HOLDOUT, KEEP = 0.2, timedelta(days=1)
-names = st.sampled_from([*MEANS])
+names, publishers = st.sampled_from([*MEANS]), st.sampled_from(PUBLISHERS)
 
 
 class Crash(Exception):
@@ -50,22 +51,40 @@ class LiveLoop(RuleBasedStateMachine):
         self.log, self.live = save(self.folder / "logs/events.log", ""), self.folder / "live"
         self.numbers, self.pins, self.pages = count(), {}, defaultdict(list)
         self.auctions, self.weights, self.revenue = Counter(), Counter(), 0
+        self.duplicates, self.nights = 0, [b""]
 
     @initialize(
         policy=st.sampled_from(["forecast", "ftbi", "auto"]),
         reset=st.sampled_from(["day", "never"]),
         delay=st.sampled_from(["0", "5m"]),
+        zone=st.sampled_from(["UTC", "Asia/Kolkata"]),
+        own_models=st.booleans(),
     )
-    def start(self, policy, reset, delay):
-        self.options = "--policy", policy, "--reset", reset, "--delay", delay, "--alias", "ml=ml@*"
-        self.models = models_of(even("low", "high"))
-        save(self.folder / "models.json", json.dumps(self.models))
+    def start(self, policy, reset, delay, zone, own_models):
+        self.options = "--policy", policy, "--reset", reset, "--delay", delay, "--timezone", zone
+        self.options, self.zone = (*self.options, "--alias", "ml=ml@*"), ZoneInfo(zone)
+        self.models_path = self.folder / ("models" if own_models else "models.json")
+        self.files = {
+            p: self.models_path / f"{p}.json" if own_models else self.models_path
+            for p in PUBLISHERS
+        }
+        self.models = {}
+        for publisher in PUBLISHERS:
+            self.save_models(publisher, models_of(even("low", "high")))
         self.start_serving()
         # Longer than the delay, or the replay alone would advise other settings.
         self.send_auctions(PUBLISHERS[0], 50, 0)
 
+    def save_models(self, publisher, models):
+        """Each has another size, so that an edit is seen even if the file's time is the same."""
+        self.models[self.files[publisher]] = models
+        save(self.files[publisher], json.dumps(models) + " " * next(self.numbers))
+
+    def groups_of(self, publisher):
+        return {g["modelVersion"]: g for g in self.models[self.files[publisher]]["modelGroups"]}
+
     def start_serving(self):
-        files = (str(self.folder / name) for name in ("models.json", "pin.json"))
+        files = str(self.models_path), str(self.folder / "pin.json")
         results, published = FolderSelectionReader(str(self.live)), str(self.folder / "published")
         self.service = FloorsService(results, *files, None, published, HOLDOUT, KEEP)
 
@@ -74,10 +93,7 @@ class LiveLoop(RuleBasedStateMachine):
         self.clock.advance(11)  # Past any wait before the models are read again.
         self.service.publisher.refresh()
         file = json.loads(version_now(self.service, publisher).content)
-        weights, groups = (
-            weights_in(file),
-            {g["modelVersion"]: g for g in self.models["modelGroups"]},
-        )
+        weights, groups = weights_in(file), self.groups_of(publisher)
         if (pin := self.pins.get(publisher, self.pins.get("*"))) in groups:
             assert [*weights] == [pin]
         else:
@@ -90,7 +106,7 @@ class LiveLoop(RuleBasedStateMachine):
         return file
 
     @rule(
-        publisher=st.sampled_from(PUBLISHERS),
+        publisher=publishers,
         auctions=st.sampled_from([1, 30, 300]),
         from_old_pages=st.sampled_from([0, 0.2, 1]),
     )
@@ -106,11 +122,13 @@ class LiveLoop(RuleBasedStateMachine):
                 (model,) = self.random.choices([*weights], [*weights.values()])
                 revenue = round(MEANS[model] * self.random.choice([0, 0.5, 1, 2.5]), 4)
                 now, draw = datetime.fromtimestamp(self.clock.now, UTC), (model, weights[model])
-                log.write(
-                    event_line(
-                        next(self.numbers), publisher, now, *draw, file["modelTimestamp"], revenue
-                    )
+                line = event_line(
+                    next(self.numbers), publisher, now, *draw, file["modelTimestamp"], revenue
                 )
+                is_resent = self.random.random() < 0.02
+                log.write(line * (1 + is_resent))
+                self.nights[-1] += line * (1 + is_resent)
+                self.duplicates += is_resent
                 name = model.partition("@")[0]
                 own = sum(w for other, w in weights.items() if other.partition("@")[0] == name)
                 self.auctions[publisher, name] += 1
@@ -118,29 +136,29 @@ class LiveLoop(RuleBasedStateMachine):
                 self.revenue += revenue
 
     @rule(
-        groups=st.lists(names, min_size=2, max_size=4, unique=True), floor=st.sampled_from([0.5, 1])
+        publisher=publishers,
+        groups=st.lists(names, min_size=2, max_size=4, unique=True),
+        floor=st.sampled_from([0.5, 1]),
     )
-    def edit_models(self, groups, floor):
+    def edit_models(self, publisher, groups, floor):
         """Adds, removes and reorders models, and changes one's rules. Pinned models stay."""
-        self.models = models_of(
-            even(*dict.fromkeys((*groups, *self.pins.values()))), {"high": floor}
-        )
-        save(self.folder / "models.json", json.dumps(self.models) + " " * next(self.numbers))
+        kept = dict.fromkeys((*groups, *self.pins.values()))
+        self.save_models(publisher, models_of(even(*kept), {"high": floor}))
         self.send_auctions(self.random.choice(PUBLISHERS), 30, 0.2)
 
-    @rule()
-    def break_models_for_a_while(self):
-        self.fetch(PUBLISHERS[0])
-        good = (path := self.folder / "models.json").read_text()
+    @rule(publisher=publishers)
+    def break_models_for_a_while(self, publisher):
+        self.fetch(publisher)
+        good = (path := self.files[publisher]).read_text()
         save(path, good[:40])
-        self.send_auctions(PUBLISHERS[0], 5, 0)
-        assert "models.json is not valid JSON" in str(self.service.publisher.problems())
+        self.send_auctions(publisher, 5, 0)
+        assert f"{path.name} is not valid JSON" in str(self.service.publisher.problems())
         save(path, good)
 
     @rule(publisher=st.sampled_from(["*", *PUBLISHERS]), k=st.integers(0, 1))
     def pin(self, publisher, k):
-        self.pins[publisher] = self.models["modelGroups"][k]["modelVersion"]
-        save(self.folder / "pin.json", json.dumps(self.pins))
+        self.pins[publisher] = [*self.groups_of(publisher.strip("*") or PUBLISHERS[0])][k]
+        save(self.folder / "pin.json", json.dumps(self.pins) + " " * next(self.numbers))
         self.send_auctions(self.random.choice(PUBLISHERS), 30, 0.2)
 
     @precondition(lambda self: self.pins)
@@ -161,9 +179,9 @@ class LiveLoop(RuleBasedStateMachine):
         self.start_serving()
         used = self.auctions.total()
         assert rows_counted(self.live) == {
-            "read": used,
+            "read": used + self.duplicates,
             "used": used,
-            "duplicate": 0,
+            "duplicate": self.duplicates,
             "rejected": 0,
         }
 
@@ -188,10 +206,12 @@ class LiveLoop(RuleBasedStateMachine):
     def rotate_log(self):
         self.log.rename(self.log.with_name(f"events.log.{next(self.numbers)}"))
         self.log.touch()
+        self.nights.append(b"")
 
     @rule(seconds=st.sampled_from([-100, 0]))
     def cross_midnight(self, seconds):
-        self.clock.advance((seconds - self.clock.now) % 86_400)
+        offset = self.zone.utcoffset(START).total_seconds()
+        self.clock.advance(int(seconds - offset - self.clock.now) % 86_400)
 
     @rule()
     def prune_history(self):
@@ -215,8 +235,19 @@ class LiveLoop(RuleBasedStateMachine):
         replayed, served = self.folder / "replayed", ("--published", self.folder / "served")
         assert ftbi("replay", self.log.parent, *served, "--out", replayed, *self.options) == 0
         assert_same_results(self.live, replayed)
-        for name in TABLES:
-            assert (self.live / name).read_text() == (replayed / name).read_text(), name
+        for ours in (self.live, self.replay_each_rotated_log(served)):
+            for name in TABLES:
+                assert (ours / name).read_text() == (replayed / name).read_text(), (ours, name)
+
+    def replay_each_rotated_log(self, served):
+        """As a nightly job would. Returns the report on all the nights."""
+        folders = []
+        for n, lines in enumerate(self.nights):
+            log, out = save(self.folder / f"nights/{n}.log", lines), self.folder / f"night-{n}"
+            learned = ("--learned", folders[-1]) if folders else ()
+            assert ftbi("replay", log, *served, "--out", out, *learned, *self.options) == 0
+            folders.append(out)
+        return report(self.folder, *folders)
 
     def teardown(self):
         try:
