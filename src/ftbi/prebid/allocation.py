@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..schemas.errors import InputError
 from ..schemas.records import Selection
 from ..schemas.settings import Settings
 from ..schemas.times import DAY, SECOND
-from .holdout import with_holdout
+from .holdout import check_holdout, with_holdout
 from .model_store import ModelStore
 from .models import Model, logged_names
 from .pins import PinFile
@@ -35,6 +36,15 @@ class CachedWeights(NamedTuple):
     expires_at: float
 
 
+def _check_shares(explore: float | None, holdout: float, path: str, model: Model) -> None:
+    check_holdout(path, model, holdout)
+    if explore and explore > 1 - 1 / len(model.names) + 1e-9:
+        raise InputError(
+            f"{path}: with {len(model.names)} groups, --explore would leave the selected algorithm "
+            "less traffic than the others"
+        )
+
+
 class TrafficAllocator:
     """`settings` is None while there are no results. `explore` is None unless the user set it."""
 
@@ -47,13 +57,9 @@ class TrafficAllocator:
         holdout: float = 0,
     ) -> None:
         self.settings, self._explore, self.holdout = settings, explore, holdout
-        self.models = ModelStore(models, settings, holdout)
+        self.models = ModelStore(models, settings, partial(_check_shares, explore, holdout))
         self.pins = PinFile(pin, self.models.algorithms)
         self._cache: dict[str, CachedWeights] = {}
-        if explore and explore > 1 - 1 / len(self.models.algorithms) + 1e-9:
-            raise InputError(
-                "--explore would leave the selected algorithm less traffic than the others"
-            )
 
     def refresh_models(self) -> None:
         self.models.refresh(self.settings)
@@ -63,16 +69,34 @@ class TrafficAllocator:
 
     def problems(self) -> list[str]:
         parts = ("models", self.models.problems), ("pin file", self.pins.problems)
-        return [f"the {part} cannot be used: {why}" for part, found in parts for why in found[:5]]
+        unusable = [f"the {part} cannot be used: {why}" for part, each in parts for why in each[:5]]
+        return [*unusable, *self._unapplied_pins()]
+
+    def _unapplied_pins(self) -> Iterator[str]:
+        """With a folder of models, a pin can name a model that only other publishers have."""
+        lacking = [
+            (publisher, pin)
+            for publisher in (self.models.publishers() if self.pins.pinned else ())
+            if (pin := self.pins.get(publisher)) and (model := self.models.get(publisher))
+            if pin not in model.keys
+        ]
+        if lacking:
+            publisher, pin = min(lacking)
+            yield (
+                f"a pin is not in force: the pinned model is not in the models file of "
+                f"{len(lacking):,} of the publishers, such as {pin} for {publisher}"
+            )
 
     def warnings(self) -> Iterator[str]:
-        if self._explore == 0:
+        if (explore := self._explore) == 0:
             yield "with no exploring, the other algorithms get no traffic and can never win"
-        elif self._explore:
-            weights = leader_weights(len(self.models.algorithms), 0, self._explore)
-            if abs((explored := 1 - weights[0] / sum(weights)) - self._explore) > 1e-9:
-                yield f"whole weights up to 100 come nearest to --explore with {explored:.2%}"
+        elif explore:
+            for groups in sorted(self.models.group_counts):
+                weights = leader_weights(groups, 0, explore)
+                if abs((explored := 1 - weights[0] / sum(weights)) - explore) > 1e-9:
+                    yield f"whole weights up to 100 come nearest to --explore with {explored:.2%}"
         yield from self.models.warnings()
+        yield from self._unapplied_pins()
 
     def expiry_warnings(self, selections: Mapping[str, Selection]) -> Iterator[str]:
         """Yields one warning if any selection is older than the policy's state TTL."""

@@ -1,7 +1,7 @@
 """The files of `--models`, reloaded when they change. A broken edit leaves the last good model."""
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from urllib.parse import unquote
 
 from ..connectors import storage
@@ -9,17 +9,21 @@ from ..connectors.storage import FileInfo, is_remote
 from ..schemas.errors import InputError, error_message
 from ..schemas.names import file_stem
 from ..schemas.settings import Settings
-from .holdout import check_holdout
 from .models import Model, load_model
 
 _MAX_FILE_BYTES = 64 << 20
 
 
 class ModelStore:
-    """`path` is one file for all publishers, or a folder of <publisher>.json."""
+    """`path` is one file for all publishers, or a folder of <publisher>.json.
 
-    def __init__(self, path: str, settings: Settings | None, holdout: float = 0) -> None:
-        self.path, self._settings, self._holdout = path, settings, holdout
+    `check` takes a file's path and its model, and raises InputError to refuse it.
+    """
+
+    def __init__(
+        self, path: str, settings: Settings | None, check: Callable[[str, Model], None]
+    ) -> None:
+        self.path, self._settings, self._check = path, settings, check
         self.is_folder = storage.info(path) is None
         self._models: dict[str, Model] = {}
         self._seen: dict[str, FileInfo] = {}
@@ -64,7 +68,7 @@ class ModelStore:
             content = storage.read(path) or b""
             self._seen[path] = info
             model = load_model(path, content, self._settings)
-            check_holdout(path, model, self._holdout)
+            self._check(path, model)
             self._models[path] = model
             self._errors.pop(path, None)
             self.load_count += 1
@@ -86,6 +90,10 @@ class ModelStore:
     @property
     def algorithms(self) -> Collection[str]:
         return {n: 1 for model in [*self._models.values()] for n in model.names}
+
+    @property
+    def group_counts(self) -> set[int]:
+        return {len(model.names) for model in [*self._models.values()]}
 
     def warnings(self) -> Iterator[str]:
         for path, model in sorted(self._models.items()):
