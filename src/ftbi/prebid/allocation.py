@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Mapping
 from functools import partial
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -62,30 +63,34 @@ class TrafficAllocator:
         self._cache: dict[str, CachedWeights] = {}
 
     def refresh_models(self) -> None:
-        self.models.refresh(self.settings)
+        self.models.refresh(self.settings, {*self.pins.pinned.values()})
 
     def refresh_pins(self) -> None:
         self.pins.refresh(self.models.algorithms)
 
+    def model(self, publisher: str | None) -> Model | None:
+        return self.models.get(publisher, self.pins.get(publisher))
+
     def problems(self) -> list[str]:
         parts = ("models", self.models.problems), ("pin file", self.pins.problems)
         unusable = [f"the {part} cannot be used: {why}" for part, each in parts for why in each[:5]]
-        return [*unusable, *self._unapplied_pins()]
+        return [*unusable, *self._missing_pins()]
 
-    def _unapplied_pins(self) -> Iterator[str]:
-        """With a folder of models, a pin can name a model that only other publishers have."""
-        lacking = [
-            (publisher, pin)
-            for publisher in (self.models.publishers() if self.pins.pinned else ())
-            if (pin := self.pins.get(publisher)) and (model := self.models.get(publisher))
+    def _missing_pins(self) -> Iterator[str]:
+        """A pinned model may have been removed, or be one that only other publishers have."""
+        store, pins = self.models, self.pins
+        publishers = store.publishers() if store.is_folder and pins.pinned else pins.pinned
+        missing = sorted(
+            (pin in (self.model(publisher) or model).keys, publisher, pin)
+            for publisher in publishers
+            if (pin := pins.get(publisher)) and (model := store.get(publisher))
             if pin not in model.keys
-        ]
-        if lacking:
-            publisher, pin = min(lacking)
-            yield (
-                f"a pin is not in force: the pinned model is not in the models file of "
-                f"{len(lacking):,} of the publishers, such as {pin} for {publisher}"
-            )
+        )
+        for is_kept, group in groupby(missing, lambda found: found[0]):
+            (_, publisher, pin), *others = group
+            problem = f"a pinned model is missing: the models of {publisher} lack {pin}, so "
+            problem += "its floors stay until the pin ends" if is_kept else "it is not pinned"
+            yield problem + f"; the same goes for {len(others):,} more" * bool(others)
 
     def warnings(self) -> Iterator[str]:
         if (explore := self._explore) == 0:
@@ -96,7 +101,7 @@ class TrafficAllocator:
                 if abs((explored := 1 - weights[0] / sum(weights)) - explore) > 1e-9:
                     yield f"whole weights up to 100 come nearest to --explore with {explored:.2%}"
         yield from self.models.warnings()
-        yield from self._unapplied_pins()
+        yield from self._missing_pins()
 
     def expiry_warnings(self, selections: Mapping[str, Selection]) -> Iterator[str]:
         """Yields one warning if any selection is older than the policy's state TTL."""

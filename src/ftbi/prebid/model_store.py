@@ -26,6 +26,8 @@ class ModelStore:
         self.path, self._settings, self._check = path, settings, check
         self.is_folder = storage.info(path) is None
         self._models: dict[str, Model] = {}
+        self._pinned_models: dict[tuple[str, str], Model] = {}
+        """By path and pin, the last model that had a group which was removed while pinned."""
         self._seen: dict[str, FileInfo] = {}
         self._errors: dict[str, str] = {}
         self.problems: list[str] = []
@@ -46,7 +48,10 @@ class ModelStore:
             raise InputError(f"{self.path} has a model for no publisher; each is <publisher>.json")
         return found
 
-    def refresh(self, settings: Settings | None) -> None:
+    def refresh(self, settings: Settings | None, pinned: Collection[str] = ()) -> None:
+        self._pinned_models = {
+            k: model for k, model in self._pinned_models.items() if k[1] in pinned
+        }
         if settings != self._settings:
             self._settings, self._seen = settings, {}
         try:
@@ -56,12 +61,12 @@ class ModelStore:
             return
         for path, info in files.items():
             if self._seen.get(path) != info:
-                self._load(path, info)
+                self._load(path, info, pinned)
         errors = [error for path, error in sorted(self._errors.items()) if path in files]
         missing = [f"{path} is missing" for path in sorted(self._models.keys() - files.keys())]
         self.problems = errors + missing
 
-    def _load(self, path: str, info: FileInfo) -> None:
+    def _load(self, path: str, info: FileInfo, pinned: Collection[str]) -> None:
         try:
             if info.size > _MAX_FILE_BYTES:
                 raise InputError(f"{path} is larger than {_MAX_FILE_BYTES >> 20} MiB")
@@ -69,18 +74,24 @@ class ModelStore:
             self._seen[path] = info
             model = load_model(path, content, self._settings)
             self._check(path, model)
+            if old := self._models.get(path):
+                self._pinned_models |= {(path, key): old for key in old.keys if key in pinned}
             self._models[path] = model
             self._errors.pop(path, None)
             self.load_count += 1
         except (InputError, OSError) as error:
             self._errors[path] = error_message(error)
 
-    def get(self, publisher: str | None) -> Model | None:
-        """Looks only in memory, so `publisher` may be untrusted."""
-        if not self.is_folder:
-            return self._models[self.path]
-        stems = () if publisher is None else (file_stem(publisher), publisher)
-        return next(filter(None, (self._models.get(f"{self.path}/{s}.json") for s in stems)), None)
+    def get(self, publisher: str | None, pin: str | None = None) -> Model | None:
+        """Looks only in memory, so `publisher` may be untrusted. No edit ends a `pin`."""
+        path = self.path
+        if self.is_folder:
+            stems = () if publisher is None else (file_stem(publisher), publisher)
+            path = next((p for s in stems if (p := f"{self.path}/{s}.json") in self._models), "")
+        model = self._models.get(path)
+        if model and pin and pin not in model.keys:
+            return self._pinned_models.get((path, pin), model)
+        return model
 
     def publishers(self) -> list[str]:
         """Those that a folder of models names."""

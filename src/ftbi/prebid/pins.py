@@ -52,7 +52,7 @@ class PinFile:
             raise InputError(
                 f"{self.path} must be an object of publishers and algorithms, {example}"
             )
-        known = {name.lower() for name in algorithms}
+        known = {*map(str.lower, algorithms), *self.pinned.values()}
         for publisher, algorithm in pins.items():
             if not isinstance(algorithm, str) or algorithm.strip().lower() not in known:
                 pin = f"{printable(publisher, 80)} to {printable(str(algorithm), 80)}"

@@ -101,7 +101,7 @@ class FloorsPublisher:
     def _target(self, publisher: Owner, previous: FloorsVersion | None) -> _Target | None:
         """Returns None if the publisher has no model."""
         allocator, source = self.allocator, self._source
-        if (model := allocator.models.get(publisher)) is None:
+        if (model := allocator.model(publisher)) is None:
             return None
         selection = source.selections.get(publisher or "")
         fallback = previous if selection or not source.is_new(publisher) else None
@@ -161,7 +161,7 @@ class FloorsPublisher:
             return {**self.versions}, {}
         found, failures = self._folder.read(owners)
         for owner, version in found.items():
-            if model := self.allocator.models.get(owner):
+            if model := self.allocator.model(owner):
                 found[owner] = version.attributed_to(model)
         return found, failures
 
@@ -170,7 +170,7 @@ class FloorsPublisher:
     ) -> Inputs | None:
         """What the file should be made from. Returns None to leave it as it is."""
         holdout = self.allocator.holdout
-        if (model := self.allocator.models.get(owner)) is None:
+        if (model := self.allocator.model(owner)) is None:
             return None
         if previous := in_use.get(owner) or self._history.latest(owner, model):
             self.versions[owner] = previous = previous.attributed_to(model)
