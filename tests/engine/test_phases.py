@@ -199,6 +199,16 @@ def test_a_column_of_ids_taken_for_the_algorithm_is_rejected():
     assert rejected[-1]["row"]["algorithm"] == str(rejected[-1]["position"] - 1)
 
 
+def test_wrong_shares_do_not_make_a_phase_of_every_subset():
+    names = "abcdefghijklmnop"
+    log = simulate(rng(), [Stage(even(*names), 20_000)], step=SECOND)
+    log = log._replace(shares=np.where(rng().random(20_000) < 0.9, 0.5, 0.25))
+    log.drawn[rng().random(20_000) < 0.7], log.drawn[::2] = "a", "b"
+    found = learned({"p": log}, FORECAST, prebid=False, cuts=(0.01, 0.5))
+    (lift,) = found["lift"]
+    assert not found["rejected"] and 1 < len([*fastavro.reader(io.BytesIO(lift["phases"]))]) < 300
+
+
 def test_shares_that_move_do_not_change_a_tables_running_set():
     """The latest shares of two of three often add up to 1 by chance."""
     random = rng()

@@ -203,6 +203,71 @@ def test_wrong_shares_in_two_phases_of_a_day_do_not_cancel(tmp_path, source):
 
 
 @either
+@pytest.mark.parametrize(
+    ("means", "advice"),
+    [({"new": 1.5}, "wait"), ({"new": 0.7, "high": 1.5}, "serve high and stop")],
+)
+def test_advice_keeps_the_comparisons_of_a_retired_models_phases_but_not_its_gains(
+    tmp_path, source, means, advice
+):
+    """`new` ran for nearly all of the log."""
+    log = log_of(
+        [Stage(even("low", "high", "new"), 20_000), Stage(even("low", "high"), 200)], means
+    )
+    out = run_of(tmp_path, {"p": log}, source, *FORECAST, named="low,high,new")
+    (action,) = read_csv(out / "actions.csv")
+    assert action["advice"].startswith(advice) and action["meanwhile"] == ""
+
+
+@either
+def test_a_pin_to_the_loser_costs_its_whole_loss(tmp_path, source):
+    day = 24 * HOUR // (30 * SECOND)
+    logs = {
+        name: log_of([Stage(even("low", "high"), 4 * day), Stage(even(*last), day)], {"high": 0.5})
+        for name, last in (("even", ("low", "high")), ("pinned", ("high",)))
+    }
+    rows = read_csv(run_of(tmp_path, logs, source, *FORECAST) / "actions.csv")
+    costs = {row["publisher"]: float(row["waiting_cost_per_day"]) for row in rows}
+    assert costs["pinned"] == pytest.approx(2 * costs["even"], rel=0.1)
+
+
+def test_earned_counts_the_first_rows_of_a_publisher_with_other_algorithms(tmp_path):
+    logs = {f"p{n}": log_of([Stage(even("low", "new"), 300)], seed=n) for n in range(8)}
+    out = run_of(tmp_path, logs, "table")
+    for name in ("lift.csv", "publishers.csv"):
+        earned = {row["publisher"]: float(row["earned"]) for row in read_csv(out / name)}
+        assert earned == pytest.approx({name: log.revenue.sum() for name, log in logs.items()})
+
+
+@pytest.mark.parametrize(("staying", "decimals"), [(3, 2), (3, 3), (6, 2), (6, 3), (7, 2)])
+def test_a_model_leaves_a_table_whose_shares_are_rounded(tmp_path, staying, decimals):
+    names = "abcdefgh"[: staying + 1]
+    log = log_of([Stage(even(*names), 3000), Stage(even(*names[:-1]), 3000)])
+    log = log._replace(shares=log.shares.round(decimals))
+    out = run_of(tmp_path, {"p": log}, "table", *FORECAST, named=",".join(names))
+    assert_sound(out, 6000)
+    assert events(out) == [f"{names[-1]} left"]
+
+
+def test_a_small_share_is_not_taken_for_a_rounding_error(tmp_path):
+    log = log_of([Stage({"a": 33, "b": 33, "c": 33, "d": 1}, 9000)])
+    out = run_of(tmp_path, {"p": log}, "table", named="a,b,c,d")
+    assert int(by_algorithm(out)["d"]["compared_auctions"]) == 9000 and not events(out)
+
+
+@pytest.mark.parametrize(
+    ("later", "expected"), [(("low", "high"), "new left"), (("high",), "high pinned")]
+)
+def test_old_pages_in_a_table_lose_no_rows_and_make_one_change(tmp_path, later, expected):
+    """A tenth of the auctions have the old algorithms, on both sides of a midnight."""
+    old, new = even("low", "high", "new"), even(*later)
+    overlap = [Stage(new, 27), Stage(old, 3)] * 200
+    log = log_of([Stage(old, 15_000), *overlap, Stage(new, 2000)], step=5 * SECOND)
+    out = run_of(tmp_path, {"p": log}, "table", *FORECAST, named="low,high,new")
+    assert rows_counted(out)["used"] == 23_000 and events(out) == [expected]
+
+
+@either
 def test_an_alias_joins_dated_names(tmp_path, source):
     stages = [Stage(even("low", f"ml@{day}"), 1500, means={f"ml@{day}": 1.3}) for day in range(4)]
     out = run_of(tmp_path, {"p": log_of(stages)}, source, "--alias", "ml=ML@*", named="low,ml")

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..schemas.records import SIMULATED, Json
 from ..schemas.times import DAY
-from .advice import Advice, advise, days_covered
+from .advice import Advice, advise, days_covered, switching_leads
 from .advice.plan import Plan, plan_for
 from .advice.worth import Worth, appraise
 from .diagnostics import PublisherNames, Withheld
@@ -158,7 +158,18 @@ class Report:
     @cached_property
     def _deciding(self) -> tuple[Estimator, Estimator, np.ndarray]:
         """By publisher and by day, with the days' owners; see `Phases.deciding`."""
-        if (deciding := self.phases.deciding()) is None:
+        found, running = self._estimators(np.zeros(len(self.names), bool)), self.phases.running
+        has_retired = (found[0].sums.has_run & ~running).any(axis=1)
+        # What switching gained may have come from an algorithm that is no longer there.
+        if (
+            has_retired.any()
+            and (doubtful := has_retired & switching_leads(found[0], running)).any()
+        ):
+            return self._estimators(doubtful)
+        return found
+
+    def _estimators(self, only_latest: np.ndarray) -> tuple[Estimator, Estimator, np.ndarray]:
+        if (deciding := self.phases.deciding(only_latest)) is None:
             return self.publishers, self.days, self.lifts.owners
         (totals, days, owners), faults, kind = deciding, self.publishers.faults, type(self.days)
         return kind(totals, faults), kind(days, faults.take(owners)), owners

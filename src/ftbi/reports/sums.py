@@ -18,7 +18,8 @@ ARM_SUMS = ("revenue", "weights", "squared_weights", "weighted", "sizes", "squar
 """What a split's comparison needs of each side, over the auctions that compare algorithms."""
 _REDUCERS = {"first": np.minimum, "last": np.maximum, "columns": np.maximum}
 _REDUCERS |= {"compared_first": np.minimum, "compared_last": np.maximum}
-_NOT_BY_ALGORITHM = ("first", "last", "counts", "anh", "ties", "draw_tests", "even", "in_pins")
+_NOT_BY_ALGORITHM = ("first", "last", "counts", "anh", "ties", "detailed", "draw_tests")
+_NOT_BY_ALGORITHM += ("even", "in_pins")
 _AROUND = {"money": (len(ALWAYS_RUN), 2), "gain_sums": (0, 1)}
 _AROUND |= dict.fromkeys(("sizes", "squares"), (len(BASELINES), 0))
 """How many columns come before and after the algorithms'."""
@@ -44,8 +45,10 @@ class Sums:
     """These two have a column for each of BASELINES and each algorithm."""
     ties: np.ndarray
     draws: np.ndarray
+    detailed: np.ndarray
+    """Auctions. This and the rest leave out days that an earlier release summed."""
     traffic: np.ndarray
-    """By algorithm. This and the rest leave out days that an earlier release summed."""
+    """By algorithm."""
     detailed_revenue: np.ndarray
     detailed_draws: np.ndarray
     algorithm_sums: np.ndarray
@@ -106,6 +109,7 @@ class Sums:
             lifts.by_algorithm("difference_squares", layout),
             lifts.table("ties", 5).astype(float),
             draws,
+            lifts.longs("auctions") * detailed.astype(float),
             traffic,
             revenue * detailed[:, None].astype(float),
             draws * detailed[:, None, None],
@@ -185,11 +189,6 @@ class Sums:
     @property
     def auctions(self) -> np.ndarray:
         return self.count("auctions")
-
-    @cached_property
-    def detailed(self) -> np.ndarray:
-        """The auctions that the fields from `traffic` on cover."""
-        return self.traffic.sum(axis=1)
 
     @property
     def algorithm_revenue(self) -> np.ndarray:

@@ -23,11 +23,14 @@ from ..unpacking import Unpacked
 
 TOO_MANY = f"more than {MAX_ALGORITHMS} algorithms were running, or joined on one day; see --alias"
 _ROUNDS_TO_LEAVE = 3
-_TOLERANCE = SHARE_SCALE // 1000  # For three or more shares, as a third is logged as 0.333.
+_PERCENT, _PERMILLE = SHARE_SCALE // 100, SHARE_SCALE // 1000
+_MAX_RETURNS = 128
+"""After so many in a day none leaves, as wrong shares could make a phase of every subset."""
 
 # A publisher's `logged_shares` is a table. Its first row has these, and then each member has a row.
-_MEMBERS, _JOINED_TODAY, _PINNED = range(3)
+_MEMBERS, _JOINED_TODAY, _PINNED, _FORMER = range(4)
 _NAME, _SHARE, _IN_ROUND, _MISSED = range(_COLUMNS := 4)
+# Unless `_FORMER` is 0, the day's count of returns follows, and the names that left or were pinned.
 # A run has these, and then its members' names if it has no header.
 _START, _DAY, _HEADER, _COUNT = range(_RUN_HEAD := 4)
 
@@ -55,44 +58,84 @@ def _header_changes(data: np.ndarray, sources: np.ndarray) -> np.ndarray:
 
 
 @kernel(_nrt=False)
-def _admit(table: np.ndarray, name: Long, share: Long) -> Long:
-    """The algorithm's row, which is new if it has none; 0 for a pin, or -1 if it may not join."""
+def _is_former(head: np.ndarray, former: np.ndarray, name: Long) -> bool:
+    k = 1
+    while k <= head[_FORMER] and former[k] != name:
+        k += 1
+    return k <= head[_FORMER]
+
+
+@kernel(_nrt=False)
+def _add_former(head: np.ndarray, former: np.ndarray, name: Long) -> None:
+    if not _is_former(head, former, name):
+        head[_FORMER] += 1
+        former[head[_FORMER]] = name
+
+
+@kernel(_nrt=False)
+def _admit(table: np.ndarray, former: np.ndarray, name: Long, share: Long) -> Long:
+    """The algorithm's row, which is new if it has none; 0 for a pin, or -1 if it may not join.
+
+    Old pages make an algorithm leave and return many times, and that counts as one join.
+    """
     head, row = table[0], 1
     while row <= head[_MEMBERS] and table[row, _NAME] != name:
         row += 1
     is_pin = share == SHARE_SCALE
     if row > head[_MEMBERS] and not (is_pin and name == head[_PINNED]):
-        if head[_JOINED_TODAY] == MAX_ALGORITHMS or (row > MAX_ALGORITHMS and not is_pin):
+        is_new = not _is_former(head, former, name)
+        is_full = row > MAX_ALGORITHMS and not is_pin
+        if is_full or (is_new and head[_JOINED_TODAY] == MAX_ALGORITHMS):
             return -1
-        head[_JOINED_TODAY] += 1
+        head[_JOINED_TODAY] += is_new
         if is_pin:
             head[_PINNED] = name
+            _add_former(head, former, name)
         else:
+            former[0] += not is_new and head[_FORMER] > 1
             head[_MEMBERS], table[row, _NAME], table[row, _SHARE] = row, name, -1
     return 0 if is_pin else row
 
 
 @kernel(_nrt=False)
-def _log_share(table: np.ndarray, row: Long, share: Long) -> bool:
-    """Returns whether an algorithm has left. One that was never drawn, with share 0, goes first."""
-    members, total, seen = table[0, _MEMBERS], share, 1
-    for other in range(1, members + 1):
+def _round_so_far(table: np.ndarray, row: Long, share: Long) -> tuple[Long, Long, Long]:
+    """With this draw: the sum of its shares, their count, and how far rounding may put it off.
+
+    Shares may have three decimals, or two if they are all equal.
+    """
+    total, count, rest, is_even, all_drawn = share, 1, 0, share % _PERCENT == 0, True
+    for other in range(1, table[0, _MEMBERS] + 1):
         if other != row and table[other, _IN_ROUND]:
-            total, seen = total + table[other, _SHARE], seen + 1
-    tolerance = _TOLERANCE if seen > 2 else 1
+            total, count = total + table[other, _SHARE], count + 1
+            is_even &= table[other, _SHARE] == share
+        elif other != row:
+            rest, all_drawn = rest + table[other, _SHARE], all_drawn and table[other, _SHARE] > 0
+    # What the sum lacks may be an algorithm's small share, and no rounding error.
+    if count <= 2 or (rest > 0 and total + rest == SHARE_SCALE):
+        return total, count, 1
+    error = count * (_PERCENT if is_even else _PERMILLE) // 2
+    return total, count, error if all_drawn else _PERMILLE
+
+
+@kernel(_nrt=False)
+def _log_share(table: np.ndarray, former: np.ndarray, row: Long, share: Long) -> bool:
+    """Returns whether an algorithm has left. One that was never drawn, with share 0, goes first."""
+    members, (total, seen, tolerance) = table[0, _MEMBERS], _round_so_far(table, row, share)
     restarts = table[row, _SHARE] not in (0, share) or total > SHARE_SCALE + tolerance
     for other in range(1, members + 1 if restarts else 0):
         table[other, _IN_ROUND] = 0
     table[row, _SHARE], table[row, _IN_ROUND], table[row, _MISSED] = share, 1, 0
     if restarts or seen == 1 or total < SHARE_SCALE - tolerance:
         return False
-    kept = 0
+    kept, may_leave = 0, former[0] < _MAX_RETURNS
     for other in range(1, members + 1):
         missed = table[other, _MISSED] + 1 - table[other, _IN_ROUND]
-        if missed < (_ROUNDS_TO_LEAVE if table[other, _SHARE] else 1):
+        if missed < (_ROUNDS_TO_LEAVE if table[other, _SHARE] else 1) or not may_leave:
             kept += 1
             table[kept, _NAME], table[kept, _SHARE] = table[other, _NAME], table[other, _SHARE]
             table[kept, _IN_ROUND], table[kept, _MISSED] = 0, missed
+        else:
+            _add_former(table[0], former, table[other, _NAME])
     table[0, _MEMBERS] = kept
     return kept < members
 
@@ -115,7 +158,7 @@ def _find_runs(
         np.zeros((1 + MAX_ALGORITHMS, _COLUMNS), np.int64),
         np.zeros(len(headers), np.bool_),
     )
-    flat = table.reshape(table.size)
+    flat, former = table.reshape(table.size), np.zeros(2 + 2 * MAX_ALGORITHMS, np.int64)
     for d in range(len(days)):
         p = days[d].publisher
         is_first, size = d == 0 or p != days[d - 1].publisher, saved.ends[p + 1] - saved.ends[p]
@@ -125,16 +168,21 @@ def _find_runs(
             for k in range(len(named)):
                 table[1 + k, _NAME] = named[k]
         elif is_first:
-            for word in range(size):
+            at_former = (1 + saved.words[saved.ends[p] + _MEMBERS]) * _COLUMNS
+            for word in range(at_former):
                 flat[word] = saved.words[saved.ends[p] + word]
+            for word in range(at_former, size):
+                former[word - at_former] = saved.words[saved.ends[p] + word]
         if days[d].opens:
-            table[0, _JOINED_TODAY] = 0
+            table[0, _JOINED_TODAY] = table[0, _FORMER] = 0
+        if not table[0, _FORMER]:
+            former[0] = 0
         changed, pinned = True, 0
         for i in range(days[d].start, days[d].end):
             drawn, row, members, was_pinned = columns.drawn[i], 0, table[0, _MEMBERS], pinned
             name = np.int64(named[drawn] if drawn < MAX_ALGORITHMS else drawn)
             if headers[i] < 0:
-                row = _admit(table, name, columns.shares[i])
+                row = _admit(table, former, name, columns.shares[i])
                 rejected[i], pinned = row < 0, name if row == 0 else 0
                 changed |= pinned != was_pinned or members != table[0, _MEMBERS]
             versions = columns.file_versions
@@ -148,12 +196,13 @@ def _find_runs(
                     runs[at + _RUN_HEAD + k] = pinned if pinned else table[1 + k, _NAME]
                     all_named = all_named and runs[at + _RUN_HEAD + k] == named[k]
                 at += _RUN_HEAD + count
-            changed = row > 0 and _log_share(table, row, columns.shares[i])
+            changed = row > 0 and _log_share(table, former, row, columns.shares[i])
         if d + 1 == len(days) or p != days[d + 1].publisher:
-            size = (1 + table[0, _MEMBERS]) * _COLUMNS
+            at_former = (1 + table[0, _MEMBERS]) * _COLUMNS
+            size = at_former + table[0, _FORMER] + (table[0, _FORMER] > 0)
             words, ends[p + 1] = ensure_capacity(words, ends[p] + size), ends[p] + size
             for word in range(size):
-                words[ends[p] + word] = flat[word]
+                words[ends[p] + word] = flat[word] if word < at_former else former[word - at_former]
     return runs[:at], PackedStates(words, ends), rejected, all_named
 
 

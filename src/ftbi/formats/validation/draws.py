@@ -58,12 +58,15 @@ def _naming(
     by_publisher: list[list[str]] = [[] for _ in range(groups.max() + 1)]
     for pair in np.unique((groups * len(names) + unnamed)[unnamed >= 0]).tolist():
         by_publisher[pair // len(names)].append(names[pair % len(names)])
-    for name in sorted({name for own in by_publisher for name in own})[:_MAX_WARNINGS]:
+    joined = sorted({name for own in by_publisher for name in own})
+    for name in joined[:_MAX_WARNINGS]:
         warning = (
             f"{printable(name, 60)} is not in --algorithms, and joined the test when it was first "
             "drawn. If it is another algorithm's name, use --alias"
         )
         context.stats.warnings[warning] = 1
+    if len(joined) > _MAX_WARNINGS:
+        context.stats.warnings["More names are not in --algorithms; see algorithms.csv"] = 1
     return Headers([RunningSet(tuple(own)) for own in by_publisher], groups.copy())
 
 

@@ -16,6 +16,7 @@ from .rules import (
     Advice,
     advise,
     days_covered,
+    switching_leads,
 )
 
 __all__ = [
@@ -34,4 +35,5 @@ __all__ = [
     "Advice",
     "advise",
     "days_covered",
+    "switching_leads",
 ]

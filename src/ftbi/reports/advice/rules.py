@@ -129,6 +129,17 @@ def days_covered(sums: Sums, run: tuple[int, int]) -> np.ndarray:
     return np.maximum((_span(sums, run) // HOUR + 1) / 24, 1)
 
 
+def _ranked(estimator: Estimator, running: np.ndarray) -> np.ndarray:
+    means = np.nan_to_num(np.where(running, estimator.revenue_per_auction, np.nan), nan=-np.inf)
+    return np.argsort(-means, axis=1, kind="stable")
+
+
+def switching_leads(estimator: Estimator, running: np.ndarray) -> np.ndarray:
+    """Whether switching is ahead of the best of the `running` columns, clearly or not."""
+    evidence, verdict, _ = estimator.switching(_ranked(estimator, running)[:, 0])
+    return (verdict == BETTER) | (evidence.gain > NEGLIGIBLE * np.abs(evidence.baseline))
+
+
 def advise(
     estimator: Estimator,
     faulty: np.ndarray,
@@ -140,8 +151,7 @@ def advise(
     Only the columns that are still `running` are considered.
     """
     sums, running = estimator.sums, np.broadcast_to(running, estimator.sums.columns.shape)
-    means = np.nan_to_num(np.where(running, estimator.revenue_per_auction, np.nan), nan=-np.inf)
-    ranked = np.argsort(-means, axis=1, kind="stable")
+    ranked = _ranked(estimator, running)
     best, incumbent = ranked[:, 0], np.zeros(len(sums), int)
     switching, verdict, estimated = estimator.switching(best)
     ahead = estimator.algorithms.verdict[np.arange(len(sums)), best] == BETTER

@@ -88,10 +88,15 @@ def _posterior(
     return Posterior(mean, np.where(reliable, positive, 0), np.where(reliable, negative, 0))
 
 
-def _current_shares(publishers: Estimator, days: Estimator, owners: np.ndarray) -> np.ndarray:
+def _current_traffic(
+    publishers: Estimator, days: Estimator, owners: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each publisher's shares, and whether most of that traffic is pinned."""
     latest = np.bincount(owners).cumsum() - 1
     enough = days.sums.auctions[latest] >= _MIN_AUCTIONS_FOR_SHARES
-    return np.where(enough[:, None], days.shares_served[latest], publishers.shares_served)
+    shares = np.where(enough[:, None], days.shares_served[latest], publishers.shares_served)
+    is_pinned = 2 * days.sums.pinned.sum(axis=1) > days.sums.auctions
+    return shares, enough & is_pinned[latest]
 
 
 def appraise(
@@ -111,10 +116,11 @@ def appraise(
     posterior.mean[:, 1:policy][~running[:, 1:]] = np.nan
     lifts, per_day = np.nan_to_num(posterior.mean), _scale(publishers) / period
 
-    shares = _current_shares(publishers, days, owners)
+    shares, is_pinned = _current_traffic(publishers, days, owners)
     current = (shares * lifts[:, :policy]).sum(axis=1)
     # Shares that move with the hour earn more than their average does.
-    current = np.fmax(current, np.fmax.reduce(posterior.mean[:, policy + 1 :], 1, initial=np.nan))
+    earned = np.fmax.reduce(posterior.mean[:, policy + 1 :], 1, initial=np.nan)
+    current = np.where(is_pinned, current, np.fmax(current, earned))
 
     switching = np.where(advice.reason == ESTIMATED, policy, gains.shape[1] - 1)
     advised = np.select([action == SERVE, action == KEEP_SWITCHING], [advice.algorithm, switching])

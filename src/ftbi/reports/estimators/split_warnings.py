@@ -20,6 +20,8 @@ def _mismatches(
         if sums.cluster_variances.auctions.any()
         else ". If one draw covers many auctions, add a split_unit column"
     )
+    if not sums.is_uniform:
+        hint += ". In a table, pages that keep the old algorithms long after a change cause it too"
     absent = sums.draws[:, :, 0] == 0
     unequal = wrong & ~absent
     # Of two algorithms, each has too much exactly when the other has too little.

@@ -1,8 +1,10 @@
 """One publisher's running sets over time, from its lift records."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from ...engine.phases.membership import SETTLED
 from ...engine.state import TimelineEntry
 from ...schemas.running_sets import RunningSet
 from ..intervals import MIN_FOR_VERDICT
@@ -10,6 +12,8 @@ from ..intervals import MIN_FOR_VERDICT
 JOINED, LEFT, PINNED, UNPINNED = "joined", "left", "pinned", "unpinned"
 CHANGED, INCUMBENT = "changed its rules", "became the incumbent"
 Names = tuple[str, ...]
+_INTERLEAVED = 3
+"""A table's set that begins so many times in a day is interleaved with another."""
 
 
 class Event(NamedTuple):
@@ -32,6 +36,7 @@ class Day(NamedTuple):
     phases: list[Phase]
     timeline: list[TimelineEntry]
     drawn: frozenset[str]
+    last: int
 
 
 class Placed(NamedTuple):
@@ -63,6 +68,7 @@ class History:
         """At the end, apart from any pin."""
         self._named, self._rules = named, dict[str, int]()
         self._latest: TimelineEntry | None = None
+        self._replaced: Names = ()
         incumbents = [self._add_day(day) for day in days]
         first = next(filter(None, incumbents), None) or days[-1].phases[-1].names[0]
         self.incumbents = [incumbent or first for incumbent in incumbents]
@@ -103,11 +109,27 @@ class History:
             if {*names} - assumed < later or (not adds_up and {*names} - assumed < {*self.running})
         }
 
+    def _debounced(self, day: Day, entries: list[TimelineEntry]) -> list[TimelineEntry]:
+        """Old pages bring a table's earlier set back for moments, and those are not changes."""
+        if max(Counter(entry.running for entry in entries).values()) < _INTERLEAVED:
+            return entries
+        ends = [*(entry.timestamp for entry in entries[1:]), day.last]
+        auctions, span = sum(phase.auctions for phase in day.phases), day.last - day.phases[0].first
+        kept, seen = list[TimelineEntry](), {self._replaced}
+        for entry, end in zip(entries, ends, strict=True):
+            lasted = (end - entry.timestamp) * auctions >= SETTLED * span
+            if lasted or entry.running.names not in seen:
+                kept.append(entry)
+            seen.add(entry.running.names)
+        return kept or entries[-1:]
+
     def _entries(self, day: Day) -> list[TimelineEntry]:
         entries, first = [*day.timeline], day.phases[0]
         if not entries or entries[0].timestamp > first.first:
             entries.insert(0, TimelineEntry(first.first, 0, RunningSet(first.names)))
-        if len(entries) > 2 and not any(entry.running.rules for entry in entries):
+        if is_table := not any(entry.running.rules for entry in entries):
+            entries = self._debounced(day, entries)
+        if len(entries) > 2 and is_table:
             # An algorithm that was named in advance, and first ran later that day.
             start, second, *later = ({*entry.running.names} for entry in entries)
             awaited = (start - second - {*self.running}) & set().union(*later)
@@ -159,5 +181,7 @@ class History:
         for name, rules in zip(now.names, now.rules, strict=False):
             found += [(name, CHANGED)] * (self._rules.get(name, rules) != rules)
             self._rules[name] = rules
+        if before and before.names != now.names:
+            self._replaced = before.names
         self.events += (Event(entry.timestamp, *event) for event in found)
         self._latest, self.running = entry, self.running if now.is_pin else now.names

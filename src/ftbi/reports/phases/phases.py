@@ -29,11 +29,12 @@ def _days(lifts: LiftColumns) -> Iterator[Day]:
         lifts.set_numbers.tolist(),
         lifts.lists("timeline"),
         lifts.table("draws")[:, ::3].tolist(),
+        lifts.longs("last_timestamp").tolist(),
     )
-    for (start, end), number, timeline, draws in zip(bounds, *fields, strict=True):
+    for (start, end), number, timeline, draws, last in zip(bounds, *fields, strict=True):
         names = lifts.sets[number]
         drawn = frozenset(name for name, count in zip(names, draws, strict=False) if count)
-        yield Day(phases[start:end], [*parse_timeline(timeline, names)], drawn)
+        yield Day(phases[start:end], [*parse_timeline(timeline, names)], drawn, last)
 
 
 class Phases:
@@ -56,7 +57,7 @@ class Phases:
         self.running = self.columns >= 0
         """By publisher and column: it is in the latest running set."""
         self.is_current_day = np.ones(len(lifts), bool)
-        self._is_current = self._is_days = self._is_deciding = np.ones(len(self._parts), bool)
+        self._is_current = self._is_days = np.ones(len(self._parts), bool)
         self._by_publisher = self._by_incumbent = None
         if self.is_uniform and not lifts.counts("timeline").any():
             return
@@ -103,7 +104,6 @@ class Phases:
         self.is_current_day = of_day == self.columns[self._lifts.owners, 0]
         self._is_current = self._incumbents == self.columns[parts.owners, 0]
         self._is_days = self._incumbents == of_day[parts.records]
-        self._is_deciding = self._find_deciding()
 
         # An algorithm that was only assumed goes to a column past the last, which is dropped.
         places = np.full((len(parts), max(map(len, parts.sets))), width)
@@ -121,11 +121,13 @@ class Phases:
             swapped = np.select([places == first, places == 0], [0, first], places)
             self._by_incumbent, self._swapped_with = Layout(swapped, width), first[:, 0]
 
-    def _find_deciding(self) -> np.ndarray:
+    def _is_deciding(self, only_latest: np.ndarray) -> np.ndarray:
         owners, firsts = self._parts.owners, self._parts.longs("first_timestamp")
-        phases = zip(owners.tolist(), self._placed, strict=True)
-        has_all = np.array([{*self._histories[o].running} <= {*p.names} for o, p in phases])
-        has_all &= self._is_current
+        sets = [{*history.running} for history in self._histories]
+        has_all = self._is_current & [
+            sets[o] == {*phase.names} if only_latest[o] else sets[o] <= {*phase.names}
+            for o, phase in zip(owners.tolist(), self._placed, strict=True)
+        ]
         is_incomplete = np.array([phase.is_incomplete for phase in self._placed])
         np.minimum.at(
             began := np.full(len(self.columns), AFTER_ALL), owners[has_all], firsts[has_all]
@@ -133,12 +135,13 @@ class Phases:
         is_later = ((self._parts.algorithm_counts == 1) | is_incomplete) & (firsts >= began[owners])
         return self._is_current & (has_all | is_later | (began[owners] == AFTER_ALL))
 
-    def deciding(self) -> tuple[Sums, Sums, np.ndarray] | None:
+    def deciding(self, only_latest: np.ndarray) -> tuple[Sums, Sums, np.ndarray] | None:
         """What advice rests on: the phases in which all of the latest running set ran, and pins.
 
+        For the publishers in `only_latest`, not those in which another algorithm ran too.
         Returns their sums by publisher and by day, and the days' owners; None if that is all.
         """
-        if (kept := self._is_deciding).all():
+        if self.is_uniform or (kept := self._is_deciding(only_latest)).all():
             return None
         days, of_phase = np.unique(self._parts.records[kept], return_inverse=True)
         groups = np.full(len(kept), -1)
