@@ -6,6 +6,7 @@ later release continue them.
 
 import shutil
 import sys
+from datetime import timedelta
 from pathlib import Path
 
 from tests.support.keyed import as_split
@@ -25,7 +26,15 @@ JOINED = [
     for i, row in enumerate(as_split(ROWS))
 ]
 """A third algorithm joins while the delay queue has rows, just before the state is stored."""
+LEFT = [
+    row
+    if abs(row["timestamp"] - NOON) < timedelta(hours=2)
+    else row | {"algorithm": "a3" if i % 2 else row["algorithm"], "share": 0.5 if i % 2 else 0.25}
+    for i, row in enumerate(row | {"share": 0.5} for row in as_split(ROWS))
+]
+"""A third algorithm leaves before the state is stored, and returns later that day."""
 NIGHTS = {
+    "left": (LEFT, ("--policy=forecast", "--algorithms=a1,a2,a3", "--delay=20m")),
     "joined": (JOINED, ("--policy=forecast", "--algorithms=a1,a2", "--delay=20m")),
     "pairs": (ROWS, ("--policy=auto", "--reset=never", "--delay=20m")),
     "split": (as_split(ROWS), ("--policy=forecast", "--algorithms=a1,a2", "--delay=20m")),
