@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import TYPE_CHECKING, Self
 
@@ -16,7 +16,7 @@ from ..engine.warm_up import load_kernels
 from ..formats.describe_input import describe_input
 from ..formats.discovery import merge_layouts, resolve_settings
 from ..formats.layout import Layout
-from ..formats.log_files import list_pieces, peek_layouts
+from ..formats.log_files import list_pieces, peek_currency, peek_layouts
 from ..formats.options import ReadOptions
 from ..kernels.cores import CORES, fast_thread_switching
 from ..runtime.batch_run import BatchRun
@@ -70,6 +70,8 @@ class ReplayJob:
         layout, warnings = merge_layouts([*islice(layouts, 1 if first_suffices else None)])
         resolve = earlier.resolve_settings if earlier else resolve_settings
         settings, reading = resolve(layout, reading, chosen)
+        if reading.may_be_prebid and not reading.currency:
+            reading = replace(reading, currency=peek_currency(logs, storage.open, reading))
         return cls(logs, settings, reading, workers, layout, skipped, warnings, earlier)
 
     def run(

@@ -27,6 +27,7 @@ HOUR_START, HOUR_REVENUE, HOUR_BASELINE, HOUR_TRAFFIC = range(4)
 ALGORITHM_SUMS = ("sizes", "squares", "filled", "lead_sizes", "lead_squares", "lead_cubes")
 GAIN_SUMS = ("gain", "sizes", "squares", "cubes", "weighted", "pinned", "pinned_revenue")
 DRAW_TESTS = ("incumbent", "minority", "policy", "ftbi", "near", "far", "farthest")
+LARGEST = ("size", "amount", "timestamp")
 # A bucket of `unit_sums` has the first three, and then the next three for each algorithm.
 UNIT_AUCTIONS, UNIT_POLICY, UNIT_GAIN_OVER_EVEN = range(UNIT_EACH := 3)
 UNIT_REVENUE, UNIT_WEIGHTS, UNIT_GAIN = range(UNIT_PER_ALGORITHM := 3)
@@ -35,6 +36,9 @@ SIMULATED = "simulated-"
 """How the name of every publisher that we make up begins."""
 
 LATE = "late"
+FUTURE = "the timestamp is more than an hour in the future"
+WRONG_CLOCK = "the timestamp is from a wrong clock"
+TOO_MANY_PUBLISHERS = "the stream has reached its limit on publishers; see --publishers"
 OVERFLOW = "the experiment's sums would overflow"
 
 
@@ -107,6 +111,7 @@ class Lift(TypedDict):
     algorithms: list[str]
     timeline: list[int]
     phases: bytes
+    largest: list[int]
 
 
 class Selection(TypedDict):

@@ -3,6 +3,8 @@
 import re
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -22,6 +24,10 @@ RESERVED_NAMES = frozenset((*ALWAYS_RUN, *POLICIES))
 
 Aliases = tuple[tuple[str, str], ...]
 """Pairs of an algorithm's name and a glob for the logged names that stand for it."""
+
+
+Rates = tuple[tuple[str, float], ...]
+"""Pairs of a currency and what one unit of it is worth in the run's."""
 
 
 def format_duration(duration: timedelta) -> str:
@@ -53,6 +59,26 @@ def _checked_aliases(aliases: Any) -> Aliases:
     return tuple((name, pattern) for name, pattern in pairs)
 
 
+def _is_positive(number: Any) -> bool:
+    return (
+        isinstance(number, Real | Decimal)
+        and type(number) is not bool
+        and 1e-9 <= float(number) <= 1e9
+    )
+
+
+def _checked_rates(rates: Any, currency: str | None) -> Rates:
+    checked: dict[str, float] = {}
+    for pair in rates.items() if isinstance(rates, dict) else rates:
+        is_pair = isinstance(pair, tuple | list) and len(pair) == 2
+        if not (is_pair and re.fullmatch("[A-Za-z]{3}", str(pair[0])) and _is_positive(pair[1])):
+            raise InputError(f"a rate is a code and a number above 0, as in EUR=1.08; got {pair!r}")
+        code, rate = pair[0].upper(), float(pair[1])
+        if checked.setdefault(code, rate) != rate or (code == currency and rate != 1):
+            raise InputError(f"{code} has two rates, or is the run's own currency")
+    return tuple(sorted(checked.items()))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """Each field is the command-line option of that name; `split` says that the log is one."""
@@ -66,6 +92,8 @@ class Settings:
     split: bool = False
     currency: str | None = None
     aliases: Aliases = ()
+    rates: Rates = ()
+    cap: float | None = None
 
     def __post_init__(self) -> None:
         names = self.algorithms
@@ -95,6 +123,11 @@ class Settings:
             if not re.fullmatch("[A-Za-z]{3}", str(self.currency)):
                 raise InputError(f"currency must be a code such as USD; got {self.currency!r}")
             object.__setattr__(self, "currency", self.currency.upper())
+        object.__setattr__(self, "rates", _checked_rates(self.rates, self.currency))
+        if self.cap is not None:
+            if not _is_positive(self.cap) or self.cap < 1e-6:
+                raise InputError(f"cap must be an amount above 0, such as 50; got {self.cap!r}")
+            object.__setattr__(self, "cap", float(self.cap))
 
     @property
     def kind(self) -> str:
@@ -108,7 +141,9 @@ class Settings:
     def difference(
         self, other: "Settings", algorithms_may_change: bool = False
     ) -> tuple[str, str] | None:
-        """The settings that differ, as each has them. A log may name its own currency."""
+        """The settings that differ, as each has them. A log may name its own currency, and
+        rates move from day to day.
+        """
         compared = replace(self, algorithms=other.algorithms) if algorithms_may_change else self
         ours, theirs = compared._as_options(), other._as_options()
         only_ours = " ".join(option for option in ours if option not in theirs)
@@ -122,13 +157,15 @@ class Settings:
             f"--delay {format_duration(self.delay)}",
             *(f"--{n} {getattr(self, n)}" for n in ("reset", "timezone", "policy", "decisions")),
             " ".join(f"--alias {name}={pattern}" for name, pattern in self.aliases) or "no --alias",
+            f"--cap {self.cap:.15g}" if self.cap else "no --cap",
         ]
 
     def to_json(self) -> dict[str, Any]:
         fields = {**vars(self), "algorithms": list(self.algorithms)}
         fields["delay_seconds"] = fields.pop("delay").total_seconds()
-        aliases = [list(alias) for alias in fields.pop("aliases")]
-        return fields | ({"aliases": aliases} if aliases else {})
+        newer = {name: [*map(list, fields.pop(name))] for name in ("aliases", "rates")}
+        newer["cap"] = fields.pop("cap")
+        return fields | {name: value for name, value in newer.items() if value}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Settings":

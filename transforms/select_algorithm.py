@@ -15,6 +15,7 @@ from ..formats.options import ReadOptions
 from ..formats.python_records import json_value
 from ..formats.read_stats import ReadStats
 from ..formats.tables import check_table, is_table, record_blocks
+from ..formats.validation.admission import admit
 from ..formats.validation.checks import CheckedBlock, check_block
 from ..formats.validation.locale_detector import LocaleDetector
 from ..monitoring.health import log
@@ -77,6 +78,7 @@ class _ChunkFn(beam.DoFn):
 
     def _emit(self, checked: CheckedBlock) -> Iterator[object]:
         self._count += checked.stats.rows_read
+        admit([checked], self._options)
         for auctions in checked.by_currency():
             for name, chunk in self._batcher.add(auctions):
                 yield name, chunk.to_bytes()

@@ -3,13 +3,26 @@
 import argparse
 import sys
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ftbi.schemas.errors import InputError
 from ftbi.schemas.settings import POLICIES, RESETS, Settings
 
 from . import DONE, TOO_MANY_REJECTED
-from .values import alias, column, duration, folder, names, share, shares
+from .values import (
+    algorithm,
+    alias,
+    amount,
+    column,
+    duration,
+    file,
+    folder,
+    names,
+    rate,
+    share,
+    shares,
+)
 
 if TYPE_CHECKING:
     from ftbi.formats.options import ReadOptions
@@ -116,18 +129,44 @@ def add_log_options(parser: argparse.ArgumentParser) -> None:
         choices=("s", "ms", "us", "ns", "compact", "excel"),
         help="of times that are numbers (default: inferred from their size)",
     )
-    add("--currency", metavar="CODE", help="reject rows in any other, as in USD")
     add("--date-order", choices=("dmy", "mdy"), help="of dates such as 01/02/2026")
     add("--decimal", choices=("point", "comma"), help="the decimal mark in amounts")
     add("--encoding", help="of text with no byte-order mark, as in cp1251")
+    _add_admission_options(parser.add_argument_group("which rows count").add_argument)
+
+
+def _add_admission_options(add: Callable[..., object]) -> None:
+    add(
+        "--publishers",
+        type=file,
+        metavar="FILE",
+        help="keep to these, a name or a glob on each line, and count the rest apart",
+    )
+    add("--cap", type=amount, metavar="AMOUNT", help="the most that a row's revenue counts for")
+    add("--currency", metavar="CODE", help="reject rows in any other that has no --rate, as in USD")
+    add(
+        "--rate",
+        type=rate,
+        action="append",
+        default=[],
+        metavar="CODE=RATE",
+        help="EUR=1.08 counts a euro as 1.08 of --currency; may be repeated",
+    )
+    add(
+        "--skipped-as",
+        type=algorithm,
+        metavar="NAME",
+        help="in Prebid's logs, make randomly skipped auctions a control with this name",
+    )
 
 
 def chosen_settings(arguments: argparse.Namespace) -> Settings:
     """Until the log has been seen, its algorithms and whether it is a split may be wrong."""
-    fields = ("reset", "timezone", "delay", "policy", "decisions", "currency")
+    fields = ("reset", "timezone", "delay", "policy", "decisions", "currency", "cap")
     return Settings(
         algorithms=arguments.algorithms or Settings().algorithms,
         aliases=arguments.alias,
+        rates=arguments.rate,
         **{name: vars(arguments)[name] for name in fields},
     )
 
@@ -141,6 +180,7 @@ def read_options(
     from ftbi.connectors.storage import absolute
     from ftbi.formats.column_names import role_of
     from ftbi.formats.options import ReadOptions
+    from ftbi.formats.publisher_list import PublisherList
 
     for ours, theirs in arguments.column:
         if role_of(ours) is None:
@@ -150,6 +190,7 @@ def read_options(
             )
     folders = [absolute(f) for f in (arguments.published, vars(arguments).get("floors_out")) if f]
     published = PublishedFloors.of(*folders) if arguments.published else None
+    listed = arguments.publishers
     return ReadOptions(
         timezone=arguments.timezone,
         algorithms=arguments.algorithms,
@@ -162,6 +203,10 @@ def read_options(
         decimal={"point": ".", "comma": ","}.get(arguments.decimal),
         encoding=arguments.encoding,
         currency=chosen.currency,
+        rates=chosen.rates,
+        cap=chosen.cap,
+        publishers=listed and PublisherList.parse(Path(listed).read_bytes(), listed),
+        skipped_as=arguments.skipped_as,
         published=published,
         prebid=bool(published),
         roots=tuple(map(root_of, inputs)),

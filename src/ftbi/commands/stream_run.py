@@ -17,7 +17,7 @@ from ftbi.connectors.storage import absolute
 from ftbi.connectors.stream_setup import resume, start_new, stream_config
 from ftbi.engine.learnability import why_it_cannot_learn
 from ftbi.formats.options import ReadOptions
-from ftbi.formats.prebid.events import NOT_AUCTIONS
+from ftbi.formats.read_stats import NOT_AUCTIONS
 from ftbi.monitoring.health import HEALTH, log
 from ftbi.monitoring.stream import admin_server, status_logger
 from ftbi.pipelines.runners import beam_options, is_in_process

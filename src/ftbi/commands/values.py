@@ -32,6 +32,18 @@ def folder(text: str) -> str:
     return text
 
 
+def file(text: str) -> str:
+    if not text:
+        raise argparse.ArgumentTypeError("it is empty; name a file")
+    return text
+
+
+def amount(text: str) -> float:
+    if not re.fullmatch(r"\d{1,9}(\.\d{1,12})?|\.\d{1,12}", text) or not float(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0, such as 50 or 1.08")
+    return float(text)
+
+
 def day(text: str) -> date:
     with suppress(ValueError):
         if re.fullmatch(r"\d{4}-\d\d-\d\d", text):
@@ -110,6 +122,12 @@ def publisher(text: str) -> str:
     return normalized
 
 
+def algorithm(text: str) -> str:
+    if not (normalized := name(text)) or not normalized.isprintable():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a name")
+    return normalized
+
+
 def shares(text: str) -> tuple[float, ...]:
     return tuple(map(share, names(text)))
 
@@ -128,6 +146,11 @@ def column(text: str) -> tuple[str, str]:
 def alias(text: str) -> tuple[str, str]:
     algorithm, pattern = _assignment(text, "NAME=PATTERN, as in ml=ml@*")
     return name(algorithm), name(pattern)
+
+
+def rate(text: str) -> tuple[str, float]:
+    code, value = _assignment(text, "CODE=RATE, as in EUR=1.08")
+    return code.strip(), amount(value.strip())
 
 
 def address(text: str) -> tuple[str, int]:

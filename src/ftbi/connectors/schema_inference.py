@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import replace
 
 from ..formats.describe_input import describe_input
-from ..formats.discovery import merge_layouts
+from ..formats.discovery import QUORUM, majority, merge_layouts
 from ..formats.layout import SPLIT, Layout
 from ..formats.options import ReadOptions
 from ..formats.prebid.blocks import SHARES_NEEDED
@@ -12,16 +12,7 @@ from ..formats.read_stats import ReadStats
 from ..formats.validation.checks import CheckedBlock
 from ..schemas.errors import InputError
 
-QUORUM = 5
 _FIRST_ROWS = 100
-
-
-def majority(votes: Counter[str], quorum: int = QUORUM) -> str | None:
-    """The value with three quarters of the votes, if those are at least `quorum`."""
-    for name, count in votes.most_common(1):
-        if count >= quorum and 4 * count >= 3 * votes.total():
-            return name
-    return None
 
 
 class SchemaInference:

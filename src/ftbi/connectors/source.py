@@ -12,8 +12,10 @@ from typing import Literal
 
 import numpy as np
 
+from ..formats.discovery import majority
 from ..formats.options import ReadOptions
 from ..formats.read_stats import ReadStats
+from ..formats.validation.admission import Surroundings
 from ..formats.validation.checks import CheckedBlock
 from ..monitoring.health import HEALTH, log
 from ..runtime.batching import Batcher, coalesce
@@ -21,15 +23,19 @@ from ..schemas.chunks import Chunk
 from ..schemas.errors import InputError
 from ..schemas.records import Json, Rejection
 from ..schemas.settings import Settings
-from ..schemas.times import BEFORE_ALL, HOUR, to_datetime
+from ..schemas.times import BEFORE_ALL, HOUR, SECOND, to_datetime
+from .publisher_limit import MAX_PUBLISHERS, PublisherLimit
 from .results.lineage import Lineage
-from .schema_inference import majority
 
 POSITION_VERSION = 2
-FUTURE = "the timestamp is more than an hour in the future"
 FUTURE_LIMIT = HOUR
 TOMBSTONES, BEFORE_START = "tombstones", "auctions before --start"
 _MAX_WARNINGS, _MAX_SIMILAR = 50, 5
+_MAX_LOGS_WITH_NEIGHBOURS = 64
+_LIMIT_REACHED = (
+    f"A reader has seen {MAX_PUBLISHERS:,} publishers, and rejects the rows of any others. If "
+    "some are made up, or if you have more, name yours in --publishers"
+)
 _NUMBERS = re.compile(r"(?<![^\W\d])[\d,.%+-]{2,}|^\d")
 
 Start = int | Literal["earliest", "now"]
@@ -81,14 +87,6 @@ class Batch:
         return coalesce(chain(self._chunks, self._batcher.drain()))
 
 
-def exclude_rows(checked: CheckedBlock, rows: np.ndarray) -> int:
-    """These are neither used nor rejected. Returns their number."""
-    rows = rows & checked.usable
-    if checked.auctions:
-        checked.auctions.groups[rows] = -1
-    return int(rows.sum())
-
-
 class SourceReader(ABC):
     """A new source implements `read_into` and `sample`, and keeps its position in `state`.
 
@@ -115,6 +113,7 @@ class SourceReader(ABC):
             raise InputError("this stream was saved by a newer ftbi; upgrade to restore it")
         self.state["version"] = POSITION_VERSION
         self._stats, self._absent, self._read_at = ReadStats(), set[int](), time.monotonic()
+        self._limit = PublisherLimit(self.state, source.reading.publishers)
 
     @property
     def position(self) -> str:
@@ -132,7 +131,19 @@ class SourceReader(ABC):
 
     def summary(self) -> Json:
         """The bookmark's fields that the report shows."""
-        return {name: self.state[name] for name in ("warnings", "passed_over")}
+        names = "warnings", "passed_over", "adjusted"
+        return {name: self.state[name] for name in names if name in self.state}
+
+    def surroundings(self, log: str, now: int) -> Surroundings:
+        """For the admission of a log's or a partition's next rows."""
+        seconds = self.state.get("neighbours", {}).get(log, ())
+        return Surroundings(np.array(seconds, np.int64) * SECOND, now=now)
+
+    def keep_neighbours(self, log: str, timestamps: np.ndarray) -> None:
+        if len(timestamps):
+            others = [each for each in self.state.get("neighbours", {}).items() if each[0] != log]
+            own = log, (timestamps // SECOND).tolist()
+            self.state["neighbours"] = dict([*others, own][-_MAX_LOGS_WITH_NEIGHBOURS:])
 
     def advance(self, watermark: int) -> None:
         self.state["watermarks"] = [max(watermark, self.watermark)]
@@ -148,16 +159,21 @@ class SourceReader(ABC):
             log.warning("%s", warning)
 
     def admit(self, blocks: Sequence[CheckedBlock], batch: Batch) -> None:
-        """Drop rows from before --start, reject those in another currency, and log warnings."""
+        """A stream's own checks, after `admission.admit`: --start, the limit on publishers, and a
+        currency that is inferred late. It also logs the warnings."""
         stats, settings = self._stats, self.source.settings
         for checked in blocks:
             stats.add(checked.stats)
-            batch.skipped.update(checked.block.not_auctions)
+            batch.skipped.update(checked.stats.not_auctions)
+            if adjusted := +checked.stats.adjusted:
+                self.state["adjusted"] = dict(adjusted + Counter(self.state.get("adjusted")))
             if (auctions := checked.auctions) is None:
                 continue
-            batch.skipped[BEFORE_START] += exclude_rows(
-                checked, auctions.timestamps < self.state["start"]
+            batch.skipped[BEFORE_START] += checked.exclude(
+                auctions.timestamps < self.state["start"]
             )
+            if self._limit.enforce(checked):
+                self.warn(_LIMIT_REACHED)
             for absent in {*auctions.absent} - self._absent if checked.usable.any() else ():
                 self._absent.add(absent)
                 first = to_datetime(int(auctions.timestamps[checked.usable].min()))

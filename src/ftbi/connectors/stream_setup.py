@@ -5,7 +5,7 @@ import time
 from contextlib import closing
 from dataclasses import asdict, replace
 
-from ..formats.discovery import resolve_settings, was_discovered
+from ..formats.discovery import QUORUM, resolve_settings, was_discovered
 from ..formats.prebid.blocks import SHARES_NEEDED
 from ..monitoring.health import HEALTH, log
 from ..schemas.errors import InputError
@@ -17,14 +17,14 @@ from .kafka.clients import is_kafka
 from .results.learned import EarlierReplay
 from .results.lineage import Lineage
 from .results.money_unit import currency_of, is_cpm
-from .schema_inference import QUORUM, SchemaInference
+from .schema_inference import SchemaInference
 from .source import Source, Start
 
 # The settings hold these, or they follow from the settings.
 _NOT_STORED = ("timezone", "algorithms", "aliases", "discovered", "split", "currency")
-_NOT_STORED += ("roots", "from_folders")
-# The floors files may move, and `prebid` is inferred from the first rows.
-_NOT_STORED += ("published", "prebid")
+_NOT_STORED += ("rates", "cap", "roots", "from_folders")
+# The floors files may move, the list may change, and `prebid` is inferred from the first rows.
+_NOT_STORED += ("published", "publishers", "prebid")
 
 
 def _infer_schema(source: Source) -> SchemaInference:
@@ -124,6 +124,7 @@ def _options(config: Json) -> Json:
     options |= {"currency": config["currency"], "from": config["source"]}
     options |= {"lateness": config["lateness_seconds"], "column": options.pop("columns", None)}
     options["alias"] = " ".join(map("=".join, options.pop("aliases", ())))
+    options.pop("rates", None)
     options["empty_revenue"] = "zero" if options.pop("empty_is_zero", False) else "reject"
     return {name.removesuffix("_seconds").replace("_", "-"): v for name, v in options.items()}
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..kernels.jit import Long, Records, kernel
 from ..kernels.packed_state import PackedStates, restore, store
 from ..learners.interface import BEGAN, NOT_BEGUN, RULE, START, WEIGHT
-from ..schemas.records import ALGORITHM_SUMS, BASELINES, HOUR_TRAFFIC, unit_width
+from ..schemas.records import ALGORITHM_SUMS, BASELINES, HOUR_TRAFFIC, LARGEST, unit_width
 from .curve import BIN_WORDS, LEAD_WORDS, MAX_BINS, Curve, bins_of, leads_of, merge_bins, pad_bins
 from .policies import Served
 from .unpacking import Unpacked
@@ -47,6 +47,8 @@ class DaySums(NamedTuple):
     """Laid out by the kind of log, which also fills `draws`, `hours`, `algorithms` and `units`."""
     units: np.ndarray
     """A row for each bucket, once an auction has named its unit."""
+    largest: np.ndarray
+    """The auction that counts for most in any algorithm's total; see LARGEST."""
 
     @classmethod
     def empty(cls, algorithms: int) -> "DaySums":
@@ -65,6 +67,7 @@ class DaySums(NamedTuple):
             np.zeros(algorithms, ALGORITHM).view(np.float64),
             np.zeros(0),
             np.zeros((0, unit_width(algorithms))),
+            np.zeros(len(LARGEST), np.int64),
         )
 
 
@@ -118,6 +121,9 @@ def _add_common_sums(
             totals[k] += revenue[i, k]
             winner = k if revenue[i, k] > high else winner
             low, high = min(low, revenue[i, k]), max(high, revenue[i, k])
+        if max(high, -low) > sums.largest[0]:
+            amount = columns.earned[i] if len(columns.earned) else high if high >= -low else low
+            sums.largest[0], sums.largest[1], sums.largest[2] = max(high, -low), amount, now
         # Measured from the lowest revenue, so that equal revenues differ by exactly zero.
         hedged = even = 0.0
         for k in range(algorithms):

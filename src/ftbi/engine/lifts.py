@@ -101,10 +101,12 @@ def encode_lifts(
     empty: DaySums,
     saved: PackedStates,
     owners: np.ndarray,
+    set_fields: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A record for each saved day, and where each one ends. `owners` index `publishers`.
 
-    `put_kind_fields` writes the fields after `algorithm_sums`.
+    `put_kind_fields` writes the fields after `algorithm_sums`. `set_fields` are those from
+    `algorithms` to `phases`, encoded.
     """
     out, at, ends = np.empty(0, np.uint8), np.int64(0), np.empty(len(owners), np.int64)
     bin_words = empty.bins.shape[1] + empty.served.shape[1] + empty.leads.shape[1]
@@ -112,11 +114,15 @@ def encode_lifts(
     for t in range(len(owners)):
         words = saved.words[saved.ends[t] : saved.ends[t + 1]]
         sums = restore_sums(words, empty)
-        out = ensure_capacity(out, at + publishers.max_size + algorithms.max_size + 10 * len(words))
+        names = publishers.max_size + algorithms.max_size + len(set_fields)
+        out = ensure_capacity(out, at + names + 10 * len(words))
         at = _put_common_fields(
             out, at, publishers, owners[t], algorithms, with_policy, sums, curve
         )
         at, complete = _put_details(out, at, sums)
         at = put_kind_fields(out, at, sums) if complete else put_no_split_fields(out, at, sums)
-        ends[t] = at
+        zero, one = np.int64(0), np.int64(1)
+        at = put_bytes(out, at, set_fields, zero, len(set_fields))
+        largest = sums.largest[: len(sums.largest) if sums.largest[0] else 0]
+        ends[t] = at = put_array(out, at, largest, zero, one, zero > 0)
     return out[:at], ends

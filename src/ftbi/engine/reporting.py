@@ -16,7 +16,7 @@ from .avro_strings import AvroStrings
 from .decisions import encode_decisions
 from .kinds import log_kind
 from .ordering import Ordered
-from .phases.records import encode_day, last_fields
+from .phases.records import encode_day, set_fields
 from .phases.slices import PhaseBatch
 from .phases.sums import DaySoFar, Learned, sum_by_phase
 from .state import DayPhases, PublisherState
@@ -109,13 +109,13 @@ class Reporter:
         named = self.settings.algorithms
         encoded, ends = self._kind.encode_lifts(
             *(AvroStrings.of(names), _names(named), self._with_policy),
-            *(self._empty_sums, day_sums, owners),
+            *(self._empty_sums, day_sums, owners, set_fields(named)),
         )
-        lifts, last = [], last_fields(named)
+        lifts = []
         records = (encoded.data[start:end] for start, end in pairwise([0, *ends.tolist()]))
         for owner, days in groupby(owners.tolist()):
             own = [next(records) for _ in days]
-            lifts.append(Lifts(len(own), last.join([*own, b""]), names[owner]))
+            lifts.append(Lifts(len(own), b"".join(own), names[owner]))
         return lifts
 
     def lifts_of(self, name: str, days: list[tuple[DaySoFar, str]]) -> Lifts:

@@ -16,6 +16,16 @@ MAX_NESTING = 32
 MAX_DECOMPRESSED_BYTES = 256 << 20
 
 
+class BrowserClocks(NamedTuple):
+    """What each row's timestamp can be checked against, in microseconds; 0 where it is unknown."""
+
+    is_browser: np.ndarray
+    """False for a server's row, whose clock is trusted."""
+    received: np.ndarray
+    published: np.ndarray
+    """When its floors file was made."""
+
+
 class Block(NamedTuple):
     """A block without a layout carries only rejected rows and warnings."""
 
@@ -37,3 +47,4 @@ class Block(NamedTuple):
     """Set only for Prebid logs: the number of events that are not auctions, by kind."""
     drawn_from: tuple[Headers, np.ndarray] | None = None
     """Where floors files gave the shares: each row's running set, and its file's timestamp."""
+    clocks: BrowserClocks | None = None

@@ -1,5 +1,6 @@
 """Determines a run's algorithms and its kind of log from the first rows."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
@@ -11,6 +12,16 @@ from ..schemas.settings import Settings
 from .column_names import name_key
 from .layout import SPLIT, Layout
 from .options import ReadOptions
+
+QUORUM = 5
+
+
+def majority(votes: Counter[str], quorum: int = QUORUM) -> str | None:
+    """The value with three quarters of the votes, if those are at least `quorum`."""
+    for name, count in votes.most_common(1):
+        if count >= quorum and 4 * count >= 3 * votes.total():
+            return name
+    return None
 
 
 def merge_layouts(layouts: Sequence[Layout]) -> tuple[Layout | None, list[str]]:

@@ -1,12 +1,15 @@
 """Reads a log file of any format, detected from its content, as validated blocks."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
+from itertools import islice
 from typing import TypeVar
 
 from .block import Block
+from .discovery import majority
 from .errors import open_monitored, wrap_read_errors
 from .files.format import Piece
 from .files.parquet import parquet_pieces
@@ -16,16 +19,20 @@ from .lakes.registry import find_lake_format
 from .layout import Layout
 from .opening import Log, open_logs
 from .options import ReadOptions
+from .validation.admission import admit_log
 from .validation.checks import CheckedBlock, check_block
 from .validation.locale_detector import LocaleDetector
 
 Item = TypeVar("Item")
+_CURRENCY_VOTES, _PEEKED_FILES = 2000, 100
 
 
-def _logs(path: str, open_file: Opener, options: ReadOptions) -> Iterator[Log]:
+def _logs(
+    path: str, open_file: Opener, options: ReadOptions, source: str | None = None
+) -> Iterator[Log]:
     if not (lake := find_lake_format(path)):
         options = with_path_partitions(options, partition_path(path, options.roots))
-        yield from open_logs(partial(open_file, path), path, options)
+        yield from open_logs(partial(open_file, path), source or path, options)
         return
     table = path.removesuffix(f"{lake.folder}/")
     options = with_path_partitions(options, partition_path(table, options.roots))
@@ -60,16 +67,37 @@ def peek_layouts(path: str, open_file: Opener, options: ReadOptions) -> Iterator
             yield layout
 
 
+def _checked(log: Log, piece: Piece, options: ReadOptions) -> Iterator[CheckedBlock]:
+    locale, uncounted = LocaleDetector(options, partial(log.blocks, None)), not (piece and piece[0])
+    for block in _prefetch(log.blocks(piece)):
+        with wrap_read_errors(log.source):
+            checked = check_block(block, options, locale)
+        if uncounted and log.format and (checked.stats.rows_read or block.not_auctions):
+            checked.stats.formats[log.format], uncounted = 1, False
+        yield checked
+
+
 def read_file(
-    path: str, open_file: Opener, options: ReadOptions, piece: Piece = None
+    path: str,
+    open_file: Opener,
+    options: ReadOptions,
+    piece: Piece = None,
+    source: str | None = None,
 ) -> Generator[CheckedBlock, None, None]:
-    for log in _logs(path, open_file, options):
-        locale = LocaleDetector(options, partial(log.blocks, None))
-        uncounted = not piece or not piece[0]
-        for block in _prefetch(log.blocks(piece)):
-            with wrap_read_errors(log.source):
-                checked = check_block(block, options, locale)
-            checked.stats.not_auctions.update(block.not_auctions)
-            if uncounted and log.format and (checked.stats.rows_read or block.not_auctions):
-                checked.stats.formats[log.format], uncounted = 1, False
-            yield checked
+    """`source` is the file's name in its rows, if that is not its path."""
+    for log in _logs(path, open_file, options, source):
+        yield from admit_log(_checked(log, piece, options), options)
+
+
+def peek_currency(paths: Iterable[str], open_file: Opener, options: ReadOptions) -> str | None:
+    """That of most of the first auctions in Prebid's logs, where any event may name another."""
+    votes = Counter[str]()
+    for path in islice(paths, _PEEKED_FILES):
+        with closing(read_file(path, open_file, options)) as blocks:
+            for checked in blocks:
+                if checked.block.layout and checked.block.not_auctions is None:
+                    return None
+                votes += checked.stats.currencies
+                if votes.total() >= _CURRENCY_VOTES or checked.stats.rows_read > _CURRENCY_VOTES:
+                    return majority(votes)
+    return majority(votes, 2)

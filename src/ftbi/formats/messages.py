@@ -74,16 +74,20 @@ def _inline_references(schema: Any, references: dict[str, object]) -> Any:
 
 
 def _json_messages(
-    source: str, messages: Sequence[bytes], offsets: np.ndarray, options: ReadOptions
+    source: str,
+    messages: Sequence[bytes],
+    offsets: np.ndarray,
+    options: ReadOptions,
+    reader: EventReader,
 ) -> Iterator[Block]:
     joined = b"".join(messages)
     if options.prebid or may_hold_events(joined):
         events = np.array(
-            [options.prebid or bool(is_prebid_event(message)) for message in messages]
+            [options.prebid or bool(is_prebid_event(message, options)) for message in messages]
         )
         if events.any():
             numbered = compress(zip(offsets.tolist(), messages, strict=True), events)
-            yield from EventReader(options).blocks(source, numbered)
+            yield from reader.blocks(source, numbered, flush=False)
             messages, offsets = [*compress(messages, ~events)], offsets[~events]
     if messages and b'"payload"' in joined:
         records = [b'"payload"' in message and connect.unwrap(message) for message in messages]
@@ -113,6 +117,7 @@ class MessageReader:
         registry: Callable[[int], RegisteredSchema | None] | None = None,
     ) -> None:
         self._plans: dict[bytes, DecodePlan] = {}
+        self._events: dict[str, EventReader] = {}
         self._registry, self._fetched = registry, dict[bytes, RegisteredSchema]()
         for registry_id, text in [(None, json.dumps(schema_json("auction"))), *schemas]:
             plan = DecodePlan(schema := _parse_schema_json(text))
@@ -126,8 +131,9 @@ class MessageReader:
     def blocks(
         self, source: str, messages: Sequence[bytes], offsets: np.ndarray, options: ReadOptions
     ) -> Iterator[Block]:
+        events = self._events.get(source) or self._events.setdefault(source, EventReader(options))
         if min(messages)[:1] == max(messages)[:1] == b"{":
-            yield from _json_messages(source, messages, offsets, options)
+            yield from _json_messages(source, messages, offsets, options, events)
             return
         framings = defaultdict(list)
         for index, message in enumerate(messages):
@@ -139,7 +145,7 @@ class MessageReader:
                 yield from redact_all([block]) if options.prebid else [block]
             else:
                 bodies = [message[len(header) :] for message in group]
-                yield from _json_messages(source, bodies, offsets[rows], options)
+                yield from _json_messages(source, bodies, offsets[rows], options, events)
 
     def _look_up(self, header: bytes) -> RegisteredSchema | None:
         unknown = header not in self._plans and header not in self._fetched

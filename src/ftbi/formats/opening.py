@@ -4,7 +4,7 @@ import io
 import re
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from copy import copy
 from functools import partial
 from typing import IO, BinaryIO, NamedTuple
@@ -15,9 +15,10 @@ from .block import BLOCK_BYTES, Block
 from .errors import CorruptFileError, TransientReadError, open_monitored, wrap_read_errors
 from .files import archives
 from .files.compression import decompress
+from .files.event_logs import MAX_BODY_BYTES, decompressed, has_event_lines
 from .files.format import HEAD_BYTES, LogFile, Piece
 from .files.partitions import with_path_partitions
-from .files.prebid import PREBID
+from .files.prebid import EVENT_LINES, PREBID
 from .files.registry import detect_format
 from .files.sidecars import is_in_skipped_folder, may_be_sidecar
 from .layout import MissingColumns
@@ -126,7 +127,56 @@ def _member_logs(
             yield from [_skipped_log(inner)] if sidecar else logs()
 
 
+def _has_only_bad_lines(reopen: Callable[[], BinaryIO], source: str, options: ReadOptions) -> bool:
+    """Just after a rotation, a collector's log may hold nothing but one odd request."""
+    with open_monitored(reopen, source) as raw:
+        if not 0 < (size := raw.seek(0, io.SEEK_END)) <= MAX_BODY_BYTES:
+            return False
+        raw.seek(size - 1)
+        if raw.read(1) != b"\n":
+            return False
+    try:
+        blocks = (b for log in _logs_by_head(reopen, source, options) for b in log.blocks(None))
+        return not any(block.layout or block.skipped or block.not_auctions for block in blocks)
+    except TransientReadError:
+        raise
+    except InputError:
+        return True
+
+
+def is_event_log(reopen: Callable[[], BinaryIO], source: str, options: ReadOptions) -> bool:
+    """Whether it is a log of Prebid's with one body to a line, whatever its first bytes are."""
+    if not options.may_be_prebid:
+        return False
+    with (
+        suppress(CorruptFileError),
+        wrap_read_errors(source),
+        open_monitored(reopen, source) as raw,
+    ):
+        if has_event_lines(raw, options):
+            return True
+    with wrap_read_errors(source):
+        return options.prebid and _has_only_bad_lines(reopen, source, options)
+
+
 def open_logs(
+    reopen: Callable[[], BinaryIO],
+    source: str,
+    options: ReadOptions,
+    budget: _UnpackBudget | None = None,
+    depth: int = 0,
+) -> Iterator[Log]:
+    def blocks(_: Piece) -> Iterator[Block]:
+        with wrap_read_errors(source), open_monitored(reopen, source) as raw:
+            yield from EVENT_LINES.read(LogFile(decompressed(raw, options)[0], source, options))
+
+    if is_event_log(reopen, source, options):
+        yield Log(source, EVENT_LINES.name, blocks)
+    else:
+        yield from _logs_by_head(reopen, source, options, budget, depth)
+
+
+def _logs_by_head(
     reopen: Callable[[], BinaryIO],
     source: str,
     options: ReadOptions,
@@ -153,8 +203,7 @@ def open_logs(
             head, options
         )  # Until its members are listed, any zip may be a workbook.
         if compressed and file_format.needs_seek:
-            decompressed, _ = decompress(open_stream())
-            reopen = stack.enter_context(budget.temporary_copy(decompressed))
+            reopen = stack.enter_context(budget.temporary_copy(decompress(open_stream())[0]))
         if archives.is_zip(head) and not archives.is_document(zipped := open_stream()):
             yield from _member_logs(archives.zip_members(zipped), source, options, budget, depth)
             return

@@ -4,8 +4,9 @@ import codecs
 from dataclasses import dataclass
 
 from ..schemas.errors import InputError
-from ..schemas.settings import Aliases, Settings
+from ..schemas.settings import RESERVED_NAMES, Aliases, Rates, Settings
 from .published import FloorsLookup
+from .publisher_list import PublisherList
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,13 +26,18 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     currency: str | None = None
-    """Rows in another currency are rejected."""
+    """Rows in another currency are rejected, unless it has a rate."""
+    rates: Rates = ()
+    cap: float | None = None
+    publishers: PublisherList | None = None
     header: tuple[str, ...] = ()
     """Column names for text files and sheets that have no header."""
     empty_is_zero: bool = False
     """Empty revenue is an unfilled auction."""
     published: FloorsLookup | None = None
     """The floors files from which the auctions in Prebid's logs were drawn."""
+    skipped_as: str | None = None
+    """The algorithm that auctions count as where Prebid skipped their floors at random."""
     prebid: bool = False
     """The source holds Prebid events, so even a fragment of it may contain personal data."""
     roots: tuple[str, ...] = ()
@@ -47,7 +53,14 @@ class ReadOptions:
             aliases=settings.aliases,
             split=settings.split,
             currency=settings.currency,
+            rates=settings.rates,
+            cap=settings.cap,
         )
+
+    @property
+    def may_be_prebid(self) -> bool:
+        """Prebid's logs cannot be read without their shares."""
+        return self.prebid or bool(self.shares)
 
     def __post_init__(self) -> None:
         if self.encoding:
@@ -55,6 +68,10 @@ class ReadOptions:
                 b" ".decode(codecs.lookup(self.encoding).name, "ignore")
             except LookupError:
                 raise InputError(f"unknown --encoding {self.encoding!r}; try cp1252") from None
+        if self.skipped_as and self.skipped_as.lower() in RESERVED_NAMES:
+            raise InputError(f"--skipped-as cannot be {self.skipped_as!r}, a policy's name")
+        if self.skipped_as and not (self.published or self.shares):
+            raise InputError("--skipped-as is for Prebid's own logs; give --published too")
         if self.shares and len(self.shares) != len(self.algorithms):
             raise InputError("--shares needs one share for each name in --algorithms")
         if self.shares and (min(self.shares) <= 0 or sum(self.shares) > 1.001):

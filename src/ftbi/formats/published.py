@@ -12,6 +12,9 @@ class Draw(NamedTuple):
     model: str
     weight: float | None
     model_timestamp: float | None
+    skipped: bool = False
+    skip_rate: float | None = None
+    """As it was logged. It applies to the groups for which the floors data gives none."""
     max_rules: int = 0
     max_fields: int = 0
     """Prebid Server drops a group that exceeds its account's limits. 0 means no limit."""
@@ -33,8 +36,10 @@ class FloorsFile(NamedTuple):
     """The parts of a floors file that affect the draw."""
 
     timestamp: float | None
-    skip_rate: float
+    skip_rate: float | None
     groups: tuple[ModelGroup, ...]
+    top_skip_rate: float | None = None
+    """That of the configuration around the data, if the file has one."""
 
     @property
     def timestamps(self) -> set[float | None]:

@@ -7,14 +7,25 @@ from dataclasses import dataclass, field
 from ..schemas.errors import InputError
 from ..schemas.records import Json
 from .column_names import CPM
+from .prebid.events import FAILED_REQUESTS, NO_MODEL, OTHER_EVENTS, OWN_FLOORS
+from .prebid.floor_values import SAME_FLOORS
 from .values.bids import UNIT_MISMATCH
 from .values.repeated_ids import REPEATED_ID, merge_samples
 from .values.timestamps import AT_CLOCK_CHANGE, AT_NAMED_ZONE_CHANGE
 
 UNKNOWN_COLUMN = "matches none of this run's algorithms and was ignored; see --algorithms"
+UNLISTED = "rows of publishers that are not in --publishers"
+NOT_AUCTIONS = (OTHER_EVENTS, NO_MODEL, FAILED_REQUESTS, OWN_FLOORS, UNLISTED)
+CAPPED, CAPPED_MICROS, LISTED = "capped_rows", "capped_micros", "listed_rows"
 _MAX_ENTRIES = 10
 _MAX_WARNINGS_BY_SUFFIX = {UNKNOWN_COLUMN: _MAX_ENTRIES, REPEATED_ID: 1, UNIT_MISMATCH: 3}
+_MAX_WARNINGS_BY_SUFFIX[SAME_FLOORS] = 3
 """These warnings start with text from the log, so their number must be capped."""
+
+
+def converted_rows(adjusted: dict[str, int]) -> dict[str, int]:
+    """By currency."""
+    return {code: rows for code, rows in sorted(adjusted.items()) if code.isupper()}
 
 
 @dataclass
@@ -41,7 +52,9 @@ class ReadStats:
     from_folders: Counter[str] = field(default_factory=Counter)
     skipped: Counter[str] = field(default_factory=Counter)
     not_auctions: Counter[str] = field(default_factory=Counter)
-    """Prebid events that are not auctions of the test, by kind."""
+    """Events and rows that are not auctions of the test, by kind."""
+    adjusted: Counter[str] = field(default_factory=Counter)
+    """What admission did: CAPPED, CAPPED_MICROS, LISTED, and by currency the rows converted."""
     id_sample: str = ""
 
     def add(self, other: "ReadStats") -> None:
@@ -83,7 +96,7 @@ class ReadStats:
         if len(currencies := sorted(+self.currencies)) > 1:
             raise InputError(
                 f"the amounts are in {' and '.join(currencies[:5])}; convert them to one currency, "
-                "or keep to one with --currency"
+                "or keep to one with --currency and give any other a --rate"
             )
 
     def all_warnings(self, files: int, timezone: str) -> Iterator[str]:

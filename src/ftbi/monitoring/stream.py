@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from ..formats.prebid.events import NOT_AUCTIONS
+from ..formats.read_stats import NOT_AUCTIONS
 from ..schemas.times import BEFORE_ALL, SECOND
 from .health import HEALTH, log
 
@@ -25,7 +25,7 @@ _COUNTERS = {
 def _metrics() -> Iterator[Metric]:
     for name, description in _COUNTERS.items():
         yield CounterMetricFamily(f"ftbi_{name}", description, HEALTH.counts[name])
-    events = CounterMetricFamily("ftbi_not_auctions", "Prebid's other events.", labels=["kind"])
+    events = CounterMetricFamily("ftbi_not_auctions", "Events counted apart.", labels=["kind"])
     for kind in NOT_AUCTIONS:
         events.add_metric([kind], HEALTH.counts[kind])
     yield events

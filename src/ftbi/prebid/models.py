@@ -140,6 +140,16 @@ def logged_names(
     return [algorithm_name(normalize_name(name), settings.aliases, spellings) for name in versions]
 
 
+def _unwrapped(config: Any) -> Any:
+    """The data in a page's setConfig, with the outer settings that Prebid also reads there."""
+    floors = config.get("floors", config) if isinstance(config, dict) else config
+    if not (isinstance(floors, dict) and isinstance(data := floors.get("data"), dict)):
+        return floors
+    # The outer skipRate is a default, and the outer floorMin an override.
+    outer = {key: floors[key] for key in ("skipRate", "floorMin") if key in floors}
+    return data | outer | ({"skipRate": data["skipRate"]} if "skipRate" in data else {})
+
+
 def load_model(path: str, content: bytes, settings: Settings | None) -> Model:
     """`settings` are the results', if there are any yet. Only a split's algorithms can change."""
     try:
@@ -147,8 +157,7 @@ def load_model(path: str, content: bytes, settings: Settings | None) -> Model:
         _compact(data)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON in UTF-8 or UTF-16: {error}") from None
-    for wrapper in ("floors", "data"):  # As in a page's setConfig.
-        data = data[wrapper] if isinstance(data, dict) and wrapper in data else data
+    data = _unwrapped(data)
     groups = data.get("modelGroups") if isinstance(data, dict) else None
     if not isinstance(groups, list) or not all(isinstance(group, dict) for group in groups):
         raise InputError(
@@ -185,6 +194,8 @@ def _warnings(data: Json, published_bytes: int) -> Iterator[str]:
             yield f"has {size:,} {unit}; by default Prebid Server takes {limit:,}"
     if (rate := data.get("useFetchDataRate", 100)) < 100:
         yield f"has useFetchDataRate {rate}, which leaves {100 - rate}% of traffic out of the test"
+    if "floorMin" in data or any("floorMin" in group for group in groups):
+        yield "has a floorMin, which Prebid.js obeys and Prebid Server takes only from the request"
     if nulls := sum(floor is None for group in groups for floor in group["values"].values()):
         yield f"has null, which means no floor at all, in {nulls:,} of its rules"
     for field in sorted(set().union(*schemas) - BROWSER_FIELDS):

@@ -7,6 +7,9 @@ import numpy as np
 from ..schemas.names import printable_apart
 from .sums import Sums
 
+_MIN_MISSING, _MAX_MISSING = 3, 0.2
+"""Rows, and rows for each sale."""
+
 
 class Faults(NamedTuple):
     mismatched: np.ndarray
@@ -21,17 +24,22 @@ class Faults(NamedTuple):
     """There is weak evidence that draws repeat."""
     inherited: np.ndarray
     """Its own rows pass the checks, but the whole log that they came from does not."""
+    incomplete: np.ndarray
+    """So many rows were rejected that the rest say nothing."""
 
     @classmethod
     def none(cls, sums: Sums) -> "Faults":
-        return cls(np.zeros(sums.traffic.shape, bool), *np.zeros((5, len(sums)), bool))
+        """None but those that every kind of log can have."""
+        sales = sums.auctions - sums.count("unfilled")
+        incomplete = sums.missing >= np.maximum(_MIN_MISSING, _MAX_MISSING * sales)
+        return cls(np.zeros(sums.traffic.shape, bool), *np.zeros((5, len(sums)), bool), incomplete)
 
     def take(self, rows: np.ndarray) -> "Faults":
         return Faults(*(fault[rows] for fault in self))
 
     @property
     def invalidates_all(self) -> np.ndarray:
-        return self.mismatched.any(axis=1) | self.repeating | self.inherited
+        return self.mismatched.any(axis=1) | self.repeating | self.inherited | self.incomplete
 
     @property
     def invalidates_policies(self) -> np.ndarray:

@@ -45,6 +45,8 @@ class Evidence(NamedTuple):
     rho: np.ndarray
     noise_in_baseline: np.ndarray | float = 0.0
     """The fraction of the gain's variance that is the baseline's, which a ratio must allow for."""
+    bias: np.ndarray | float = 0.0
+    """How far rejected rows could have moved the gain."""
 
 
 class Lift(NamedTuple):
@@ -67,6 +69,11 @@ class Lift(NamedTuple):
     @property
     def gain(self) -> np.ndarray:
         return self.evidence.gain
+
+    @property
+    def may_be_biased(self) -> np.ndarray:
+        """Where `Evidence.bias` alone has withheld the verdict."""
+        return (self.verdict == WITHHELD) & ~self.evidence.withheld
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray, default: float = 0.0) -> np.ndarray:
@@ -105,8 +112,12 @@ def estimate_lift(evidence: Evidence) -> Lift:
     anytime = boundary(effective, evidence.rho) * error + evidence.correction
     unbounded = (baseline > 0) & (evidence.noise_in_baseline * anytime**2 >= baseline**2)
     enough = valid & (effective >= MIN_FOR_VERDICT - 1e-9) & ~unbounded
-    anytime = np.where(enough, anytime, np.nan)
-    cases = evidence.withheld, evidence.same, ~enough, gain > anytime, gain < -anytime
+    # A bias that is small beside the margin is let pass, or one bad line could withhold a verdict.
+    lead = np.abs(gain) - anytime
+    biased = enough & (evidence.bias > np.where(lead > 0, np.maximum(lead, anytime / 4), anytime))
+    biased &= ~evidence.same
+    fixed, anytime = np.where(biased, np.nan, fixed), np.where(enough & ~biased, anytime, np.nan)
+    cases = evidence.withheld | biased, evidence.same, ~enough, gain > anytime, gain < -anytime
     verdict = np.select(cases, [WITHHELD, SAME, TOO_LITTLE, BETTER, WORSE], UNCLEAR)
     ends = *_fieller(evidence, fixed), *_fieller(evidence, anytime)
     return Lift(ratio(gain, baseline, np.nan), *ends, verdict, anytime, evidence)

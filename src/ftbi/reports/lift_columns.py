@@ -42,13 +42,17 @@ def _placed(name: str, rows: np.ndarray, places: np.ndarray, width: int) -> np.n
 class LiftColumns:
     """A record for each publisher and day, sorted. A field that one lacks is empty."""
 
-    def __init__(self, index: LiftIndex, keys: np.ndarray) -> None:
+    def __init__(
+        self, index: LiftIndex, keys: np.ndarray, missing: np.ndarray | None = None
+    ) -> None:
+        """`missing` has each record's rejected rows for one auction; see missing_rows.py."""
         names = [*index.publishers]
         present = sorted(np.unique(keys["publisher"]).tolist(), key=names.__getitem__)
         self.publishers = [names[number] for number in present]
         ranks = np.zeros(len(names), np.int64)
         ranks[present] = np.arange(len(present))
-        keys = keys[np.lexsort((keys["day"], ranks[keys["publisher"]]))]
+        keys = keys[order := np.lexsort((keys["day"], ranks[keys["publisher"]]))]
+        self._missing = np.zeros(len(keys)) if missing is None else missing[order]
         self.owners = ranks[keys["publisher"]]
         """Each record's index into `publishers`."""
         self.records = np.arange(len(keys))
@@ -107,6 +111,7 @@ class LiftColumns:
             days + counts.cumsum() - counts,
             counts,
         )
+        self._missing = np.r_[self._missing, self._missing[parents].repeat(counts)]
         for tables in (self._tables, self._counts, self._extents):
             tables.update({name: _grown(table, total) for name, table in tables.items()})
         self._selected, self._set_numbers = (
@@ -153,6 +158,10 @@ class LiftColumns:
     @property
     def set_numbers(self) -> np.ndarray:
         return self._set_numbers[self._rows]
+
+    @property
+    def missing(self) -> np.ndarray:
+        return self._missing[self._rows] * self.longs("auctions")
 
     @cached_property
     def _set_sizes(self) -> np.ndarray:

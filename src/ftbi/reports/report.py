@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..formats.read_stats import LISTED
 from ..schemas.records import SIMULATED, Json
 from ..schemas.times import DAY
 from .advice import Advice, advise, days_covered, switching_leads
@@ -12,6 +13,7 @@ from .advice.plan import Plan, plan_for
 from .advice.worth import Worth, appraise
 from .diagnostics import PublisherNames, Withheld
 from .estimators import Estimator, estimator_for
+from .influence import dominant_auctions, missing_rows, tiny_publishers
 from .intervals import WITHHELD, Lift
 from .phases import Phases
 from .pools import pools_of
@@ -47,15 +49,7 @@ class Report:
         found = [*never_learned(results, self.days.logged, self.publishers.logged)]
         self.never_learned = any(warning.needs_fix for warning in found)
         found += find_warnings(self.publishers, self.overall, names, results.lateness)
-        self.warnings = [
-            *(self.reading.warnings if self.reading else ()),
-            *absences(lifts, self.settings),
-            *(warning.text for warning in found),
-        ]
         self.tip = self.publishers.policy_tip(self.overall, names, self.money)
-        self.needs_fix = self.publishers.faults.invalidates_all
-        for warning in found:
-            self.needs_fix |= warning.needs_fix
 
         # A few publishers with a faulty split must not leave all the others without an answer.
         valid = ~self.publishers.faults.invalidates_all
@@ -64,6 +58,20 @@ class Report:
         self.headline = (
             self.overall if everyone else self.publishers.grouped(self.in_headline - 1, 1)
         )
+        found += missing_rows(self.publishers, self.headline, names, self.primary_lift)
+        found += dominant_auctions(results, self.publishers, self.headline)
+        if self.reading and LISTED not in self.reading.adjusted:
+            found += tiny_publishers(
+                self.publishers, self.headline, self.in_headline, self.primary_lift
+            )
+        self.warnings = [
+            *(self.reading.warnings if self.reading else ()),
+            *absences(lifts, self.settings),
+            *(warning.text for warning in found),
+        ]
+        self.needs_fix = self.publishers.faults.invalidates_all
+        for warning in found:
+            self.needs_fix |= warning.needs_fix
         self.pools = pools_of(self.publishers, self.primary_lift)
         self.pooled = self.publishers.grouped(self.pools.groups, len(self.pools.names))
 

@@ -18,6 +18,7 @@ from ..schemas.records import Rejection, Selection
 from ..schemas.settings import Settings
 from ..schemas.times import EPOCH, date_of, day_of, to_micros
 from .lift_columns import LiftColumns
+from .missing_rows import MissingRows
 from .money import Money
 
 _MAX_WARNINGS = 60
@@ -59,31 +60,43 @@ class Reading:
     warnings: list[str]
     skipped: dict[str, int]
     not_auctions: dict[str, int]
+    adjusted: dict[str, int]
+    """As `ReadStats.adjusted`."""
     reasons: Counter[str]
     """The rejected rows, by reason."""
     examples: dict[str, Rejection]
     """The first row that was rejected for each reason."""
 
     @classmethod
-    def of(cls, runs: CombinedRuns) -> Self:
-        """Raises InputError if a replay's records do not account for the rows that it read."""
+    def of(cls, runs: CombinedRuns) -> tuple[Self, np.ndarray]:
+        """Also returns the rate of missing rows for each of `runs.keys`.
+
+        Raises InputError if a replay's records do not account for the rows that it read.
+        """
         reasons, examples = Counter[str](), dict[str, Rejection]()
-        for part in runs.parts:
-            counted = part.rows
+        rates = np.zeros(len(runs.keys))
+        for number, part in enumerate(runs.parts):
+            counted, missing = part.rows, MissingRows(runs.index.publishers, runs.settings.split)
             for row in _rejected_rows(part.run):
                 counted += 1
+                missing.add(row)
                 reasons[row["reason"]] += 1
                 examples[row["reason"]] = min(examples.get(row["reason"], row), row, key=_place)
             if (read := part.run.manifest.get("rows_read", counted)) != counted:
                 raise InputError(f"{part.name} accounts for {counted:,} of {read:,} rows read")
-        return cls(
+            if counted > part.rows:
+                own = runs.owners == number
+                rates[own] = missing.rates(part.keys)[runs.keys["publisher"][own]]
+        reading = cls(
             runs.runs[-1].manifest.get("understood", []),
             [*runs.warnings(), *_latest_warnings(runs.runs)],
             dict(sum((Counter(run.skipped) for run in runs.runs), Counter[str]())),
             dict(sum((Counter(run.not_auctions) for run in runs.runs), Counter[str]())),
+            dict(sum((Counter(run.adjusted) for run in runs.runs), Counter[str]())),
             reasons,
             examples,
         )
+        return reading, rates
 
 
 @dataclass(frozen=True)
@@ -108,15 +121,16 @@ class Results:
     @classmethod
     def of(cls, runs: CombinedRuns) -> Self:
         streams = [run.manifest for run in runs.runs if run.is_stream]
+        reading, missing = Reading.of(runs)
         return cls(
             runs.name,
             runs.settings,
             STREAM if streams else FINISHED,
             streams[-1].get("lateness_seconds") if streams else None,
             Money(runs.currency, runs.is_cpm),
-            LiftColumns(runs.index, runs.keys),
+            LiftColumns(runs.index, runs.keys, missing),
             runs.selections() if policy_named(runs.settings.policy).records_selection else {},
-            Reading.of(runs),
+            reading,
             continues=runs.runs[0].lineage is not None,
         )
 

@@ -3,6 +3,7 @@
 import math
 
 from ..connectors.results.folder import FORMAT_VERSION
+from ..formats.read_stats import CAPPED, CAPPED_MICROS, converted_rows
 from ..schemas.records import Json
 from .advice.plan import Plan
 from .estimators import EARNED_LIFTS, LIFTS, Estimator
@@ -63,12 +64,18 @@ def _pool(report: Report, pool: int) -> Json:
     }
 
 
+def _adjustments(adjusted: dict[str, int]) -> Json:
+    capped = {"rows": adjusted.get(CAPPED, 0), "removed": adjusted.get(CAPPED_MICROS, 0) / 1e6}
+    return {"capped": capped if capped["rows"] else {}, "converted": converted_rows(adjusted)}
+
+
 def summary(report: Report) -> Json:
     results, reading = report.results, report.reading
     live = {} if results.lateness is None else {"lateness_seconds": results.lateness}
     others = (
         {"passed_over": reading.skipped, "not_auctions": reading.not_auctions} if reading else {}
     )
+    others |= _adjustments(reading.adjusted) if reading else {}
     first_day, last_day = map(str, results.dates) if results.dates else (None, None)
     return {
         "format_version": FORMAT_VERSION,

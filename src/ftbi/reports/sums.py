@@ -19,7 +19,7 @@ ARM_SUMS = ("revenue", "weights", "squared_weights", "weighted", "sizes", "squar
 _REDUCERS = {"first": np.minimum, "last": np.maximum, "columns": np.maximum}
 _REDUCERS |= {"compared_first": np.minimum, "compared_last": np.maximum}
 _NOT_BY_ALGORITHM = ("first", "last", "counts", "anh", "ties", "detailed", "draw_tests")
-_NOT_BY_ALGORITHM += ("even", "in_pins")
+_NOT_BY_ALGORITHM += ("even", "in_pins", "missing")
 _AROUND = {"money": (len(ALWAYS_RUN), 2), "gain_sums": (0, 1)}
 _AROUND |= dict.fromkeys(("sizes", "squares"), (len(BASELINES), 0))
 """How many columns come before and after the algorithms'."""
@@ -44,6 +44,8 @@ class Sums:
     squares: np.ndarray
     """These two have a column for each of BASELINES and each algorithm."""
     ties: np.ndarray
+    missing: np.ndarray
+    """Rejected rows that may have been among these auctions."""
     draws: np.ndarray
     detailed: np.ndarray
     """Auctions. This and the rest leave out days that an earlier release summed."""
@@ -108,6 +110,7 @@ class Sums:
             lifts.by_algorithm("difference_sizes", layout),
             lifts.by_algorithm("difference_squares", layout),
             lifts.table("ties", 5).astype(float),
+            lifts.missing,
             draws,
             lifts.longs("auctions") * detailed.astype(float),
             traffic,

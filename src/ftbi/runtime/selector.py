@@ -3,6 +3,7 @@
 import json
 import struct
 import zlib
+from collections import defaultdict, deque
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
@@ -19,18 +20,21 @@ from ..engine.state import EMPTY_STATE, PublisherState
 from ..formats.options import ReadOptions
 from ..formats.read_stats import ReadStats
 from ..formats.tables import to_blocks
+from ..formats.validation.admission import admit
 from ..formats.validation.checks import CheckedBlock, check_block
+from ..formats.validation.clocks import TOLERANCE
 from ..formats.validation.locale_detector import LocaleDetector
 from ..monitoring.health import log
 from ..schemas.errors import InputError
 from ..schemas.names import normalize_name
 from ..schemas.outputs import Rejections
-from ..schemas.records import LATE, Rejection
+from ..schemas.records import LATE, WRONG_CLOCK, Rejection
 from ..schemas.settings import Settings
 from ..schemas.times import BEFORE_ALL, to_micros
 from .expiry import ExpiryTracker
 from .migrations.rows import upgraded
 from .serialization import from_parts, join_parts, split_parts, to_parts
+from .time_jumps import confirmed_time, refuted_after
 
 _MAGIC, _VERSION = b"ftbi selector\n", 2
 _HEAD = struct.Struct(f"<{len(_MAGIC)}sII")  # and then the version, and the rest's checksum
@@ -42,6 +46,7 @@ class Selector:
 
     More rows may arrive for a publisher's latest timestamp, and sort before those already received.
     So these rows are buffered, and learned provisionally until a later timestamp makes them final.
+    So are a few rows that jump ahead, until later rows confirm their time or refute it.
     """
 
     def __init__(self, settings: Settings | None = None) -> None:
@@ -52,6 +57,8 @@ class Selector:
         self._final: dict[str, PublisherState] = {}
         self._latest: dict[str, int] = {}
         self._latest_rows: dict[str, bytes] = {}
+        self._unconfirmed: dict[str, int] = {}
+        """The last timestamp of the publishers that have rows after `_latest`."""
         self._provisional: dict[str, PublisherState] = {}
         self._changed: set[str] = set()
         self._expiry = ExpiryTracker(self._engine.state_ttl)
@@ -70,13 +77,14 @@ class Selector:
         blocks = self._check(auctions)
         self._calls += 1
         packed: dict[str, bytes] = {}
+        rejected, refuted = self._withdraw_refuted(blocks)
         for checked in blocks:
             if columns := checked.auctions:
-                latest = [self._latest.get(name, BEFORE_ALL) for name in [*columns.publishers, ""]]
+                latest = [self._late_before(name, refuted) for name in [*columns.publishers, ""]]
                 checked.reject(columns.timestamps < np.array(latest)[columns.groups], LATE)
                 for name, chunk in columns.chunks():
                     packed[name] = packed.get(name, self._latest_rows.get(name, b"")) + chunk.rows
-        rejected = [row for checked in blocks for row in checked.rejected]
+        rejected += [row for checked in blocks for row in checked.rejected]
         rejected += self._learn_rows(Rows.of(packed, self._settings)) if packed else []
         rejected.sort(key=lambda row: (row["source"], row["position"]))
         for row in rejected:
@@ -90,6 +98,7 @@ class Selector:
             check_block(block, self._read_options, LocaleDetector(self._read_options))
             for block in blocks
         ]
+        admit(checked, self._read_options)
         stats = ReadStats.total(each.stats for each in checked)
         stats.rows_with_columns += len(self._latest)  # Those of earlier calls count.
         stats.raise_if_unusable()
@@ -97,10 +106,40 @@ class Selector:
             self._read_options = replace(self._read_options, currency=named.popitem()[0])
         return checked
 
+    def _late_before(self, name: str, refuted: set[str]) -> int:
+        latest = self._latest.get(name, BEFORE_ALL)
+        return latest if name in refuted else self._unconfirmed.get(name, latest)
+
+    def _withdraw_refuted(self, blocks: list[CheckedBlock]) -> tuple[list[Rejection], set[str]]:
+        """Rejects earlier calls' rows from wrong clocks. Also returns their publishers."""
+        new, rejected, refuted = defaultdict[str, list[np.ndarray]](list), [], set[str]()
+        for columns in (checked.auctions for checked in blocks if checked.auctions):
+            for group, name in enumerate(columns.publishers):
+                is_new = name in self._latest and name not in self._final
+                if name in self._unconfirmed or is_new:
+                    new[name].append(columns.timestamps[columns.groups == group])
+        for name, times in new.items():
+            rows = Rows.of({name: self._latest_rows[name]}, self._settings)
+            confirmed = self._latest[name] if name in self._unconfirmed else BEFORE_ALL
+            bound = refuted_after(confirmed, rows.timestamps, np.concatenate(times))
+            if bound is not None:
+                rejected += rows.rejections(rows.row_offsets[rows.timestamps > bound], WRONG_CLOCK)
+                self._latest_rows[name] = rows.where(rows.timestamps <= bound).packed()[name]
+                self._latest[name] = confirmed
+                refuted.add(name)
+        return rejected, refuted
+
     def _learn_rows(self, rows: Rows) -> list[Rejection]:
         ordered = sort_and_deduplicate(rows)
         times, owners = ordered.auctions["timestamp"], ordered.auctions["publisher"]
-        latest = times[owners.searchsorted(np.arange(len(rows.publishers)), "right") - 1]
+        ends = owners.searchsorted(np.arange(len(rows.publishers)), "right")
+        latest, starts = times[ends - 1], np.r_[0, ends[:-1]]
+        for name in rows.publishers if self._unconfirmed else ():
+            self._unconfirmed.pop(name, None)
+        for owner in np.flatnonzero(latest - times[starts] > TOLERANCE).tolist():
+            if (confirmed := confirmed_time(times[starts[owner] : ends[owner]])) < latest[owner]:
+                self._unconfirmed[rows.publishers[owner]] = int(latest[owner])
+                latest[owner] = confirmed
         is_final = times < latest[owners]
         rejected = rows.rejections(ordered.conflicts, CONFLICT) if len(ordered.conflicts) else []
         for output in self._engine.learn_in_order(ordered, ordered.auctions[is_final], self._final):
@@ -108,14 +147,21 @@ class Selector:
         self._latest.update(zip(rows.publishers, latest.tolist(), strict=True))
         self._latest_rows |= rows.packed(ordered.row_offsets_of(ordered.auctions[~is_final]))
         self._changed.update(rows.publishers)
-        for name in self._expiry.advance(self._latest, rows.publishers, times):
+        for name in self._expiry.advance(self._latest, rows.publishers, times[is_final]):
             self._changed.discard(name)
+            self._unconfirmed.pop(name, None)
             for by_publisher in (self._final, self._latest, self._latest_rows, self._provisional):
                 by_publisher.pop(name, None)
         return rejected
 
-    def _state(self, publisher: str) -> PublisherState | None:
+    def _state(self, publisher: str, moment: int) -> PublisherState | None:
         name = normalize_name(str(publisher))
+        if self._unconfirmed.get(name, BEFORE_ALL) > moment + TOLERANCE:
+            rows = Rows.of({name: self._latest_rows[name]}, self._settings)
+            rows = rows.where(rows.timestamps <= max(moment + TOLERANCE, self._latest[name]))
+            states = {name: self._final.get(name, EMPTY_STATE)}
+            deque(self._engine.learn(rows, states), maxlen=0)
+            return states[name]
         if name in self._changed:
             states = {n: self._final.get(n, EMPTY_STATE) for n in self._changed}
             rows = Rows.of({n: self._latest_rows[n] for n in self._changed}, self._settings)
@@ -127,7 +173,7 @@ class Selector:
 
     def select(self, publisher: str, at: datetime) -> str:
         """The algorithm that a replay would serve an auction at that moment."""
-        moment, state = _micros(at, "at"), self._state(publisher)
+        state = self._state(publisher, moment := _micros(at, "at"))
         return self._engine.choice_at(state, moment) if state else self._settings.algorithms[0]
 
     def shares(
@@ -137,7 +183,7 @@ class Selector:
         start, end = _micros(at, "at"), _micros(at if until is None else until, "until")
         if end < start:
             raise InputError(f"until, {until}, is before at, {at}")
-        state = self._state(publisher)
+        state = self._state(publisher, start)
         names = self._engine.running(state or EMPTY_STATE)
         if state is None or start >= self._engine.expires_at(state):
             return dict.fromkeys(names, 1 / len(names))
@@ -152,6 +198,7 @@ class Selector:
             "currency": self._read_options.currency,
             "calls": self._calls,
             "latest": self._latest,
+            "unconfirmed": self._unconfirmed,
             "absences": self._expiry.to_json(),
         }
         parts = {"facts": json.dumps(metadata).encode()}
@@ -168,6 +215,7 @@ class Selector:
         selector._read_options = replace(selector._read_options, currency=metadata["currency"])
         selector._calls, selector._latest = metadata["calls"], metadata["latest"]
         selector._expiry.restore(metadata.get("absences"))
+        selector._unconfirmed = metadata.get("unconfirmed", {})
         selector._changed = set(selector._latest)
         for name in selector._latest:
             selector._latest_rows[name] = upgraded(parts[f"rows {name}"], selector._settings)

@@ -6,7 +6,7 @@ Most files are read once, whole. Prebid's logs are appended to, and are tailed.
 import os
 import time
 from collections.abc import Generator, Sequence
-from itertools import islice, repeat
+from itertools import groupby, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -18,18 +18,19 @@ from ...formats.lakes.registry import find_lake_format
 from ...formats.log_files import read_file
 from ...formats.prebid.blocks import EventReader
 from ...formats.read_stats import ReadStats
+from ...formats.validation.admission import admit
 from ...formats.validation.checks import CheckedBlock, check_block
 from ...formats.validation.locale_detector import LocaleDetector
 from ...monitoring.health import HEALTH, SOURCE, log
 from ...schemas.errors import InputError
-from ...schemas.records import LATE, Json, Rejection
+from ...schemas.records import FUTURE, LATE, Json, Rejection
 from ...schemas.times import AFTER_ALL, BEFORE_ALL, SECOND
 from .. import storage
-from ..source import FUTURE, FUTURE_LIMIT, Batch, Source, SourceReader, Start, exclude_rows
+from ..source import FUTURE_LIMIT, Batch, Source, SourceReader, Start
 from ..storage import FileInfo, is_remote
 from .discovery import listing_of, logs_in, with_rotations
 from .lake_tables import added_rows
-from .seen_files import SeenFile, SeenFiles, inode
+from .seen_files import SeenFile, SeenFiles, head_checksum, inode
 from .tail import MAX_LOGS, Lines, LogTailer, Span
 
 _POLL_SECONDS, _BUCKET_POLL_SECONDS = 0.4, 1.0
@@ -53,11 +54,18 @@ class _Read(NamedTuple):
     readable: bool = True
     spans: Sequence[Span] = ()
     """Of a growing log, in place of `bounds`: one for each block."""
+    neighbours: tuple[str, np.ndarray] | None = None
+    """A growing log's name, and its last timestamps."""
 
 
 def _is_before_start(info: FileInfo, start: int) -> bool:
     """A table has no time of its own."""
     return 0 < info.modified * SECOND < start - FUTURE_LIMIT
+
+
+def _is_as_read(path: str, listing: dict[str, FileInfo], bounds: Json) -> bool:
+    size = listing[path].size
+    return size == bounds["size"] and bounds.get("head") in (None, head_checksum(path, size))
 
 
 def _listing(source: Source) -> dict[str, FileInfo]:
@@ -120,7 +128,7 @@ class FolderReader(SourceReader):
         for path in self._to_recover:
             bounds = self._log_entries[path]
             if path not in listing or not (
-                bounds.get("piece") or listing[path].size == bounds["size"]
+                bounds.get("piece") or _is_as_read(path, listing, bounds)
             ):
                 raise InputError(
                     f"{path} holds auctions that the stream had not saved, and is gone or has "
@@ -190,7 +198,7 @@ class FolderReader(SourceReader):
     def _tailable(self, paths: list[str]) -> dict[str, bool]:
         """Prebid's logs, each with whether it is compressed."""
         tailed, reading = {}, self.source.reading
-        for path in paths if reading.prebid or reading.shares else ():
+        for path in paths if reading.may_be_prebid else ():
             try:
                 is_log, compressed = (
                     (False, False) if find_lake_format(path) else self._tailer.probe(path)
@@ -208,11 +216,27 @@ class FolderReader(SourceReader):
             for block in self._events.blocks(lines.source, lines.numbered):
                 blocks.append(check_block(block, reading, LocaleDetector(reading)))
                 spans.append(lines.span)
+                names.append(lines.source)
 
         blocks, spans, reading = list[CheckedBlock](), list[Span](), self.source.reading
+        names: list[str] = []
         with self._tailer.transaction():
             ended = self._tailer.read(path, self.late_before, now, emit, limit)
-        return _Read(blocks, spans=spans), ended
+        if not blocks:
+            return _Read([]), ended
+        # After a crash, each earlier poll's rows are judged as they were then.
+        around = self.surroundings(names[0], now)
+        for arrival, poll in groupby(zip(blocks, spans, strict=True), lambda pair: pair[1].arrival):
+            before = admit([checked for checked, _ in poll], reading, around._replace(now=arrival))
+            around = around._replace(before=before)
+        return _Read(blocks, spans=spans, neighbours=(names[0], around.before)), ended
+
+    def _has_changed(self, path: str, known: SeenFile) -> bool:
+        """Whether it is the file that was read, and not another that has taken its name."""
+        if known.head is None:
+            # With no rows still buffered, any that are read again are late, and cannot count twice.
+            return known.latest > BEFORE_ALL and known.latest >= self.late_before
+        return known.head[1] == head_checksum(path, known.head[0])
 
     def _read(self, path: str) -> _Read:
         if (info := self._listing.get(path)) is None:
@@ -225,17 +249,21 @@ class FolderReader(SourceReader):
         else:
             piece = added_rows(path, known.info if known and known.readable else None, info)
             bounds = {"size": info.size, "floor": self.late_before, "arrival": now, "piece": piece}
-            if known and known.readable and not piece:
-                return _Read([_file_rejection(path, -1, _CHANGED)])
+            if not piece:
+                if known and known.readable and self._has_changed(path, known):
+                    return _Read([_file_rejection(path, -1, _CHANGED)])
+                bounds["head"] = head_checksum(path, info.size)
+                bounds["source"] = (
+                    f"{path}#{bounds['head']:08x}" if known and known.readable else None
+                )
         if _is_before_start(info, self.state["start"]):
             return _Read([])
         try:
             source = self.source
             if not bounds:
                 return self._read_appended(path, now)[0]
-            return _Read(
-                [*read_file(path, storage.open, source.reading, bounds.get("piece"))], bounds
-            )
+            piece, name = bounds.get("piece"), bounds.get("source")
+            return _Read([*read_file(path, storage.open, source.reading, piece, name)], bounds)
         except TransientReadError:
             raise
         except InputError as error:
@@ -253,6 +281,8 @@ class FolderReader(SourceReader):
         info, bounds, times = self._listing[path], read.bounds, [np.empty(0, np.int64)]
         file = self._seen.files.setdefault(path, SeenFile(info))
         file.info, file.inode, file.readable = info, inode(path), read.readable
+        if read.neighbours:
+            self.keep_neighbours(*read.neighbours)
         whole = Span(bounds["size"], bounds["floor"], bounds["arrival"]) if bounds else None
         arrived = [np.empty(0, np.int64)]
         for checked, span in zip(read.blocks, read.spans or repeat(whole), strict=False):
@@ -264,11 +294,13 @@ class FolderReader(SourceReader):
                 checked.reject(timestamps < span.late_before, LATE)
                 times.append(timestamps[checked.usable])
                 arrived.append(np.minimum(times[-1], span.arrival))
-                exclude_rows(checked, timestamps < self.state["closed"])
+                checked.exclude(timestamps < self.state["closed"])
             batch.add(checked)
         if bounds is None:
             return np.concatenate(arrived)
-        file.info = info._replace(size=bounds["size"])
+        file.info, file.head = info._replace(size=bounds["size"]), None
+        if bounds.get("head") is not None:
+            file.head = bounds["size"], bounds["head"]
         file.latest = int(np.concatenate(times).max(initial=file.latest))
         if (earlier := self._log_entries.setdefault(path, bounds)) is not bounds and bounds[
             "piece"

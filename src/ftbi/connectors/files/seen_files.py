@@ -8,9 +8,13 @@ import os
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
+from ...formats.errors import open_monitored, wrap_read_errors
+from ...formats.files.format import HEAD_BYTES
 from ...schemas.records import Json
 from ...schemas.times import BEFORE_ALL
+from .. import storage
 from ..storage import FileInfo, is_remote
 
 _MAX_NAMED = 32
@@ -25,6 +29,8 @@ class SeenFile:
     latest: int = BEFORE_ALL
     readable: bool = True
     missing_since: float | None = None
+    head: tuple[int, int] | None = None
+    """Its size when it was read, and its `head_checksum`. The position keeps only the newest."""
 
 
 def _stat(path: str) -> os.stat_result | None:
@@ -47,6 +53,7 @@ class SeenFiles:
             info = FileInfo(*saved["looks"])
             if saved.get("readable", True):
                 self.files[path] = SeenFile(info, saved.get("inode", 0), saved["latest"])
+                self.files[path].head = saved.get("head")
             else:
                 self.rejected_before[path] = info
         self._older: Json | None = position.get("older_files")
@@ -109,7 +116,7 @@ class SeenFiles:
             is_table = not file.info.modified
             if rank < _MAX_NAMED or is_table or file.latest >= max(watermark, BEFORE_ALL + 1):
                 named[path] = {"looks": file.info, "inode": file.inode, "latest": file.latest}
-                named[path]["readable"] = file.readable
+                named[path] |= {"readable": file.readable, "head": file.head}
             elif not file.missing_since:
                 older.append((path, file.info))
         summary = older and {
@@ -119,6 +126,12 @@ class SeenFiles:
             "listed_at": listed_at,
         }
         return {"files": named, "older_files": summary or self._older}
+
+
+def head_checksum(path: str, size: int) -> int:
+    """Of the first bytes of a file that has, or once had, this size."""
+    with wrap_read_errors(path), open_monitored(partial(storage.open, path), path) as stream:
+        return zlib.crc32(stream.read(min(size, HEAD_BYTES)))
 
 
 def inode(path: str) -> int:

@@ -6,22 +6,26 @@ file that was emptied and begun again is a new one.
 """
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import BinaryIO, NamedTuple
 
-from ...formats.block import BLOCK_BYTES, MAX_LINE_BYTES
+from ...formats.block import BLOCK_BYTES
 from ...formats.errors import open_monitored, wrap_read_errors
-from ...formats.files.compression import decompress
+from ...formats.files.event_logs import decompressed, numbered, whole_lines
 from ...formats.files.format import HEAD_BYTES
-from ...formats.files.prebid import is_tailable
+from ...formats.files.prebid import may_become_event_lines
+from ...formats.opening import is_event_log
 from ...formats.options import ReadOptions
-from ...formats.prebid.lines import is_complete_json
+from ...formats.prebid.lines import may_hold_events
+from ...formats.prebid.reassembly import Line
 from ...schemas.records import Json
 from .. import storage
 
 MAX_LOGS = 500
 _FINGERPRINT_BYTES = 4096
+_MARKS = 3
 
 
 class Span(NamedTuple):
@@ -34,7 +38,7 @@ class Span(NamedTuple):
 
 class Lines(NamedTuple):
     source: str
-    numbered: list[tuple[int, bytes]]
+    numbered: list[Line]
     span: Span
 
 
@@ -45,6 +49,9 @@ class _Cursor(NamedTuple):
     first: str = ""
     last: str = ""
     """Digests of the log's first bytes, and of the last that were read."""
+    marks: Sequence[tuple[int, int, str]] = ()
+    """The offset, size and digest of the first few events past its first bytes, since two logs can
+    begin with the same long request."""
     spans: tuple[Span, ...] = ()
     """The recovery log: what was read since the last checkpoint."""
 
@@ -63,19 +70,6 @@ def _skip(stream: BinaryIO, size: int, compressed: bool) -> None:
         return
     while size and (data := stream.read(min(size, BLOCK_BYTES))):
         size -= len(data)
-
-
-def _whole_lines(stream: BinaryIO, compressed: bool) -> Iterator[bytes]:
-    """A half-written line is left for the next time, unless the file can grow no more."""
-    pending = b""
-    while data := stream.read(BLOCK_BYTES):
-        pending += data
-        end = pending.rfind(b"\n") + 1 or pending.rfind(b"\r") + 1
-        if end := end or (len(pending) > MAX_LINE_BYTES and len(pending)):
-            yield pending[:end]
-            pending = pending[end:]
-    if pending and (compressed or is_complete_json(pending)):
-        yield pending
 
 
 class LogTailer:
@@ -118,14 +112,31 @@ class LogTailer:
     @contextmanager
     def _opened(self, path: str) -> Iterator[tuple[BinaryIO, bool]]:
         with wrap_read_errors(path), open_monitored(lambda: storage.open(path), path) as raw:
-            yield decompress(raw)
+            yield decompressed(raw, self._reading)
 
     def probe(self, path: str) -> tuple[bool, bool]:
         """Whether it can be tailed, and whether it is compressed."""
         with self._opened(path) as (stream, compressed):
             head = stream.read(HEAD_BYTES)
         known = any(cursor.matches(head) for cursor in self._cursors)
-        return known or is_tailable(head, self._reading), compressed
+        if known or may_become_event_lines(head, self._reading):
+            return True, compressed
+        return is_event_log(partial(storage.open, path), path, self._reading), compressed
+
+    def _has_marks(self, path: str, cursor: _Cursor) -> bool:
+        """As far as the file goes."""
+        for start, size, digest in cursor.marks:
+            with self._opened(path) as (stream, compressed):
+                _skip(stream, start, compressed)
+                if len(data := stream.read(size)) == size and _digest(data) != digest:
+                    return False
+        return True
+
+    def _new_source(self, path: str, head: bytes) -> str:
+        taken, source = {cursor.source for cursor in self._cursors}, f"{path}#{_digest(head)[:6]}"
+        while source in taken:
+            source = f"{path}#{_digest(source.encode(errors='replace'))[:6]}"
+        return source
 
     def _cursor_for(self, path: str, head: bytes) -> _Cursor | None:
         """None for a partial copy, which is shorter than what has been read of its log."""
@@ -137,8 +148,9 @@ class LogTailer:
                     cursor.offset - (size := min(cursor.offset, _FINGERPRINT_BYTES)),
                     compressed,
                 )
-                if len(last := stream.read(size)) < size:
-                    return None
+                last = stream.read(size)
+            if len(last) < size and self._has_marks(path, cursor):
+                return None
             if _digest(last) == cursor.last:
                 return cursor
         return _Cursor()
@@ -157,22 +169,22 @@ class LogTailer:
         if (began := self._cursor_for(path, head)) is None:
             return True
         cursor, ended = began, True
-        logged = next((p for p in self._to_recover if p.matches(head)), _Cursor())
+        same = (p for p in self._to_recover if p.matches(head) and self._has_marks(path, p))
+        logged = next(same, _Cursor())
         with self._opened(path) as (stream, compressed):
             _skip(
                 stream, cursor.offset - (size := min(cursor.offset, _FINGERPRINT_BYTES)), compressed
             )
             if _digest(last := stream.read(size)) != cursor.last and cursor.offset:
                 return False  # It was rotated just now.
-            for data in _whole_lines(stream, compressed):
+            pieces = iter(partial(stream.read, BLOCK_BYTES), b"")
+            for data in whole_lines(pieces, may_grow=not compressed):
                 head = (
                     head[: cursor.offset] if cursor.offset >= _FINGERPRINT_BYTES else last + data
                 )[:_FINGERPRINT_BYTES]
-                source = cursor.source or logged.source or f"{path}#{_digest(head)[:6]}"
-                cursor, last = (
-                    cursor._replace(source=source),
-                    (last + data[-_FINGERPRINT_BYTES:])[-_FINGERPRINT_BYTES:],
-                )
+                source = cursor.source or logged.source or self._new_source(path, head)
+                cursor = cursor._replace(source=source, marks=_marks(cursor, data))
+                last = (last + data[-_FINGERPRINT_BYTES:])[-_FINGERPRINT_BYTES:]
                 for span in (*logged.spans, Span(cursor.offset + len(data), late_before, arrival)):
                     if span.end > cursor.offset and data:
                         part, data = (
@@ -192,13 +204,20 @@ class LogTailer:
         return ended
 
 
+def _marks(cursor: _Cursor, data: bytes) -> Sequence[tuple[int, int, str]]:
+    marks, start = [*cursor.marks], 0
+    while len(marks) < _MARKS and (end := data.find(b"\n", start) + 1):
+        if cursor.offset + end > _FINGERPRINT_BYTES and may_hold_events(data[start:end]):
+            opening = data[start:end][:_FINGERPRINT_BYTES]
+            marks.append((cursor.offset + start, len(opening), _digest(opening)))
+        start = end
+    return marks
+
+
 def _emit_lines(
     cursor: _Cursor, data: bytes, span: Span, emit: Callable[[Lines], object]
 ) -> _Cursor:
-    lines = data.split(b"\n") if b"\n" in data else data.split(b"\r")
-    numbered = enumerate(lines, cursor.lines + 1)
+    lines, count = numbered(data, cursor.lines)
     span = span._replace(end=cursor.offset + len(data))
-    emit(Lines(cursor.source, [(n, line) for n, line in numbered if line.strip()], span))
-    return cursor._replace(
-        offset=span.end, lines=cursor.lines + len(lines) - 1, spans=(*cursor.spans, span)
-    )
+    emit(Lines(cursor.source, lines, span))
+    return cursor._replace(offset=span.end, lines=count, spans=(*cursor.spans, span))

@@ -4,28 +4,22 @@ import time
 from collections import defaultdict
 from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import repeat
 from operator import is_not
 
 import numpy as np
 from confluent_kafka import KafkaError, Message, TopicPartition
 
+from ...formats.validation.admission import admit
 from ...formats.validation.checks import CheckedBlock
 from ...kernels.cores import CORES
 from ...monitoring.health import HEALTH, SOURCE
 from ...runtime.migrations.position import late_in_format_1
 from ...schemas.errors import InputError
-from ...schemas.records import LATE, Json
-from ..source import (
-    FUTURE,
-    FUTURE_LIMIT,
-    TOMBSTONES,
-    Batch,
-    Source,
-    SourceReader,
-    Start,
-    exclude_rows,
-)
+from ...schemas.records import FUTURE, LATE, WRONG_CLOCK, Json
+from ...schemas.times import SECOND
+from ..source import FUTURE_LIMIT, TOMBSTONES, Batch, Source, SourceReader, Start
 from . import start_position
 from .clients import Cluster, Unavailable
 from .decoder import Decoder, arrivals_of, by_partition, in_order
@@ -220,9 +214,13 @@ class KafkaReader(SourceReader):
     ) -> None:
         partition = self._estimator.own[number]
         batch.skipped[TOMBSTONES] += [*map(Message.value, messages)].count(None)
+        rejection_log = self._rejection_logs[number]
+        around = self.surroundings(str(number), int(time.time() * SECOND))
+        around = around._replace(record=partial(rejection_log.record, WRONG_CLOCK))
+        self.keep_neighbours(str(number), admit(blocks, self.source.reading, around))
         self.admit(blocks, batch)
         offsets, times = in_order(blocks)
-        arrivals, rejection_log = arrivals_of(messages, offsets), self._rejection_logs[number]
+        arrivals = arrivals_of(messages, offsets)
         future = rejection_log.record(FUTURE, offsets, times > arrivals + FUTURE_LIMIT)
         rows = offsets[~future], times[~future], arrivals[~future]
         late = rejection_log.record(LATE, rows[0], self._late(number, *rows))
@@ -236,7 +234,7 @@ class KafkaReader(SourceReader):
                     if len(some):
                         checked.reject(np.isin(auctions.positions, some), reason)
                 reported = auctions.timestamps < self.state["closed"]
-                exclude_rows(checked, reported & (auctions.positions < reread_until))
+                checked.exclude(reported & (auctions.positions < reread_until))
             batch.add(checked)
         partition.offset = (messages[-1].offset() or 0) + 1
         rejection_log.until = max(rejection_log.until, partition.offset)
@@ -277,6 +275,7 @@ class KafkaReader(SourceReader):
             other = estimator.others.setdefault(number, Partition())
             other.offset = self._ends[number]
             if number in found:
+                admit(found[number][1], self.source.reading)
                 offsets, times = in_order(found[number][1])
                 arrivals = arrivals_of(found[number][0], offsets)
                 new = (offsets >= seen[number]) & (times <= arrivals + FUTURE_LIMIT)

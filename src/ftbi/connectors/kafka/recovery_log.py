@@ -1,4 +1,4 @@
-"""The Kafka reader's recovery log: which messages were rejected as late or in the future."""
+"""The Kafka reader's recovery log: which messages were rejected for their timestamps."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field

@@ -7,6 +7,7 @@ from functools import partial
 from confluent_kafka import KafkaError, Message, TopicPartition
 from confluent_kafka.admin import OffsetSpec
 
+from ...formats.validation.admission import admit_log
 from ...formats.validation.checks import CheckedBlock
 from ...monitoring.health import HEALTH, SOURCE
 from ...schemas.records import Json
@@ -77,7 +78,8 @@ def sample(source: Source) -> Generator[list[CheckedBlock]]:
                     None, (messages[first : first + _AT_ONCE] for messages in buffered.values())
                 )
                 decodings = (partial(decoder.checked, messages) for messages in some)
-                yield [c for each in decodings for c in HEALTH.retry(SOURCE, each, Unavailable)]
+                decoded = (HEALTH.retry(SOURCE, each, Unavailable) for each in decodings)
+                yield [c for blocks in decoded for c in admit_log(blocks, source.reading)]
             buffered = {
                 number: some[_SAMPLED:] for number, some in buffered.items() if some[_SAMPLED:]
             }

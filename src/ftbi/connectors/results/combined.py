@@ -81,8 +81,8 @@ class CombinedRuns:
         self.name = first if len(parts) == 1 else f"the set of folders from {first} to {last}"
         self._check_settings()
         self._refuse_stale(self._has_replaced)
-        self.keys = self._current_keys()
-        """Of each publisher-day's record that stands."""
+        self.keys, self.owners = self._current_keys()
+        """Of each publisher-day's record that stands, and the index of its part."""
         self._refuse_stale(self._was_skipped)
 
     @property
@@ -155,7 +155,7 @@ class CombinedRuns:
                     f"{part.command_to_continue(newer[-1])}"
                 )
 
-    def _current_keys(self) -> np.ndarray:
+    def _current_keys(self) -> tuple[np.ndarray, np.ndarray]:
         """Where one run has continued another's day, the later record stands."""
         keys = np.concatenate([part.keys for part in self.parts])
         owners = np.arange(len(self.parts)).repeat([len(part.keys) for part in self.parts])
@@ -168,7 +168,7 @@ class CombinedRuns:
             earlier, later = self.parts[case[0]], self.parts[case[1]]
             if not (case[2] and later.continues(earlier)):
                 raise self._overlap(earlier, later, keys[int(repeated[at])])
-        return keys[~superseded]
+        return keys[~superseded], owners[~superseded]
 
     def _overlap(self, earlier: Part, later: Part, key: np.void) -> InputError:
         if storage.is_same_folder(earlier.name.rstrip("/"), later.name.rstrip("/")):

@@ -13,7 +13,7 @@ from fastavro.schema import SchemaParseException
 
 from ...engine.shares import completed
 from ...formats.files.compression import DECOMPRESSION_ERRORS
-from ...formats.prebid.events import NOT_AUCTIONS
+from ...formats.read_stats import NOT_AUCTIONS
 from ...schemas.errors import InputError
 from ...schemas.outputs import DECISIONS, LEARNED, LIFT, REJECTED, SELECTION
 from ...schemas.records import (
@@ -125,12 +125,18 @@ def read_records(path: Path) -> Iterator[Any]:
             yield from fastavro.reader(stream)
 
 
+def _progress(record: Lift) -> tuple[int, ...]:
+    """It grows with each row. Of two rows in conflict, the one with the smaller total is kept."""
+    rows = record["duplicates"] + record.get("ad_unit_rows", 0)
+    return record["auctions"], rows, -sum(record["algorithm_micros"])
+
+
 def latest_lifts(records: Iterable[Lift]) -> list[Lift]:
     """The latest record of each publisher and day, sorted."""
     latest: dict[tuple, Lift] = {}
     for record in records:
         held = latest.setdefault(key := (record["publisher"], record["day"]), record)
-        if (record["auctions"], record["duplicates"]) > (held["auctions"], held["duplicates"]):
+        if _progress(record) > _progress(held):
             latest[key] = record
     return [latest[key] for key in sorted(latest)]
 
@@ -167,6 +173,7 @@ class Run:
         counts: dict[str, int] = manifest.get("not_auctions") or bookmark.get("passed_over", {})
         self.not_auctions = {kind: counts[kind] for kind in NOT_AUCTIONS if kind in counts}
         self.skipped = {kind: n for kind, n in counts.items() if kind not in NOT_AUCTIONS}
+        self.adjusted: dict[str, int] = self._stored.get("adjusted", {})
 
     @property
     def currency(self) -> str | None:

@@ -161,6 +161,11 @@ class LiftBatch:
         values[self.counts(name) > 0] = self.numbers(name)
         return values
 
+    def totals(self, name: str) -> np.ndarray:
+        """The sum of each record's values."""
+        sums = np.r_[0, self.numbers(name).cumsum()]
+        return np.diff(sums[np.r_[0, self.counts(name).cumsum()]])
+
     def _distinct(self, name: str) -> tuple[list[bytes], np.ndarray]:
         """The field's distinct values as they are encoded, and each record's index into them."""
         ends = np.concatenate([[0], self.sizes(name).cumsum()])

@@ -10,7 +10,7 @@ from ...schemas.outputs import Lifts
 from .lift_batches import LiftBatch, read_batches
 
 _FIELDS = ("day", "auctions", "duplicates", "ad_unit_rows", "first_timestamp", "last_timestamp")
-KEY = np.dtype([(name, np.int64) for name in ("publisher", *_FIELDS, "file", "record")])
+KEY = np.dtype([(name, np.int64) for name in ("publisher", *_FIELDS, "revenue", "file", "record")])
 """`publisher` is a number in the index's `publishers`, and `record` counts within its file."""
 _COMPACT_AT = 200_000
 _CACHED_BYTES = 160 << 20
@@ -28,7 +28,9 @@ def same_day_as_next(keys: np.ndarray) -> np.ndarray:
 
 def _current(parts: list[np.ndarray]) -> np.ndarray:
     keys = np.concatenate(parts)
-    keys = keys[np.lexsort([keys[n] for n in ("duplicates", "auctions", "day", "publisher")])]
+    rows = keys["duplicates"] + keys["ad_unit_rows"]  # The order of `folder.latest_lifts`.
+    order = -keys["revenue"], rows, keys["auctions"], keys["day"], keys["publisher"]
+    keys = keys[np.lexsort(order)]
     return keys[~same_day_as_next(keys)]
 
 
@@ -65,6 +67,7 @@ class LiftIndex:
                 keys["publisher"] = batch.codes("publisher", self.publishers)
                 for name in _FIELDS:
                     keys[name] = batch.scalars(name)
+                keys["revenue"] = batch.totals("algorithm_micros")
                 keys["file"], keys["record"] = len(self._files), first + np.arange(len(batch))
                 first, pending = first + len(batch), pending + len(batch)
                 if pending >= max(_COMPACT_AT, len(parts[0])):

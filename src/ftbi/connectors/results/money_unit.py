@@ -16,7 +16,8 @@ _CPM = re.compile(
 
 
 def unit_fields(stats: ReadStats, settings: Settings) -> Json:
-    return {"currency": next(iter(+stats.currencies), settings.currency), "cpm": stats.is_cpm}
+    fields = {"currency": next(iter(+stats.currencies), settings.currency), "cpm": stats.is_cpm}
+    return fields | ({"adjusted": dict(+stats.adjusted)} if +stats.adjusted else {})
 
 
 def _description(fields: Json) -> str:

@@ -98,7 +98,9 @@ class FolderSelectionReader(SelectionReader):
                     selections[selection["publisher"]], self._seen[name] = selection, info
                 else:
                     errors.append(f"{folder}/{name} is damaged")
-        errors += (f"{folder}/{name} is missing" for name in self._seen.keys() - listing.keys())
+        # Some may be deleted on purpose, as made-up sites' are. Their selections stay in force.
+        if self._seen and not listing:
+            errors.append(f"every selection in {folder} is missing")
         if errors:
             more = f", and {len(errors) - 1:,} more cannot be used" * (len(errors) > 1)
             raise InputError(min(errors) + more)

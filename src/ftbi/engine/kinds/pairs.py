@@ -64,7 +64,7 @@ def _add_sums(sums: DaySums, day: np.void, d: Long, columns: Unpacked, served: S
         last = start + ends[row]
         _add_hour(hours[row], columns.revenue[first:last], served.policy[first + d : last + d])
         first = last
-    return DaySums(*sums[:8], hours, sums.algorithms, sums.kind_sums, sums.units)
+    return DaySums(*sums[:8], hours, sums.algorithms, *sums[10:])
 
 
 @kernel()
@@ -88,9 +88,10 @@ def _encode_lifts(
     empty: DaySums,
     saved: PackedStates,
     owners: np.ndarray,
+    set_fields: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     return encode_lifts(
-        put_no_split_fields, publishers, algorithms, with_policy, empty, saved, owners
+        put_no_split_fields, publishers, algorithms, with_policy, empty, saved, owners, set_fields
     )
 
 

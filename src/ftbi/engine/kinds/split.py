@@ -64,7 +64,7 @@ def _add_sums(sums: DaySums, day: np.void, d: Long, columns: Unpacked, served: S
         last = start + ends[row]
         add_hour(hours[row], *tables, columns, served, first, last, d)
         first = last
-    return DaySums(*sums[:8], hours, sums.algorithms, sums.kind_sums, units)
+    return DaySums(*sums[:8], hours, sums.algorithms, sums.kind_sums, units, sums.largest)
 
 
 @kernel()
@@ -114,9 +114,10 @@ def _encode_lifts(
     empty: DaySums,
     saved: PackedStates,
     owners: np.ndarray,
+    set_fields: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     return encode_lifts(
-        _put_split_fields, publishers, algorithms, with_policy, empty, saved, owners
+        _put_split_fields, publishers, algorithms, with_policy, empty, saved, owners, set_fields
     )
 
 

@@ -9,6 +9,7 @@ import fastavro
 import numpy as np
 
 from ...kernels.packed_state import PackedStates
+from ...schemas.chunks import as_array
 from ...schemas.lift_layout import BY_ALGORITHM, TABLES, row_width, widened
 from ...schemas.outputs import Lifts
 from ...schemas.records import Json, schema_json
@@ -19,7 +20,7 @@ from .sums import DaySoFar
 
 _COUNTS = ("auctions", "duplicates", "switches", "unfilled", "ad_unit_rows", "earned_micros")
 _COUNTS += tuple(f"revenue_{name}_micros" for name in ("ftbi", "auto", "ftl", "anh", "policy"))
-_LAST_FIELDS = ("algorithms", "timeline", "phases")
+_SET_FIELDS = ("algorithms", "timeline", "phases")
 
 
 @cache
@@ -31,11 +32,11 @@ def _schema(only: tuple[str, ...] = ()) -> Any:
 
 
 @lru_cache(maxsize=1 << 12)
-def last_fields(algorithms: tuple[str, ...], timeline: tuple[int, ...] = ()) -> bytes:
-    """What follows the fields that the kernels write, in the record of a day with one phase."""
-    values = dict(zip(_LAST_FIELDS, (algorithms, timeline, b""), strict=True))
-    fastavro.schemaless_writer(stream := io.BytesIO(), _schema(_LAST_FIELDS), values)
-    return stream.getvalue()
+def set_fields(algorithms: tuple[str, ...], timeline: tuple[int, ...] = ()) -> np.ndarray:
+    """The encoded fields about running sets, in the record of a day with one phase."""
+    values = dict(zip(_SET_FIELDS, (algorithms, timeline, b""), strict=True))
+    fastavro.schemaless_writer(stream := io.BytesIO(), _schema(_SET_FIELDS), values)
+    return as_array(stream.getvalue())
 
 
 def _timeline(entries: Sequence[TimelineEntry], names: tuple[str, ...]) -> tuple[int, ...]:
@@ -75,6 +76,7 @@ def _added(field: str, records: Sequence[Json], names: tuple[str, ...]) -> list:
 def _total(records: Sequence[Json], names: tuple[str, ...]) -> Json:
     total = {**records[0], "curve": b"", "algorithms": names}
     total["last_timestamp"] = max(record["last_timestamp"] for record in records)
+    total["largest"] = max(record["largest"] for record in records)
     for field in _COUNTS:
         values = [record[field] for record in records]
         total[field] = None if None in values else sum(values)
@@ -93,8 +95,9 @@ def encode_day(
         words, _ = kind.encode_lifts(
             *(AvroStrings.of([publisher]), AvroStrings.of([selected] * len(names)), with_policy),
             *(kind.empty_sums(len(names)), PackedStates.of([day.sums[names]]), np.zeros(1, int)),
+            set_fields(names, timeline),
         )
-        return words.tobytes() + last_fields(names, timeline)
+        return words.tobytes()
 
     sets = [*(entry.running.names for entry in day.timeline), *day.sums]
     tests = [names for names in (*day.sums, *sets[: len(day.timeline)]) if len(names) > 1]

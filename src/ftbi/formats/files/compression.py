@@ -33,6 +33,10 @@ _OPENERS = (
 )
 
 
+def has_compression_magic(stream: Any) -> bool:
+    return any(re.match(magic, stream.peek(10)) for magic, _ in _OPENERS)
+
+
 def decompress(stream: Any) -> tuple[Any, bool]:
     """Returns a decompressed stream that supports `peek`, and whether the input was compressed."""
     if not isinstance(stream, io.BufferedReader):

@@ -74,7 +74,7 @@ class TextStream:
     def start(self) -> str:
         return decode_head(self._head, self._encoding)
 
-    def lines(self, fix_encoding: bool = True) -> Iterator[bytes]:
+    def lines(self) -> Iterator[bytes]:
         """Only the last block can lack a line ending, and a CRLF is never split."""
         pending = b""
         for piece in self.pieces():
@@ -83,11 +83,11 @@ class TextStream:
             end = max(end, data.rfind(b"\r", end, -1) + 1)
             pending = data[end:]
             if end:
-                yield self._fix_encoding(data[:end]) if fix_encoding else data[:end]
+                yield self._fix_encoding(data[:end])
             if len(pending) > MAX_LINE_BYTES:
                 raise InputError(LINE_TOO_LONG)
         if pending := pending.rstrip(b"\x1a"):
-            yield self._fix_encoding(pending) if fix_encoding else pending
+            yield self._fix_encoding(pending)
 
     def _fix_encoding(self, data: bytes) -> bytes:
         if data.isascii():

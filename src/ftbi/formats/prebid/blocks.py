@@ -1,7 +1,7 @@
 """Converts lines of Prebid events to blocks of a split log."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +12,17 @@ from ...schemas.names import printable
 from ...schemas.records import Json, Rejection
 from ...schemas.running_sets import RunningSet, algorithm_name
 from ...schemas.settings import MAX_ALGORITHMS
-from ..block import Block
+from ...schemas.times import SECOND
+from ..block import Block, BrowserClocks
 from ..column_names import CPM, name_key
 from ..layout import SPLIT, Amount, Layout
 from ..options import ReadOptions
-from ..published import Draw
-from .events import Auction, InvalidEvent
+from ..published import Draw, FloorsFile
+from .events import BROWSER, Auction, EventOptions, InvalidEvent
+from .floor_values import FloorValues
 from .lines import LineReader
-from .shares import Drawn, resolve_draw
+from .reassembly import Line, Reassembler
+from .shares import Drawn, resolve_draw, shows_top_rate
 
 SHARES_NEEDED = (
     "Prebid's log does not say with what chance each model was drawn. Give the floors files that "
@@ -35,6 +38,7 @@ _TOO_MANY = f"its floors file has more than {MAX_ALGORITHMS} models"
 _MAX_FILE_VERSION = 2.0**53
 _ACCOUNT = name_key("Account.id")
 _MAX_VALUE_LENGTH = 200
+_MAX_PAGE_RATES = 50_000
 _LAYOUT = Layout(
     SPLIT,
     (),
@@ -74,40 +78,62 @@ def _times(times: list[str | float | None]) -> pa.Array:
     return pa.array([f"{t:.0f}" if type(t) is float else t for t in times], pa.string())
 
 
-def _block(source: str, rows: list[_Row], layout: Layout, found: dict[Draw, Drawn]) -> Block:
+def _clocks(
+    draws: Sequence[Draw], received: Sequence[int | None], versions: np.ndarray
+) -> BrowserClocks | None:
+    if not (is_browser := np.array([draw.drawn_by == BROWSER for draw in draws])).any():
+        return None
+    # A modelTimestamp may be in seconds or in milliseconds, or no time at all.
+    seconds = np.where(versions > 1e11, versions // 1000, versions)
+    published = np.where((seconds > 1e9) & (seconds < 1e10), seconds, 0) * SECOND
+    return BrowserClocks(is_browser, np.array([at or 0 for at in received], np.int64), published)
+
+
+def _block(
+    source: str, rows: list[_Row], layout: Layout, found: dict[Draw, Drawn], control: str | None
+) -> Block:
     positions, auctions = zip(*rows, strict=True)
-    draws, times, ids, revenues, currencies = zip(*auctions, strict=True)
+    draws, times, ids, revenues, currencies, received = zip(*auctions, strict=True)
+    versions = np.nan_to_num(np.array([draw.model_timestamp or 0 for draw in draws], float))
+    versions = np.clip(versions, 0, _MAX_FILE_VERSION).astype(np.int64)
     columns = {
         "publisher": pa.array([draw.publisher for draw in draws], pa.string()),
         "timestamp": _times([*times]),
         "auction_id": pa.array(ids, pa.string()),
-        "modelVersion": pa.array([draw.model for draw in draws], pa.string()),
+        "modelVersion": pa.array([control if d.skipped else d.model for d in draws], pa.string()),
         "revenue": pa.array(revenues, pa.float64()),
         "currency": pa.array(currencies, pa.string()),
     }
     block = Block(source, layout, columns, np.array(positions, np.int64), not_auctions={})
+    block = block._replace(clocks=_clocks(draws, received, versions))
     if not layout.share:
         return block
     columns[layout.share] = pa.array([found[draw].share for draw in draws], pa.float64())
     sets: dict[RunningSet, int] = {}
     of_row = np.array([sets.setdefault(found[draw].running, len(sets)) for draw in draws])
-    versions = np.clip([draw.model_timestamp or 0 for draw in draws], 0, _MAX_FILE_VERSION)
-    return block._replace(drawn_from=(Headers([*sets], of_row), versions.astype(np.int64)))
+    return block._replace(drawn_from=(Headers([*sets], of_row), versions))
 
 
 class EventReader:
-    """For one log, or one batch of messages."""
+    """For one log, or one partition's messages."""
 
     def __init__(self, options: ReadOptions) -> None:
         by_account = any(
             name_key(canonical) == "publisher" and name_key(user_name) == _ACCOUNT
             for canonical, user_name in options.columns
         )
-        self._options, self._lines = options, LineReader(by_account)
+        self._options = options
+        self._lines = LineReader(EventOptions(by_account, bool(options.skipped_as)))
+        self._reassembler, self._floor_values = Reassembler(), FloorValues()
+        self._page_rates: dict[str | None, float | None] = {}
         self._weights: dict[str, float | None] = {}
 
-    def blocks(self, source: str, lines: Iterable[tuple[int, bytes]]) -> Iterator[Block]:
-        """A row's key is its source and position, so a line's second row has `source[2]`."""
+    def blocks(self, source: str, lines: Iterable[Line], flush: bool = True) -> Iterator[Block]:
+        """A row's key is its source and position, so a line's second row has `source[2]`.
+
+        The last block has no rows. Without `flush`, a later call may continue a split line.
+        """
+        lines = [*self._reassembler.joined(lines), *(self._reassembler.flush() if flush else ())]
         rows, rejected, not_auctions = defaultdict[str, list[_Row]](list), [], Counter[str]()
         for position, line in lines:
             row_source, count = source, 1
@@ -123,8 +149,9 @@ class EventReader:
                     )
                 else:
                     rows[row_source].append(_Row(position, outcome))
+                    self._floor_values.observe(outcome, line)
                 row_source = f"{source}[{(count := count + 1)}]"
-        draws = {row.auction.draw for group in rows.values() for row in group}
+        draws = Counter(row.auction.draw for group in rows.values() for row in group)
         layout, found, reasons = self._resolve(draws)
         for row_source, group in rows.items():
             if reasons:
@@ -137,16 +164,16 @@ class EventReader:
                 )
                 group = [row for row in group if row.auction.draw not in reasons]
             if group:
-                yield _block(row_source, group, layout, found)
+                yield _block(row_source, group, layout, found, self._options.skipped_as)
         yield Block(
             source,
             rejected=rejected,
-            warnings=[*self._warnings(draws)],
+            warnings=[*self._warnings(draws), *self._floor_values.warnings()],
             missing_columns=[*{SHARES_NEEDED, _ONE_MODEL} & {*reasons.values()}],
             not_auctions=not_auctions,
         )
 
-    def _resolve(self, draws: set[Draw]) -> tuple[Layout, dict[Draw, Drawn], dict[Draw, str]]:
+    def _resolve(self, draws: Counter[Draw]) -> tuple[Layout, dict[Draw, Drawn], dict[Draw, str]]:
         """Returns the layout, how each draw was made, and a reason for each where it is unknown."""
         options = self._options
         published, algorithms = options.published, options.algorithms
@@ -154,8 +181,8 @@ class EventReader:
             reasons = {} if options.shares else dict.fromkeys(draws, SHARES_NEEDED)
             return _LAYOUT._replace(algorithms=algorithms), {}, reasons
         files, found, reasons = published.files_for(draws), dict[Draw, Drawn](), dict[Draw, str]()
-        for draw in draws:
-            if isinstance(drawn := resolve_draw(draw, files[draw], options), str):
+        for draw, with_rate in self._with_page_rates(draws, files):
+            if isinstance(drawn := resolve_draw(with_rate, files[draw], options), str):
                 reasons[draw] = drawn
             elif len(drawn.running.names) > MAX_ALGORITHMS:
                 reasons[draw] = _TOO_MANY
@@ -170,7 +197,23 @@ class EventReader:
                 reasons |= dict.fromkeys(found, _ONE_MODEL)
         return _LAYOUT._replace(algorithms=algorithms, share="share"), found, reasons
 
-    def _warnings(self, draws: set[Draw]) -> Iterator[str]:
+    def _with_page_rates(
+        self, draws: Counter[Draw], files: dict[Draw, Sequence[FloorsFile]]
+    ) -> Iterator[tuple[Draw, Draw]]:
+        """A group with its own skipRate hides the page's, so that is taken from the others'."""
+        showing = {d for d in draws if d.drawn_by != BROWSER or shows_top_rate(d, files[d])}
+        if len(self._page_rates) > _MAX_PAGE_RATES:
+            self._page_rates = {}
+        for draw, _ in reversed(draws.most_common()):
+            if draw in showing and draw.drawn_by == BROWSER:
+                self._page_rates[draw.publisher] = draw.skip_rate
+        for draw in draws:
+            rate = draw.skip_rate if draw in showing else self._page_rates.get(draw.publisher)
+            # A tiny rate would give one event a huge weight.
+            is_valid = rate in (0, 100) or 1 <= (rate or 0) <= 99
+            yield draw, draw._replace(skip_rate=rate if is_valid else None)
+
+    def _warnings(self, draws: Iterable[Draw]) -> Iterator[str]:
         if self._options.shares and not self._options.published:
             first = self._weights.setdefault
             if any(first(draw.model, draw.weight) != draw.weight for draw in draws):

@@ -9,12 +9,21 @@ from ..published import Draw
 SERVER, BROWSER = "Prebid Server", "Prebid.js"
 OTHER_EVENTS, NO_MODEL = "other events", "auctions in which no model ran"
 FAILED_REQUESTS = "requests that failed"
-NOT_AUCTIONS = (OTHER_EVENTS, NO_MODEL, FAILED_REQUESTS)
-_SERVER_AUCTION, _BROWSER_AUCTION = "/openrtb2/auction", "auctionEnd"
+OWN_FLOORS = "auctions on the page's own floors, as the fetch was late or failed"
+_SERVER_AUCTIONS = ("/openrtb2/auction", "/openrtb2/amp", "/openrtb2/video")
+_BROWSER_AUCTION = "auctionEnd"
+_DOWNLOADED = "fetch"
+_NO_FETCH = (None, "none")
 
 
 class InvalidEvent(ValueError):
     """Its message is a rejection reason, and contains no data from the event."""
+
+
+class EventOptions(NamedTuple):
+    by_account: bool = False
+    with_skipped: bool = False
+    """Auctions whose floors were skipped at random are rows too."""
 
 
 class Auction(NamedTuple):
@@ -23,6 +32,8 @@ class Auction(NamedTuple):
     id: str | None
     revenue: float
     currency: str | None
+    received: int | None = None
+    """The collector's time, if the line has one."""
 
 
 class _Struct(msgspec.Struct, gc=False):
@@ -43,7 +54,9 @@ class _Floors(_Struct):
     data: _FloorsData | None = None
     enabled: bool | None = None
     skipped: bool | None = None
+    skiprate: float | None = None
     location: str | None = None
+    fetchstatus: str | None = None
 
 
 class _Prebid(_Struct):
@@ -54,9 +67,14 @@ class _Ext(_Struct):
     prebid: _Prebid | None = None
 
 
+class _Publisher(_Struct):
+    id: str | int | None = None
+
+
 class _Property(_Struct):
     domain: str | None = None
     bundle: str | int | None = None
+    publisher: _Publisher | None = None
 
 
 class _Request(_Struct):
@@ -96,7 +114,10 @@ class _FloorData(_Struct, rename="camel"):
     model_weight: float | None = None
     model_timestamp: float | None = None
     skipped: bool | None = None
+    skipped_reason: str | None = None
+    skip_rate: float | None = None
     location: str | None = None
+    fetch_status: str | None = None
 
 
 class _BidRequest(_Struct, rename="camel"):
@@ -123,21 +144,22 @@ class _AuctionEnd(_Struct, rename="camel"):
 
 
 class Envelope(_Struct, rename={"event_type": "eventType", "status": "Status"}):
-    """The fields that identify an event's writer. Log shippers wrap it in one of the last three."""
+    """The fields that identify an event's writer."""
 
     type: Any = None
     status: msgspec.Raw = msgspec.Raw()
     event_type: Any = None
     args: msgspec.Raw = msgspec.Raw()
-    message: Any = None
-    log: Any = None
-    payload: msgspec.Raw = msgspec.Raw()
 
 
 class _ServerEvent(_Struct, rename="pascal"):
-    type: Literal["/openrtb2/auction"] = msgspec.field(name="type")
+    type: Literal["/openrtb2/auction", "/openrtb2/amp", "/openrtb2/video"] = msgspec.field(
+        name="type"
+    )
     request: _Request | None
     response: _Response | None = None
+    auction_response: _Response | None = None
+    """AMP's name for it."""
     account: _Account | None = None
     start_time: str | float | None = None
 
@@ -151,6 +173,7 @@ class _BrowserEvent(_Struct, rename="camel"):
 _decode_envelope = msgspec.json.Decoder(Envelope).decode
 _decode_server_event = msgspec.json.Decoder(_ServerEvent, strict=False).decode
 _decode_browser_event = msgspec.json.Decoder(_BrowserEvent, strict=False).decode
+_decode_browser_batch = msgspec.json.Decoder(list[_BrowserEvent], strict=False).decode
 _DEFAULT_LIMITS = _Limits()
 
 
@@ -169,27 +192,34 @@ def _top_bids(bids: list[tuple[str | int, float]]) -> float:
     return sum(top.values(), 0.0)
 
 
-def _server_auction(event: _ServerEvent, by_account: bool) -> Auction | str:
-    request, response, account = event.request, event.response, event.account
-    if request is None or response is None:
+def _server_auction(event: _ServerEvent, options: EventOptions) -> Auction | str:
+    request, account = event.request, event.account
+    if request is None or (response := event.response or event.auction_response) is None:
         return FAILED_REQUESTS
     floors = request.ext and request.ext.prebid and request.ext.prebid.floors
-    if not floors or floors.skipped or floors.enabled is False or floors.location == "noData":
+    if not floors or floors.enabled is False or floors.location == "noData":
+        return NO_MODEL
+    if floors.skipped and not options.with_skipped:
         return NO_MODEL
     # After a draw, only the drawn group remains.
     if not (data := floors.data) or not data.modelgroups or len(data.modelgroups) > 1:
         return NO_MODEL
     if (group := data.modelgroups[0]).modelversion is None:
         return NO_MODEL
-    site = None if by_account else request.site or request.app or request.dooh
-    name = site and (site.bundle or site.domain)
+    if floors.location == "request" and floors.fetchstatus not in _NO_FETCH:
+        return OWN_FLOORS
+    site = request.site or request.app or request.dooh
+    name = site and not options.by_account and (site.bundle or site.domain)
+    owner = account or (site and site.publisher)  # AMP's log has no Account.
     limits = (account and account.price_floors) or _DEFAULT_LIMITS
     draw = Draw(
         SERVER,
-        _text(name or (account.id if account else None)),
+        _text(name or (owner.id if owner else None)),
         str(group.modelversion),
         group.modelweight,
         data.modeltimestamp,
+        bool(floors.skipped),
+        floors.skiprate,
         limits.max_rules,
         limits.max_schema_dims,
     )
@@ -197,30 +227,36 @@ def _server_auction(event: _ServerEvent, by_account: bool) -> Auction | str:
     return Auction(draw, event.start_time, _text(request.id), _top_bids(bids), response.cur)
 
 
-def _browser_auction(auction: _AuctionEnd) -> Auction | str:
-    requests = auction.bidder_requests
-    drawn = {
-        (floor.model_version, floor.model_weight, floor.model_timestamp)
-        for floor in (bid.floor_data for request in requests for bid in request.bids or ())
-        if floor and floor.model_version is not None
-        if not floor.skipped and floor.location != "noData"
-    }
+def _browser_auction(auction: _AuctionEnd, options: EventOptions) -> Auction | str:
+    requests, drawn = auction.bidder_requests, None
+    for floor in (bid.floor_data for request in requests for bid in request.bids or ()):
+        if not floor or floor.model_version is None or floor.location == "noData":
+            continue
+        # Older versions give no reason, and name a model only when it was skipped at random.
+        if floor.skipped and not (options.with_skipped and floor.skipped_reason != "not_found"):
+            continue
+        if drawn and floor != drawn and _draw_of(floor) != _draw_of(drawn):
+            raise InvalidEvent("the auction's bids name more than one floors model")
+        drawn = floor
     if not drawn:
         return NO_MODEL
-    if len(drawn) > 1:
-        raise InvalidEvent("the auction's bids name more than one floors model")
+    if drawn.location not in (_DOWNLOADED, None) and drawn.fetch_status not in _NO_FETCH:
+        return OWN_FLOORS
     bids = [bid for bid in auction.bids_received or () if bid.status != "bidRejected"]
     if len(currencies := {bid.currency.upper() for bid in bids if bid.currency}) > 1:
         raise InvalidEvent("the auction's bids are in two currencies; use Prebid's currency module")
-    model, weight, model_timestamp = drawn.pop()
     domains = (request.referer_info.domain for request in requests if request.referer_info)
     return Auction(
-        Draw(BROWSER, next(filter(None, domains), None), str(model), weight, model_timestamp),
+        Draw(BROWSER, next(filter(None, domains), None), *_draw_of(drawn), drawn.skip_rate),
         auction.timestamp,
         _text(auction.auction_id),
         _top_bids([(bid.ad_unit_code, bid.cpm) for bid in bids]),
         next(iter(currencies), None),
     )
+
+
+def _draw_of(floor: _FloorData) -> tuple[str, float | None, float | None, bool]:
+    return str(floor.model_version), floor.model_weight, floor.model_timestamp, bool(floor.skipped)
 
 
 def decode_envelope(text: bytes | memoryview) -> Envelope:
@@ -234,12 +270,17 @@ def detect_writer(envelope: Envelope) -> str | None:
     return BROWSER if isinstance(envelope.event_type, str) else None
 
 
-def read_auction(text: bytes | memoryview, writer: str, by_account: bool) -> Auction | str:
-    """Returns the auction or one of NOT_AUCTIONS. Raises a msgspec error for other events."""
+def read_auction(text: bytes | memoryview, writer: str, options: EventOptions) -> Auction | str:
+    """Returns the auction, or why it is none. Raises a msgspec error for other events."""
     if writer == SERVER:
-        return _server_auction(_decode_server_event(text), by_account)
-    return _browser_auction(_decode_browser_event(text).args)
+        return _server_auction(_decode_server_event(text), options)
+    return _browser_auction(_decode_browser_event(text).args, options)
+
+
+def read_browser_batch(text: bytes | memoryview, options: EventOptions) -> list[Auction | str]:
+    """Raises a msgspec error unless it is an array of auctions."""
+    return [_browser_auction(event.args, options) for event in _decode_browser_batch(text)]
 
 
 def is_auction(envelope: Envelope) -> bool:
-    return envelope.type == _SERVER_AUCTION or envelope.event_type == _BROWSER_AUCTION
+    return envelope.type in _SERVER_AUCTIONS or envelope.event_type == _BROWSER_AUCTION

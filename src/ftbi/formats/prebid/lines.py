@@ -1,30 +1,38 @@
 """Splits a log line or a message into Prebid events."""
 
 import re
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Iterator, Sequence
+from itertools import islice, pairwise
+from typing import NamedTuple
 
 import msgspec
 
+from ...schemas.errors import InputError
+from ..layout import try_layout
+from ..options import ReadOptions
+from ..python_records import flatten_record
 from .events import (
     BROWSER,
     OTHER_EVENTS,
     SERVER,
     Auction,
     Envelope,
+    EventOptions,
     InvalidEvent,
     decode_envelope,
     detect_writer,
     is_auction,
     read_auction,
+    read_browser_batch,
 )
+from .shippers import time_in, unescaped, unwrapped
 
 Outcome = Auction | str | InvalidEvent
-"""An auction, one of NOT_AUCTIONS, or the reason why the event is invalid."""
+"""An auction, the kind of event that it is instead, or the reason why it is invalid."""
 
-_DECODE_ERRORS = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
+_DECODE_ERRORS = (msgspec.DecodeError, UnicodeError, RecursionError)
 _INVALID_JSON = "the line is cut off, or is not valid JSON"
-_NOT_AN_EVENT = "the line is no event of Prebid Server or Prebid.js"
+NOT_AN_EVENT = "the line is no event of Prebid Server or Prebid.js"
 _JSON_START = re.compile(rb"\[\s*\{|\{|^\s*\[\s*\]")
 _EVENT_START = re.compile(rb'(?:\d{4}/\d\d/\d\d [\d:.]+ \w+ |\[)?\{"(?:eventType":|type":"/)')
 _PREBID_KEYS = re.compile(
@@ -32,94 +40,155 @@ _PREBID_KEYS = re.compile(
     rb'|adUnitCodes|floorData|gdprConsent|BasicEnforcementVendorsMap)\\?"\s*:|"type\\?"\s*:\s*\\?"\\*/(?:openrtb2|cookie_sync|set_uid|event\b)'
     rb'|"eventType\\?"\s*:\s*\\?"\w+\\?"\s*,\s*\\?"(?:labels|args)\\?"'
 )
+_OF_AN_EVENT = re.compile(rb"eventType|auctionId|bidderRequest|bidsReceived|openrtb2|seatbid|impid")
 _MAX_WRAPPERS = 3
+_MAX_INVALID = 10
+"""Of one line's events, so that one request cannot make most of a log's rows rejected."""
 _decode_batch = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
 
-def _strip_prefix(line: bytes) -> memoryview:
-    """Strips the logger's prefix."""
-    begins = _JSON_START.search(line, 0, 300)
-    return memoryview(line)[begins.start() if begins else 0 :]
+class _Event(NamedTuple):
+    text: memoryview
+    envelope: Envelope
+    received: int | None
 
 
-def _unwrap(envelope: Envelope) -> bytes | None:
-    inner = envelope.message or envelope.log
-    if isinstance(inner, str):
-        return inner.encode()
-    payload = bytes(envelope.payload)
-    return msgspec.json.decode(payload).encode() if payload[:1] == b'"' else payload or None
+def _json_start(line: bytes) -> int:
+    """Where the logger's prefix ends."""
+    return begins.start() if (begins := _JSON_START.search(line, 0, 300)) else 0
 
 
-def _events(line: bytes, depth: int = 0) -> Iterator[tuple[memoryview, Envelope]]:
+def _prefix_time(line: bytes, start: int) -> int | None:
+    return time_in(line[:start].decode("latin-1")) if start > 1 else None
+
+
+def _parsed(line: bytes) -> list[_Event]:
     """The adapter sends a batch as an array."""
-    text = _strip_prefix(line)
-    for each in map(memoryview, _decode_batch(text)) if text[:1] == b"[" else [text]:
-        envelope = decode_envelope(each)
-        if not detect_writer(envelope) and depth < _MAX_WRAPPERS and (inner := _unwrap(envelope)):
-            yield from _events(inner, depth + 1)
-        else:
-            yield each, envelope
+    text, received = memoryview(line)[(start := _json_start(line)) :], _prefix_time(line, start)
+    texts = map(memoryview, _decode_batch(text)) if text[:1] == b"[" else [text]
+    return [_Event(each, _envelope(each, each is text), received) for each in texts]
+
+
+def _envelope(text: memoryview, is_whole_line: bool) -> Envelope:
+    """An element of a batch that is no object must not cost the others."""
+    return decode_envelope(text) if is_whole_line or text[:1] == b"{" else Envelope()
+
+
+def _without_suffix(line: bytes) -> bytes:
+    return line[: max(line.rfind(b"}"), line.rfind(b"}]") + 1) + 1]
+
+
+def _events(line: bytes, depth: int = 0) -> Iterator[_Event]:
+    """The outermost time stands, as whoever sent the body could write any other."""
+    try:
+        events = _parsed(line)
+    except _DECODE_ERRORS:
+        if (bare := _without_suffix(unescaped(line) or line)) == line:
+            raise
+        events = _parsed(bare)
+    for event in events:
+        is_wrapper = event.text[:1] == b"{" and not detect_writer(event.envelope)
+        body, received = unwrapped(event.text) if is_wrapper else (None, None)
+        if not body or depth >= _MAX_WRAPPERS:
+            yield event
+            continue
+        for inner in _events(body, depth + 1):
+            yield inner._replace(received=event.received or received or inner.received)
 
 
 def has_prebid_keys(text: bytes) -> bool:
     return bool(_PREBID_KEYS.search(text))
 
 
-def is_prebid_event(line: bytes) -> bool | None:
+def _is_row(line: bytes, options: ReadOptions) -> bool:
+    """A record of the user's own may have an event in one of its fields."""
+    try:
+        record = msgspec.json.decode(line, type=dict)
+        return bool(try_layout([*flatten_record(record)], options))
+    except (*_DECODE_ERRORS, InputError):
+        return False
+
+
+def is_prebid_event(line: bytes, options: ReadOptions) -> bool | None:
     """Returns None if undecidable: the line is not JSON and has no Prebid-specific key."""
     try:
-        events = [envelope for _, envelope in _events(line)]
+        events = [event.envelope for event in _events(line)]
     except _DECODE_ERRORS:
-        return has_prebid_keys(line) or None
+        return (has_prebid_keys(unescaped(line) or line) and not _is_row(line, options)) or None
     # A user's own log may also have an eventType.
-    return any(e.args if detect_writer(e) == BROWSER else detect_writer(e) for e in events)
+    found = any(e.args if detect_writer(e) == BROWSER else detect_writer(e) for e in events)
+    return found and not _is_row(line, options)
 
 
 def may_hold_events(text: bytes) -> bool:
     """A fast pre-filter. Searching for one capital letter is ten times as fast as for its word."""
-    words = {b"T": b"eventType", b"S": b'"Status', b"R": b"bidderRequest", b"H": b"HookExec"}
+    words = {b"T": b"eventType", b"S": b"StartTime", b"R": b"bidderRequest", b"H": b"HookExec"}
     return any(capital in text and word in text for capital, word in words.items())
 
 
 def is_complete_json(line: bytes) -> bool:
     """For a last line without a line ending: complete JSON cannot be extended."""
     try:
-        msgspec.json.decode(text := _strip_prefix(line), type=msgspec.Raw)
+        msgspec.json.decode(text := memoryview(line)[_json_start(line) :], type=msgspec.Raw)
     except _DECODE_ERRORS:
         return False
     return text[0] in b"[{"
 
 
-class LineReader:
-    def __init__(self, by_account: bool) -> None:
-        self._by_account, self._writer = by_account, SERVER
+def _received_at(outcome: Outcome, received: int | None) -> Outcome:
+    is_stamped = received and isinstance(outcome, Auction)
+    return outcome._replace(received=received) if is_stamped else outcome  # type: ignore
 
-    def outcomes(self, line: bytes) -> list[Outcome]:
-        try:  # Most lines are one auction, from the same writer as the last.
-            return [
-                read_auction(memoryview(line)[line.find(b"{") :], self._writer, self._by_account)
-            ]
+
+class LineReader:
+    def __init__(self, options: EventOptions) -> None:
+        self._options, self._writer = options, SERVER
+
+    def outcomes(self, line: bytes) -> Sequence[Outcome]:
+        try:  # Most lines are only auctions, from the same writer as the last.
+            start, options = line.find(b"{"), self._options
+            if self._writer == SERVER:
+                return [read_auction(memoryview(line)[start:], SERVER, options)]
+            if start > 0 and line[start - 1] == ord("["):
+                found = read_browser_batch(memoryview(line)[(start := start - 1) :], options)
+            else:
+                found = [read_auction(memoryview(line)[start:], BROWSER, options)]
+            received = _prefix_time(line, min(start, 300))
+            return [_received_at(each, received) for each in found] if received else found
         except (*_DECODE_ERRORS, InvalidEvent):
             pass
+        outcomes = self._of_events(line)
+        outcomes = self._of_fragments(line) if outcomes is None else outcomes
+        invalid = islice((o for o in outcomes if isinstance(o, InvalidEvent)), _MAX_INVALID, None)
+        dropped = {*map(id, invalid)}
+        return [outcome for outcome in outcomes if id(outcome) not in dropped]
+
+    def _of_events(self, line: bytes) -> list[Outcome] | None:
         try:
-            return [self._outcome(*event) for event in _events(line)]
+            return [_received_at(self._outcome(*e[:2]), e.received) for e in _events(line)]
         except _DECODE_ERRORS:
-            pass
-        # A writer that was interrupted mid-line appends its next event to the same line.
+            return None
+
+    def _of_fragments(self, line: bytes) -> list[Outcome]:
+        """A writer that was interrupted mid-line appends its next event to the same line."""
+        line = unescaped(line) or line
         starts = [0, *(m.start() for m in _EVENT_START.finditer(line) if m.start()), len(line)]
-        parts = [line[a:b].strip(b", \0") for a, b in pairwise(starts)]
-        if len(parts) == 1:
-            return [InvalidEvent(_INVALID_JSON)]
-        return [outcome for part in filter(None, parts) for outcome in self.outcomes(part)]
+        outcomes: list[Outcome] = []
+        for part in filter(None, (line[a:b].strip(b", \0") for a, b in pairwise(starts))):
+            # The first and the last events of a batch that was cut keep one of its brackets.
+            found = self._of_events(part) or self._of_events(part.strip(b"[]\r\n"))
+            reason = _INVALID_JSON if _OF_AN_EVENT.search(part) else NOT_AN_EVENT
+            outcomes += found or [InvalidEvent(reason)]
+        return outcomes or [InvalidEvent(NOT_AN_EVENT)]
 
     def _outcome(self, text: memoryview, envelope: Envelope) -> Outcome:
         if not (writer := detect_writer(envelope)):
-            return InvalidEvent(_NOT_AN_EVENT)
+            return InvalidEvent(NOT_AN_EVENT)
         if not is_auction(envelope):
             return OTHER_EVENTS
         self._writer = writer
         try:
-            return read_auction(text, writer, self._by_account)
+            return read_auction(text, writer, self._options)
         except InvalidEvent as invalid:
             return invalid
         except msgspec.ValidationError as error:

@@ -68,19 +68,26 @@ def parse_floors(content: bytes) -> FloorsFile | None:
     """Returns None if it is not a floors file."""
     try:
         data = _lowercase_keys(json.loads(content, parse_int=float))  # 1 and 1.0 are one floor.
-        for wrapper in ("floors", "data"):
-            data = _lowercase_keys(data.get(wrapper, data))
+        top = _lowercase_keys(data.get("floors", data))
+        data = _lowercase_keys(top.get("data", top))
         groups = tuple(_group(_lowercase_keys(group), data) for group in data["modelgroups"])
-        skip_rate = _number(data.get("skiprate")) or 0
-        return FloorsFile(_number(data.get("modeltimestamp")), skip_rate, groups)
+        rate, top_rate = (_number(level.get("skiprate")) for level in (data, top))
+        return FloorsFile(_number(data.get("modeltimestamp")), rate, groups, top_rate)
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
         return None
 
 
-def _server_weights(file: FloorsFile, draw: Draw) -> list[tuple[ModelGroup, float]]:
+class _Chance(NamedTuple):
+    group: ModelGroup
+    weight: float
+    runs: float
+    """The probability that its floors are not skipped, once it is drawn."""
+
+
+def _server_chances(file: FloorsFile, draw: Draw) -> list[_Chance]:
     """Prebid Server adds 1 to the weight of the lowest-weight group; on a tie, the first.
 
-    That is because it draws from 0 to the total weight, inclusive.
+    That is because it draws from 0 to the total weight, inclusive. A skipRate of 0 is unset.
     """
     valid_groups = [
         group
@@ -88,17 +95,29 @@ def _server_weights(file: FloorsFile, draw: Draw) -> list[tuple[ModelGroup, floa
         if not 0 < draw.max_rules < group.rules and not 0 < draw.max_fields < len(group.fields)
         if SERVER_FIELDS.issuperset(group.fields)
     ]
-    weights = []
+    chances = []
     for rank, group in enumerate(sorted(valid_groups, key=lambda group: group.weight)):
-        skip_rate = group.skip_rate or file.skip_rate
-        run_probability = (100 - skip_rate) / 101 if skip_rate else 1
-        weights.append((group, (group.weight + (rank == 0)) * run_probability))
-    return weights
+        rate = group.skip_rate or file.skip_rate or draw.skip_rate or file.top_skip_rate
+        chances.append(_Chance(group, group.weight + (rank == 0), _runs(rate, 101)))
+    return chances
 
 
-def _browser_weights(file: FloorsFile) -> list[tuple[ModelGroup, float]]:
-    rates = (file.skip_rate if g.skip_rate is None else g.skip_rate for g in file.groups)
-    return [(g, g.weight * (100 - rate)) for g, rate in zip(file.groups, rates, strict=True)]
+def _browser_chances(file: FloorsFile, draw: Draw) -> list[_Chance]:
+    def rate(group: ModelGroup) -> float | None:
+        levels = group.skip_rate, file.skip_rate, draw.skip_rate, file.top_skip_rate
+        return next((level for level in levels if level is not None), None)
+
+    return [_Chance(group, group.weight, _runs(rate(group), 100)) for group in file.groups]
+
+
+def _runs(skip_rate: float | None, outcomes: int) -> float:
+    return max(100 - skip_rate, 0) / outcomes if skip_rate and skip_rate > 0 else 1
+
+
+def shows_top_rate(draw: Draw, files: Sequence[FloorsFile]) -> bool:
+    """Prebid.js logs the skipRate that applied, which is the page's only if the data has none."""
+    groups = (g for file in files if file.skip_rate is None for g in file.groups)
+    return any(group.model == draw.model and group.skip_rate is None for group in groups)
 
 
 class Drawn(NamedTuple):
@@ -116,9 +135,9 @@ def _running_set(groups: list[tuple[str, ModelGroup]], options: ReadOptions) -> 
 
 
 def _drawn_from(file: FloorsFile, draw: Draw, options: ReadOptions) -> Drawn | None:
-    """The share is among auctions that were not skipped, since only those are counted."""
-    by_server = draw.drawn_by == SERVER
-    weights = _server_weights(file, draw) if by_server else _browser_weights(file)
+    """Without --skipped-as, the share is among the auctions that were not skipped."""
+    by_server, control = draw.drawn_by == SERVER, options.skipped_as
+    chances = _server_chances(file, draw) if by_server else _browser_chances(file, draw)
 
     def is_drawn(group: ModelGroup) -> bool:
         model_timestamp = (
@@ -127,7 +146,7 @@ def _drawn_from(file: FloorsFile, draw: Draw, options: ReadOptions) -> Drawn | N
         same_model = group.model == draw.model and model_timestamp == draw.model_timestamp
         return same_model and draw.weight in (None, group.weight)
 
-    if not any(effective > 0 and is_drawn(group) for group, effective in weights):
+    if not any(w * (1 - p if draw.skipped else p) > 0 and is_drawn(g) for g, w, p in chances):
         return None
     spellings: dict[str, str] = {}
 
@@ -135,11 +154,15 @@ def _drawn_from(file: FloorsFile, draw: Draw, options: ReadOptions) -> Drawn | N
         name = algorithm_name(normalize_name(model), options.aliases, options.algorithms)
         return spellings.setdefault(name.lower(), name)
 
-    running = [group for group, effective in weights if effective > 0]
-    named = [(name_of(group.model), group) for group in file.groups if group in running]
-    own = sum(max(w, 0) for group, w in weights if name_of(group.model) == name_of(draw.model))
-    share = round(own / sum(max(effective, 0) for _, effective in weights), 12)
-    return Drawn(share, _running_set(named, options))
+    weights = [(group, weight * runs) for group, weight, runs in chances if weight * runs > 0]
+    running = [group for group in file.groups if any(group == each for each, _ in weights)]
+    if control and (skipped := sum(weight * (1 - runs) for _, weight, runs in chances)):
+        running.insert(0, no_floors := ModelGroup(control, 0, None, None, 0, (), 0))
+        weights.append((no_floors, skipped))
+    named = [(name_of(group.model), group) for group in running]
+    ran = name_of(control if control and draw.skipped else draw.model)
+    own = sum(weight for group, weight in weights if name_of(group.model) == ran)
+    return Drawn(round(own / sum(w for _, w in weights), 12), _running_set(named, options))
 
 
 def resolve_draw(draw: Draw, files: Sequence[FloorsFile], options: ReadOptions) -> Drawn | str:

@@ -25,6 +25,7 @@ from .context import ValidationContext
 from .locale_detector import LocaleDetector
 from .split_units import drop_unit_column, redact_units
 
+OTHER_CURRENCY = "the currency is not"
 _MAX_ROW_LENGTH = 50_000
 
 
@@ -63,10 +64,17 @@ class CheckedBlock(NamedTuple):
             for position, row in zip(block.positions[rows].tolist(), originals, strict=True)
         )
 
+    def exclude(self, where: np.ndarray) -> int:
+        """These rows are neither used nor rejected. Returns their number."""
+        rows = where & self.usable
+        if self.auctions:
+            self.auctions.groups[rows] = -1
+        return int(rows.sum())
+
     def reject_other_currencies(self, currency: str) -> None:
         for name, rows in self.currencies.items():
             if name != currency:
-                self.reject(rows, f"the currency is not {currency}")
+                self.reject(rows, f"{OTHER_CURRENCY} {currency}")
 
     def by_currency(self) -> Iterator[Columns]:
         """Yields the auctions of each currency, labelled with it, then those with no currency."""
@@ -149,6 +157,7 @@ def _record_layout_stats(layout: Layout, rows: int, stats: ReadStats) -> None:
 
 def check_block(block: Block, options: ReadOptions, locale: LocaleDetector) -> CheckedBlock:
     stats = ReadStats(len(block.positions) + len(block.rejected))
+    stats.not_auctions.update(block.not_auctions)
     for texts, counts in (
         (block.warnings, stats.warnings),
         (block.missing_columns, stats.missing_columns),
@@ -178,10 +187,6 @@ def check_block(block: Block, options: ReadOptions, locale: LocaleDetector) -> C
     checked = CheckedBlock(block, auctions, rejected, stats, context.currencies)
     for where, reason in context.violations:
         checked.reject(where, reason)
-    if options.currency:
-        checked.reject_other_currencies(options.currency)
-    for name, rows in context.currencies.items():
-        stats.currencies[name] += int((rows & checked.usable).sum())
     repeated, stats.id_sample = find_repeats(auctions)
     if repeated:
         stats.warnings[repeated] = 1

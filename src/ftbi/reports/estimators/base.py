@@ -136,7 +136,9 @@ class Estimator(ABC):
         sums = self.sums.grouped(groups, count)
         parts = self if count == 1 and not groups.any() else None
         logged = sums if self.logged is self.sums else self.logged.grouped(groups, count)
-        return type(self)(sums, self._find_faults_of_groups(sums, groups), logged, parts)
+        faults = self._find_faults_of_groups(sums, groups)
+        faults.incomplete[groups[self.faults.incomplete & (groups >= 0)]] = True
+        return type(self)(sums, faults, logged, parts)
 
     def by_name(self, groups: np.ndarray, whole: Self) -> Self:
         """For the A/B table of `whole`, which is these rows `grouped`: a column for each name.
@@ -243,6 +245,11 @@ class Estimator(ABC):
         return self.sales[:, :1]
 
     @cached_property
+    def _bias(self) -> np.ndarray:
+        """How far the missing rows could have moved one algorithm's total from another's."""
+        return np.zeros(len(self.sums))
+
+    @cached_property
     def _rho(self) -> np.ndarray:
         return np.full(len(self.sums), MIXTURE_RHO)
 
@@ -336,6 +343,7 @@ class Estimator(ABC):
             self.faults.invalidates_policies,
             self._correction(self._skew.max(axis=1), error) + hindsight,
             np.full(len(sums), MIXTURE_RHO),
+            bias=self._bias,
         )
 
     def policy(self, over: Baseline) -> Lift:
@@ -383,5 +391,6 @@ class Estimator(ABC):
             self._correction(self._skew / self._coverage, error),
             self._rho[:, None],
             noise_in_baseline=self.noise_in_incumbent,
+            bias=self._bias[:, None],
         )
         return estimate_lift(evidence)

@@ -32,6 +32,8 @@ from .split_warnings import split_warnings
 _FEW_BUCKETS = 1.04**2  # Student's t for 64 buckets, against the normal distribution.
 _UNIT_AS_SALES = 1.5
 """A unit adds up several sales, so it is less skewed than one, and 20 are worth MIN_SALES."""
+_MISSING_AS_SALES = 10
+"""A missing row is taken to be worth this many mean sales."""
 _SUSPECT_MARGIN = 10
 """Standard errors: as if each draw covered a dozen auctions, until that is shown or ruled out."""
 
@@ -147,6 +149,12 @@ class SplitEstimator(Estimator):
         # The count of selling units already holds back early verdicts, so the boundary need not.
         return MIXTURE_RHO / np.minimum(self.sums.unit_size, 10)
 
+    @cached_property
+    def _bias(self) -> np.ndarray:
+        """As if all were dear sales of one algorithm that has half of the traffic."""
+        sizes, sales = (self.sums.by_algorithm(name).sum(axis=1) for name in ("sizes", "filled"))
+        return 2 * self.sums.missing * _MISSING_AS_SALES * ratio(sizes, sales)
+
     def _effective_sales(self) -> np.ndarray:
         sizes, squares = self.sums.by_algorithm("sizes"), self.sums.by_algorithm("squares")
         clustered = self._clustered(squares, self.sums.cluster_variances.revenue[:, :-1])
@@ -200,6 +208,7 @@ class SplitEstimator(Estimator):
             self._correction(ratio(np.abs(cubes), squares), error),
             self._rho,
             noise_in_baseline=1.0,
+            bias=self._bias / 2,
         )
         lift = estimate_lift(evidence)
         for end in lift[1:5]:  # An even split differs from itself by exactly zero.

@@ -124,7 +124,7 @@ def faults(sums: Sums, pooled: bool = True) -> Faults:
     scores.append(np.maximum(_z(*sums.test("policy")), imbalance) * no_units)
     suspect = (np.max(scores, axis=0) > _SUGGESTIVE) & ~repeating & ~any_mismatch
     mismatch &= ~repeating[:, None]
-    return Faults(mismatch, repeating, predicted, _pinned(sums), suspect, np.zeros_like(suspect))
+    return Faults(mismatch, repeating, predicted, _pinned(sums), suspect, *Faults.none(sums)[5:])
 
 
 def faults_of_parts(

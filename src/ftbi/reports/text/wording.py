@@ -2,8 +2,11 @@
 
 import math
 import re
+from collections.abc import Iterator
 
+from ...formats.read_stats import CAPPED, CAPPED_MICROS, converted_rows
 from ...learners.policy import resets_daily
+from ...schemas.records import MILLION
 from ...schemas.settings import Settings
 from ..intervals import BETTER, SAME, TOO_LITTLE, WITHHELD, WORSE, Lift
 from ..money import Money
@@ -124,7 +127,21 @@ def coverage(report: Report) -> str:
 def log_assumptions(report: Report) -> list[str]:
     """Those that no setting changes."""
     sentences = ["This data is simulated."] if report.simulated else []
-    return sentences + report.overall.assumptions(bool(report.needs_fix.all())) + _changes(report)
+    sentences += report.overall.assumptions(bool(report.needs_fix.all()))
+    return sentences + _changes(report) + [*_adjustments(report)]
+
+
+def _adjustments(report: Report) -> Iterator[str]:
+    """An own report does not say what was done to other publishers' rows."""
+    adjusted, money = report.reading.adjusted if report.reading else {}, report.money
+    if cap := report.settings.cap:
+        capped = f"Revenue is capped at {cap:,.15g}{' CPM' * money.cpm} for every algorithm."
+        rows, removed = counted(adjusted.get(CAPPED, 0), "row"), adjusted.get(CAPPED_MICROS, 0)
+        logged = f"{removed / MILLION:,.2f} CPM, or " * money.cpm
+        of_log = f" That removed {logged}{money.amount(removed)} from {rows} of the whole log."
+        yield capped + of_log * bool(report.reading)
+    for code, count in converted_rows(adjusted).items():
+        yield f"The amounts of {counted(count, 'row')} were converted from {code}."
 
 
 def _changes(report: Report) -> list[str]:
