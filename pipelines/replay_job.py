@@ -78,7 +78,11 @@ class ReplayJob:
         self, folder: str, variants: Sequence[Settings], keeps_state: bool
     ) -> Generator[WriteResult]:
         """Replay the logs under each of these settings in turn, which must read them alike."""
-        pieces = [(path, piece) for path in self.logs for piece in list_pieces(path, storage.open)]
+        pieces = [
+            (path, piece)
+            for path in self.logs
+            for piece in list_pieces(path, storage.open, self.reading)
+        ]
         logs, lineage = Logs(pieces, self.reading), self.earlier.lineage if self.earlier else None
         batch = BatchRun(keeps_state, lineage.late_before if lineage else BEFORE_ALL)
         if self.workers is not None:

@@ -1,6 +1,6 @@
 """Fuzzes one of ftbi's own parsers. Needs the `fuzz` extra.
 
-    python scripts/fuzz.py csv|json|avro|values|archives [--minutes 10] [--folder .cache/fuzz]
+    python scripts/fuzz.py csv|json|avro|values|archives|prebid [--minutes 10] [--folder DIR]
 
 An input fails if it raises anything but InputError, loses or duplicates a row, causes a very long
 message, reads outside an array, or exceeds the limits on memory and time. It is saved in the
@@ -22,6 +22,8 @@ from pathlib import Path
 
 import atheris
 import fastavro
+
+sys.path.append(str(Path(__file__).parents[1]))  # For the helpers in tests/support.
 
 _LINES = (
     "publisher,timestamp,auction_id,revenue_a1,revenue_a2,ad_unit,cur",
@@ -82,7 +84,18 @@ def _archive_seeds() -> list[bytes]:
     return [zipped.getvalue(), tarred.getvalue()[:3584], gzip.compress(tarred.getvalue())]
 
 
+def _prebid_seeds() -> list[bytes]:
+    from tests.support.inputs import collectors, prebid_logs
+
+    (auction,) = collectors.market(1, auction_id="x")
+    seeds = [collectors.shipped(form, auction) for form in collectors.FORMS]
+    seeds += [prebid_logs.line(prebid_logs.server_event(auction, skipped=True, skiprate=5))]
+    return seeds + [line[:600] for line in collectors.ODD_LINES.values()]
+
+
 def _seeds(parser: str) -> list[bytes]:
+    if parser == "prebid":
+        return _prebid_seeds()
     lines = [json.dumps(row) for row in _ROWS]
     texts = {
         "csv": ["\n".join(_LINES), "\r\n".join(_LINES * 2).replace(",", ";"), "p|20260105|a|1|2"],
@@ -109,7 +122,7 @@ def _instrument() -> None:
                 atheris.instrument_func(value)
 
 
-def _target(parser: str) -> Callable[[bytes], None]:
+def _target(parser: str, folder: Path) -> Callable[[bytes], None]:
     from ftbi.formats.log_files import read_file
     from ftbi.formats.options import ReadOptions
     from ftbi.formats.tables import record_blocks
@@ -158,7 +171,32 @@ def _target(parser: str) -> Callable[[bytes], None]:
             )
             assert alone == beside, (alone, beside)
 
-    return fuzz_value if parser == "values" else fuzz_file
+    def fuzz_events(data: bytes) -> None:
+        """Whatever stands before, among or after a log's events, they are all read."""
+        at = 7 * (len(data) % 3)
+        log = b"".join([*events[:at], data, b"\n", *events[at:]])
+        blocks = [*read_file("log", lambda _: io.BytesIO(log), prebid)]
+        account_for_rows(blocks)
+        ids = (c.block.columns["auction_id"].filter(c.usable) for c in blocks if c.auctions)
+        used = {name for some in ids for name in some.to_pylist()}
+        assert used >= {auction["auction_id"] for auction in auctions}
+
+    if parser == "prebid":
+        from ftbi.connectors.published_floors import PublishedFloors
+        from tests.support.inputs import collectors, prebid_logs
+
+        events = collectors.lines_of(auctions := collectors.market(14))
+        published = prebid_logs.publish(folder / "published", collectors.EVEN)
+        prebid = ReadOptions(
+            algorithms=prebid_logs.ALGORITHMS,
+            published=PublishedFloors.of(str(published)),
+            prebid=True,
+            skipped_as="none",
+            currency="USD",
+            rates=(("EUR", 1.1),),
+            cap=50,
+        )
+    return {"values": fuzz_value, "prebid": fuzz_events}.get(parser, fuzz_file)
 
 
 def _save_failures(target: Callable[[bytes], None], prefix: str) -> Callable[[bytes], None]:
@@ -182,14 +220,14 @@ def _save_failures(target: Callable[[bytes], None], prefix: str) -> Callable[[by
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parser", choices=("csv", "json", "avro", "values", "archives"))
+    parser.add_argument("parser", choices=("csv", "json", "avro", "values", "archives", "prebid"))
     parser.add_argument("--minutes", type=float, default=10)
     parser.add_argument("--folder", type=Path, default=Path(".cache/fuzz"))
     arguments = parser.parse_args()
     corpus = arguments.folder / arguments.parser
     corpus.mkdir(parents=True, exist_ok=True)
     os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(arguments.folder / "kernels"))
-    target = _target(arguments.parser)
+    target = _target(arguments.parser, arguments.folder)
     for number, seed in enumerate(_seeds(arguments.parser)):
         (corpus / f"seed-{number}").write_bytes(seed)
         target(seed)  # Kernels compile before the clock starts.

@@ -23,8 +23,11 @@ from ftbi.connectors.files import reader
 from ftbi.connectors.results import folder_sink
 from ftbi.connectors.results.folder import latest_lifts
 from ftbi.connectors.results.selections import FolderSelectionReader
+from ftbi.formats.prebid.lines import NOT_AN_EVENT
 from ftbi.prebid.service import FloorsService
-from tests.support.logs import START, ftbi, read_csv, records, rows_counted, save
+from ftbi.schemas.records import WRONG_CLOCK
+from tests.support.inputs.collectors import FORMS, ODD_LINES
+from tests.support.logs import START, ftbi, read_csv, records, rows_counted, save, summary
 from tests.support.nights import TABLES, report
 from tests.support.serving import FakeClock, version_now, weights_in
 from tests.support.simulations.changing import even, event_line, models_of
@@ -32,7 +35,10 @@ from tests.support.streaming import assert_same_results
 
 PUBLISHERS = "news.example", "games.example"
 MEANS = {"low": 1, "high": 1.5, "new": 2, "ml@1": 0.5, "ml@2": 0.5}
-HOLDOUT, KEEP = 0.2, timedelta(days=1)
+HOLDOUT, KEEP, CAP, RATE = 0.2, timedelta(days=1), 20, 2
+NO_EVENTS = [
+    name for name, odd in ODD_LINES.items() if b"eventType" not in odd and b"stdout" not in odd
+]
 names, publishers = st.sampled_from([*MEANS]), st.sampled_from(PUBLISHERS)
 
 
@@ -51,7 +57,8 @@ class LiveLoop(RuleBasedStateMachine):
         self.log, self.live = save(self.folder / "logs/events.log", ""), self.folder / "live"
         self.numbers, self.pins, self.pages = count(), {}, defaultdict(list)
         self.auctions, self.weights, self.revenue = Counter(), Counter(), 0
-        self.duplicates, self.nights = 0, [b""]
+        self.duplicates, self.nights, self.form = 0, [b""], None
+        self.rejected, self.apart, self.capped = 0, 0, 0
 
     @initialize(
         policy=st.sampled_from(["forecast", "ftbi", "auto"]),
@@ -59,10 +66,14 @@ class LiveLoop(RuleBasedStateMachine):
         delay=st.sampled_from(["0", "5m"]),
         zone=st.sampled_from(["UTC", "Asia/Kolkata"]),
         own_models=st.booleans(),
+        form=st.sampled_from([*FORMS]),
     )
-    def start(self, policy, reset, delay, zone, own_models):
+    def start(self, policy, reset, delay, zone, own_models, form):
         self.options = "--policy", policy, "--reset", reset, "--delay", delay, "--timezone", zone
         self.options, self.zone = (*self.options, "--alias", "ml=ml@*"), ZoneInfo(zone)
+        self.options += "--cap", CAP, "--currency", "USD", "--rate", f"EUR={RATE}"
+        self.options += "--publishers", save(self.folder / "sites.txt", "*.example")
+        self.options, self.form = (*self.options, "--max-rejected", "100%"), form
         self.models_path = self.folder / ("models" if own_models else "models.json")
         self.files = {
             p: self.models_path / f"{p}.json" if own_models else self.models_path
@@ -112,28 +123,72 @@ class LiveLoop(RuleBasedStateMachine):
     )
     def send_auctions(self, publisher, auctions, from_old_pages):
         (pages := self.pages[publisher]).append(self.fetch(publisher))
+        for _ in range(auctions):
+            is_old = self.random.random() < from_old_pages
+            self.send(publisher, self.random.choice(pages[-3:]) if is_old else pages[-1])
+
+    def draw(self, publisher, file, revenue=None, fast_by=0):
+        """Returns the model, the revenue and the event."""
+        self.clock.advance(7)
+        weights = weights_in(file)
+        (model,) = self.random.choices([*weights], [*weights.values()])
+        revenue = revenue or round(MEANS[model] * self.random.choice([0, 0.5, 1, 2.5]), 4)
+        at, draw = datetime.fromtimestamp(self.clock.now + fast_by, UTC), (model, weights[model])
+        line = event_line(next(self.numbers), publisher, at, *draw, file["modelTimestamp"], revenue)
+        return model, revenue, line.decode().strip()
+
+    def append(self, data):
         with self.log.open("ab") as log:
-            for _ in range(auctions):
-                self.clock.advance(7)
-                is_old = self.random.random() < from_old_pages
-                weights = weights_in(
-                    file := self.random.choice(pages[-3:]) if is_old else pages[-1]
-                )
-                (model,) = self.random.choices([*weights], [*weights.values()])
-                revenue = round(MEANS[model] * self.random.choice([0, 0.5, 1, 2.5]), 4)
-                now, draw = datetime.fromtimestamp(self.clock.now, UTC), (model, weights[model])
-                line = event_line(
-                    next(self.numbers), publisher, now, *draw, file["modelTimestamp"], revenue
-                )
-                is_resent = self.random.random() < 0.02
-                log.write(line * (1 + is_resent))
-                self.nights[-1] += line * (1 + is_resent)
-                self.duplicates += is_resent
-                name = model.partition("@")[0]
-                own = sum(w for other, w in weights.items() if other.partition("@")[0] == name)
-                self.auctions[publisher, name] += 1
-                self.weights[publisher, name] += sum(weights.values()) / own
-                self.revenue += revenue
+            log.write(data)
+        self.nights[-1] += data
+
+    def post(self, event):
+        self.append(
+            f"{FORMS[self.form](event, datetime.fromtimestamp(self.clock.now, UTC))}\n".encode()
+        )
+
+    def send(self, publisher, file, revenue=None, currency="USD"):
+        model, revenue, event = self.draw(publisher, file, revenue)
+        for _ in range(copies := 1 + (self.random.random() < 0.02)):
+            self.post(event.replace("USD", currency))
+        revenue *= RATE if currency == "EUR" else 1
+        name, weights = model.partition("@")[0], weights_in(file)
+        own = sum(w for other, w in weights.items() if other.partition("@")[0] == name)
+        self.duplicates, self.capped = (
+            self.duplicates + copies - 1,
+            self.capped + copies * (revenue > CAP),
+        )
+        self.auctions[publisher, name] += 1
+        self.weights[publisher, name] += sum(weights.values()) / own
+        self.revenue += min(revenue, CAP)
+
+    @rule(
+        publisher=publishers, bid=st.sampled_from([1, 4999]), code=st.sampled_from(["USD", "EUR"])
+    )
+    def send_an_odd_bid(self, publisher, bid, code):
+        self.send(publisher, self.fetch(publisher), bid, code)
+
+    @rule(publisher=publishers, hours=st.sampled_from([-300_000, -24, -1, 1, 72, 300_000]))
+    def send_from_a_wrong_clock(self, publisher, hours):
+        self.send_auctions(publisher, 5, 0)
+        self.post(self.draw(publisher, self.pages[publisher][-1], fast_by=3600 * hours)[2])
+        self.rejected += 1
+        self.send_auctions(publisher, 5, 0)
+
+    @rule(publisher=publishers, fetch_was_late=st.booleans())
+    def send_what_is_counted_apart(self, publisher, fetch_was_late):
+        """An auction on the page's own floors, or one of a made-up site."""
+        event = self.draw(publisher, self.fetch(publisher))[2]
+        late = event.replace('"location":"fetch"', '"location":"setConfig","fetchStatus":"timeout"')
+        self.post(late if fetch_was_late else event.replace(publisher, "made-up.invalid"))
+        self.apart += 1
+
+    @rule(odd=st.sampled_from(NO_EVENTS), after_rotation=st.booleans())
+    def post_a_bad_line(self, odd, after_rotation):
+        if after_rotation:
+            self.rotate_log()
+        self.append(ODD_LINES[odd] + b"\n")
+        self.send_auctions(PUBLISHERS[0], 1, 0)
 
     @rule(
         publisher=publishers,
@@ -178,12 +233,18 @@ class LiveLoop(RuleBasedStateMachine):
         assert self.stream() == 0
         self.start_serving()
         used = self.auctions.total()
+        reasons = Counter(summary(self.live)["rejected_by_reason"])
+        assert reasons.keys() <= {WRONG_CLOCK, NOT_AN_EVENT}
+        rejected = reasons.total()
         assert rows_counted(self.live) == {
-            "read": used + self.duplicates,
+            "read": used + self.duplicates + rejected,
             "used": used,
             "duplicate": self.duplicates,
-            "rejected": 0,
+            "rejected": rejected,
         }
+        assert reasons[WRONG_CLOCK] == self.rejected
+        assert sum(summary(self.live).get("not_auctions", {}).values()) == self.apart
+        assert summary(self.live).get("capped", {"rows": 0})["rows"] == self.capped
 
     @rule(writes=st.integers(1, 9))
     def crash(self, writes):
@@ -235,6 +296,7 @@ class LiveLoop(RuleBasedStateMachine):
         replayed, served = self.folder / "replayed", ("--published", self.folder / "served")
         assert ftbi("replay", self.log.parent, *served, "--out", replayed, *self.options) == 0
         assert_same_results(self.live, replayed)
+        assert rows_counted(self.live) == rows_counted(replayed)
         for ours in (self.live, self.replay_each_rotated_log(served)):
             for name in TABLES:
                 assert (ours / name).read_text() == (replayed / name).read_text(), (ours, name)

@@ -17,7 +17,7 @@ from .files.partitions import partition_path, with_path_partitions
 from .lakes.lake import Opener
 from .lakes.registry import find_lake_format
 from .layout import Layout
-from .opening import Log, open_logs
+from .opening import Log, is_event_log, open_logs
 from .options import ReadOptions
 from .validation.admission import admit_log
 from .validation.checks import CheckedBlock, check_block
@@ -53,11 +53,13 @@ def _prefetch(items: Iterator[Item]) -> Iterator[Item]:
             yield item
 
 
-def list_pieces(path: str, open_file: Opener) -> Sequence[Piece]:
+def list_pieces(path: str, open_file: Opener, options: ReadOptions) -> Sequence[Piece]:
     if find_lake_format(path):
         return [None]
     with wrap_read_errors(path), open_monitored(partial(open_file, path), path) as stream:
-        return parquet_pieces(stream) if stream.read(5) == b"PAR1\x15" else [None]
+        if stream.read(5) != b"PAR1\x15" or is_event_log(partial(open_file, path), path, options):
+            return [None]
+        return parquet_pieces(stream)
 
 
 def peek_layouts(path: str, open_file: Opener, options: ReadOptions) -> Iterator[Layout]:

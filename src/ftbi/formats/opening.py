@@ -15,7 +15,7 @@ from .block import BLOCK_BYTES, Block
 from .errors import CorruptFileError, TransientReadError, open_monitored, wrap_read_errors
 from .files import archives
 from .files.compression import decompress
-from .files.event_logs import MAX_BODY_BYTES, decompressed, has_event_lines
+from .files.event_logs import decompressed, has_event_lines, is_short_text
 from .files.format import HEAD_BYTES, LogFile, Piece
 from .files.partitions import with_path_partitions
 from .files.prebid import EVENT_LINES, PREBID
@@ -129,12 +129,6 @@ def _member_logs(
 
 def _has_only_bad_lines(reopen: Callable[[], BinaryIO], source: str, options: ReadOptions) -> bool:
     """Just after a rotation, a collector's log may hold nothing but one odd request."""
-    with open_monitored(reopen, source) as raw:
-        if not 0 < (size := raw.seek(0, io.SEEK_END)) <= MAX_BODY_BYTES:
-            return False
-        raw.seek(size - 1)
-        if raw.read(1) != b"\n":
-            return False
     try:
         blocks = (b for log in _logs_by_head(reopen, source, options) for b in log.blocks(None))
         return not any(block.layout or block.skipped or block.not_auctions for block in blocks)
@@ -148,6 +142,7 @@ def is_event_log(reopen: Callable[[], BinaryIO], source: str, options: ReadOptio
     """Whether it is a log of Prebid's with one body to a line, whatever its first bytes are."""
     if not options.may_be_prebid:
         return False
+    is_short = False
     with (
         suppress(CorruptFileError),
         wrap_read_errors(source),
@@ -155,8 +150,9 @@ def is_event_log(reopen: Callable[[], BinaryIO], source: str, options: ReadOptio
     ):
         if has_event_lines(raw, options):
             return True
-    with wrap_read_errors(source):
-        return options.prebid and _has_only_bad_lines(reopen, source, options)
+        raw.seek(0)
+        is_short = options.prebid and is_short_text(raw, options)
+    return is_short and _has_only_bad_lines(reopen, source, options)
 
 
 def open_logs(

@@ -212,31 +212,32 @@ class FolderReader(SourceReader):
     def _read_appended(self, path: str, now: int, limit: int = 0) -> tuple[_Read, bool]:
         """The log's new lines, and whether they are all."""
 
-        def emit(lines: Lines) -> None:
-            for block in self._events.blocks(lines.source, lines.numbered):
+        def emit(lines: Lines, flush: bool = False) -> None:
+            for block in self._events.blocks(lines.source, lines.numbered, flush):
                 blocks.append(check_block(block, reading, LocaleDetector(reading)))
-                spans.append(lines.span)
-                names.append(lines.source)
+                emitted.append(lines._replace(numbered=[]))
 
-        blocks, spans, reading = list[CheckedBlock](), list[Span](), self.source.reading
-        names: list[str] = []
+        blocks, emitted, reading = list[CheckedBlock](), list[Lines](), self.source.reading
+        self._events.discard_unfinished()  # Of a read that failed.
         with self._tailer.transaction():
             ended = self._tailer.read(path, self.late_before, now, emit, limit)
-        if not blocks:
-            return _Read([]), ended
+            if not emitted:
+                return _Read([]), ended
+            emit(emitted[-1], flush=True)
+        name, spans = emitted[0].source, [lines.span for lines in emitted]
         # After a crash, each earlier poll's rows are judged as they were then.
-        around = self.surroundings(names[0], now)
+        around = self.surroundings(name, now)
         for arrival, poll in groupby(zip(blocks, spans, strict=True), lambda pair: pair[1].arrival):
             before = admit([checked for checked, _ in poll], reading, around._replace(now=arrival))
             around = around._replace(before=before)
-        return _Read(blocks, spans=spans, neighbours=(names[0], around.before)), ended
+        return _Read(blocks, spans=spans, neighbours=(name, around.before)), ended
 
     def _has_changed(self, path: str, known: SeenFile) -> bool:
         """Whether it is the file that was read, and not another that has taken its name."""
-        if known.head is None:
-            # With no rows still buffered, any that are read again are late, and cannot count twice.
-            return known.latest > BEFORE_ALL and known.latest >= self.late_before
-        return known.head[1] == head_checksum(path, known.head[0])
+        if (is_same := known.begins_as_read(path)) is not None:
+            return is_same
+        # With no rows still buffered, any that are read again are late, and cannot count twice.
+        return known.latest > BEFORE_ALL and known.latest >= self.late_before
 
     def _read(self, path: str) -> _Read:
         if (info := self._listing.get(path)) is None:

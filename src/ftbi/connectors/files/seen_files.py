@@ -32,6 +32,10 @@ class SeenFile:
     head: tuple[int, int] | None = None
     """Its size when it was read, and its `head_checksum`. The position keeps only the newest."""
 
+    def begins_as_read(self, path: str) -> bool | None:
+        """False if another file has taken its name, and None if that is not known."""
+        return None if self.head is None else self.head[1] == head_checksum(path, self.head[0])
+
 
 def _stat(path: str) -> os.stat_result | None:
     try:
@@ -69,7 +73,12 @@ class SeenFiles:
         for path, file in list(self.files.items()):
             info = listing.get(path)
             file.missing_since = None if info else file.missing_since or now
-            if info and copied and info.size == file.info.size:
+            if (
+                info
+                and copied
+                and info.size == file.info.size
+                and file.begins_as_read(path) is not False
+            ):
                 file.info = info
             if file.missing_since and now - file.missing_since > _FORGET_AFTER:
                 del self.files[path]

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice, pairwise
 from typing import BinaryIO
 
-from ..block import BLOCK_BYTES, MAX_LINE_BYTES
+from ..block import BLOCK_BYTES, MAX_DECOMPRESSED_BYTES, MAX_LINE_BYTES
 from ..layout import count_roles
 from ..options import ReadOptions
 from ..prebid.lines import is_complete_json, is_prebid_event, may_hold_events
@@ -116,11 +116,23 @@ def decompressed(raw: BinaryIO, options: ReadOptions) -> tuple[BinaryIO, bool]:
     return (raw, False) if is_plain else decompress(raw)
 
 
+def is_short_text(raw: BinaryIO, options: ReadOptions, limit: int = MAX_BODY_BYTES) -> bool:
+    """Whether, decompressed, it is within the limit and ends with a line ending."""
+    stream, last = decompressed(raw, options)[0], b""
+    while limit >= 0 and (data := stream.read(min(limit + 1, BLOCK_BYTES))):
+        limit, last = limit - len(data), data[-1:]
+    raw.seek(0)
+    return limit >= 0 and last == b"\n"
+
+
 def has_event_lines(raw: BinaryIO, options: ReadOptions) -> bool:
     """Whether it has Prebid's events in UTF-8, one to a line. It reads from `raw`."""
     is_text = _ends_as_text(raw)
     stream, is_compressed = decompressed(raw, options)
-    head = stream.peek(512)[:4096]  # type: ignore
-    if is_tar(head) if is_compressed else _CONTROL.search(head) and not is_text:
+    head = stream.read(4096)
+    raw.seek(0)
+    if is_compressed:  # An archive has its members' lines as they are.
+        is_text = not is_tar(head) or is_short_text(raw, options, MAX_DECOMPRESSED_BYTES)
+    if _CONTROL.search(head) and not is_text:
         return False
-    return _has_event_lines(stream, options)
+    return _has_event_lines(decompressed(raw, options)[0], options)

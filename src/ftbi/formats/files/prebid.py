@@ -3,7 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 
 from ...schemas.errors import InputError
 from ..block import Block
@@ -62,8 +62,8 @@ def _values(text: TextStream) -> Iterator[list[Line]]:
 
 def _blocks(file: LogFile, batches: Iterator[list[Line]]) -> Iterator[Block]:
     reader = EventReader(file.options)
-    for lines in batches:
-        for block in reader.blocks(file.source, lines):
+    for lines in chain(batches, [None]):
+        for block in reader.blocks(file.source, lines or (), flush=lines is None):
             if SHARES_NEEDED in block.missing_columns:
                 raise InputError(SHARES_NEEDED)
             yield block

@@ -173,6 +173,9 @@ class EventReader:
             not_auctions=not_auctions,
         )
 
+    def discard_unfinished(self) -> None:
+        self._reassembler = Reassembler()
+
     def _resolve(self, draws: Counter[Draw]) -> tuple[Layout, dict[Draw, Drawn], dict[Draw, str]]:
         """Returns the layout, how each draw was made, and a reason for each where it is unknown."""
         options = self._options

@@ -8,6 +8,7 @@ import msgspec
 
 from ..block import MAX_LINE_BYTES
 from .lines import is_complete_json
+from .shippers import unescaped
 
 Line = tuple[int, bytes]
 """A position, and the text there."""
@@ -18,7 +19,7 @@ _CRI = re.compile(rb"(\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[+-][\d:]+)) (std(?:out|err)) 
 _MAY_BE_A_PIECE = re.compile(rb'\{"log":"|\d{4}-\S+ std')
 _OPENS = re.compile(rb"(?:[^\s{\[][^{\[]{0,60})?(?:\[ ?\{|[\[{])\s*$")
 _MAX_OPENING_BYTES = 70
-_MAX_PIECES, _MAX_INDENTED = 1024, 100_000
+_MAX_PIECES, _MAX_ORPHANS, _MAX_INDENTED = 1024, 8, 100_000
 
 
 class _Piece(NamedTuple):
@@ -48,15 +49,25 @@ def _is_whole(text: bytes) -> bool:
     return text.startswith((b'[{"eventType"', b'{"eventType"')) and is_complete_json(text)
 
 
+def _line_of(pieces: list[tuple[int, _Piece]]) -> Line:
+    return pieces[-1][0], b"%s %s" % (pieces[0][1].time, b"".join(p.text for _, p in pieces))
+
+
 def finished_length(data: bytes, length: int) -> int:
-    """Of the first `length` bytes, which are whole lines: without last ones yet to be continued."""
-    end = length
-    while end and length - end < MAX_LINE_BYTES:
-        start = data.rfind(b"\n", 0, end - 1) + 1
-        if not (piece := _piece(data[start:end].rstrip(b"\n"))) or piece.is_last:
-            return end
+    """Of the first `length` bytes, which are whole lines: up to any body that is not finished."""
+    finished, end, closed = length, length, set[bytes]()
+    for _ in range(_MAX_PIECES):
+        start = data.rfind(b"\n", 0, max(end - 1, 0)) + 1
+        if not end or not (piece := _piece(data[start:end].rstrip(b"\n"))):
+            return finished
+        if piece.is_last:
+            closed.add(piece.stream)
+        elif piece.stream not in closed:
+            finished = start
+        if b"stdout" in closed:  # Lines of stderr may come between a body's pieces.
+            return finished
         end = start
-    return end and length
+    return length
 
 
 class Reassembler:
@@ -74,16 +85,17 @@ class Reassembler:
         for position, line in lines:
             piece = _piece(line) if _MAY_BE_A_PIECE.match(line) else None
             if piece:
+                yield from self._give_up_indented()
                 yield from self._add_piece(position, piece)
             elif self._indented or len(line) <= _MAX_OPENING_BYTES:
                 yield from self._add_line(position, line)
             else:
                 yield position, line
-        yield from self._give_up_indented()
 
     def flush(self) -> Iterator[Line]:
+        yield from self._give_up_indented()
         for stream in [*self._pieces]:
-            yield self._take(stream)
+            yield from self._take(stream)
 
     def _add_piece(self, position: int, piece: _Piece) -> Iterator[Line]:
         # Messages are decoded again after a transient error.
@@ -93,11 +105,16 @@ class Reassembler:
         if piece.is_last and not any(each.text.strip() for _, each in held):
             del self._pieces[piece.stream]
         elif piece.is_last or is_full:
-            yield self._take(piece.stream)
+            yield from self._take(piece.stream)
 
-    def _take(self, stream: bytes) -> Line:
+    def _take(self, stream: bytes) -> list[Line]:
+        """The first pieces may be those of a body whose writer was killed."""
         held = self._pieces.pop(stream)
-        return held[-1][0], b"%s %s" % (held[0][1].time, b"".join(p.text for _, p in held))
+        for start in range(min(len(held), _MAX_ORPHANS + 1) * (len(held) > 1)):
+            text = b"".join(piece.text for _, piece in held[start:])
+            if is_complete_json(unescaped(text) or text):
+                return [_line_of(some) for some in (held[:start], held[start:]) if some]
+        return [_line_of(held)]
 
     def _add_line(self, position: int, line: bytes) -> Iterator[Line]:
         if self._indented and len(self._indented) < _MAX_INDENTED and line[:1] in b" \t]}":

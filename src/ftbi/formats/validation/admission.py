@@ -132,9 +132,8 @@ def _check_clocks(blocks: Sequence[CheckedBlock], around: Surroundings) -> np.nd
             if rows.any():  # In a table sorted by publisher, a small one's rows stand alone.
                 rows &= np.isin(groups, groups[~rows & checked.usable])
                 checked.reject(rows, WRONG_CLOCK)
-    if not any(checked.block.clocks for checked in blocks):
+    if not len((events := _BrowserRows(blocks)).times):
         return around.before
-    events = _BrowserRows(blocks)
     wrong = wrong_browser_clocks(events.times, events.clocks, *around[:3])
     events.reject(around.record(events.positions, wrong))
     return np.r_[around.before, events.times][-NEIGHBOURS:]

@@ -102,7 +102,7 @@ def wrong_browser_clocks(
 
 def fast_clocks_in_table(times: np.ndarray) -> np.ndarray:
     """Only in a table that is in time order. A row that is behind may just have come late."""
-    goes_back = np.count_nonzero(np.diff(times) < -TOLERANCE)
-    if not 0 < 20 * goes_back < len(times):
+    steps = np.diff(times)
+    if steps.min(initial=0) >= -TOLERANCE or 20 * np.count_nonzero(steps < 0) > len(times):
         return np.zeros(len(times), bool)
     return far_from_neighbours(times, needs_both_sides=True) > 0
