@@ -3,6 +3,7 @@
 import gzip
 import io
 import random
+from dataclasses import replace
 from datetime import timedelta
 
 import apache_beam as beam
@@ -30,7 +31,7 @@ from tests.support.inputs.collectors import (
     shifted,
     shipped,
 )
-from tests.support.inputs.prebid_logs import SECRETS, publish
+from tests.support.inputs.prebid_logs import SECRETS, floors_file, publish
 from tests.support.logs import START, csv_text
 
 
@@ -156,6 +157,15 @@ def test_a_row_with_no_order_is_judged_by_its_floors_file(options):
     assert wrong_ids(auctions, lines_of(auctions), options) == {auctions[7]["auction_id"]}
     earlier = [shifted(each, days=-30) for each in market(500, seconds=3600)]
     assert not wrong_ids(earlier, lines_of(earlier), options)  # The file's timestamp is no time.
+
+
+def test_a_last_row_after_a_pause_needs_a_fresh_floors_file(options, tmp_path):
+    auctions = market(50) + market(1, first=9000)
+    assert wrong_ids(auctions, lines_of(auctions), options) == {"id-9000"}
+    auctions[-1]["draw"]["modelTimestamp"] = stamp = int(auctions[-1]["timestamp"].timestamp()) - 60
+    published = publish(tmp_path, EVEN | {"new.json": floors_file(stamp, (50, 50))})
+    options = replace(options, published=PublishedFloors.of(str(published)))
+    assert not wrong_ids(auctions, lines_of(auctions), options)
 
 
 def test_the_collectors_time_judges_a_row_that_has_no_neighbours(options):

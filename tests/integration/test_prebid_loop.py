@@ -6,6 +6,7 @@ import re
 import signal
 import threading
 from contextlib import closing
+from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -19,6 +20,11 @@ from tests.support.streaming import metric, running, until
 RECIPE = (Path(__file__).parents[2] / "docs/prebid.md").read_text("utf-8")
 MODELS = re.search(r"<<'END'\n(.*?)\nEND", RECIPE, re.DOTALL)[1]
 SETTINGS = re.search(r"```js\n(.*?)```", RECIPE, re.DOTALL)[1]
+CONSENT_PLATFORM = """window.__tcfapi = (command, version, callback) => {
+  const all = {consents: Object.fromEntries([...Array(11).keys()].map((n) => [n, true]))};
+  const data = {gdprApplies: true, eventStatus: "tcloaded", tcString: "CPxk9AAPxk9AAAGABCEN"};
+  callback({...data, purpose: all, vendor: all, specialFeatureOptins: {1: true}}, true);
+};"""
 AUCTIONS_PER_VIEW = 15
 RUN_AUCTIONS = """async (count) => {
   await new Promise((ready) => pbjs.que.push(ready));
@@ -46,7 +52,8 @@ class Site(BaseHTTPRequestHandler):
     def do_GET(self):
         if self.path == "/prebid.js":
             return self.reply(self.server.prebid, "text/javascript")
-        page = f'<script src="/prebid.js"></script><script>{self.server.settings}</script>'
+        page = f'<script>{CONSENT_PLATFORM}</script><script src="/prebid.js"></script>'
+        page += f"<script>{self.server.settings}</script>"
         self.reply(page.encode(), "text/html")
 
     def do_POST(self):
@@ -54,7 +61,8 @@ class Site(BaseHTTPRequestHandler):
         with site.lock:
             if self.path == "/prebid":
                 with site.log.open("ab") as log:
-                    log.write(body + b"\n")
+                    record = {"time": datetime.now(UTC).isoformat(), "body": body.decode()}
+                    log.write(json.dumps(record).encode() + b"\n")
                 site.events += 1
                 return self.reply(b"", "text/plain")
             asks = [(ask, site.random.uniform(*site.values)) for ask in json.loads(body)]
@@ -83,6 +91,18 @@ def page(browser):
         yield page
 
 
+def test_without_the_recipes_consent_rule_no_event_is_sent(site, page):
+    here = f"http://127.0.0.1:{site.server_port}"
+    settings = re.sub(r"https://\w+\.example\.com", here, SETTINGS)
+    for exceptions in ("[]", '["generic"]'):
+        site.settings = settings.replace('["generic"]', exceptions)
+        page.goto(f"{here}/")
+        page.evaluate(RUN_AUCTIONS, 3)
+        page.wait_for_timeout(1000)  # The adapter sends a batch after 100 ms.
+    until(lambda: site.events >= 3)
+    assert site.events == 3
+
+
 def test_the_weights_move_to_the_better_floor_and_to_one_that_joins(site, page, tmp_path):
     live, published, pin = tmp_path / "live", tmp_path / "published", tmp_path / "pin.json"
     models, publisher = save(tmp_path / "models.json", MODELS), f"127.0.0.1:{site.server_port}"
@@ -94,7 +114,8 @@ def test_the_weights_move_to_the_better_floor_and_to_one_that_joins(site, page, 
         page.goto(f"http://{publisher}/")
         page.evaluate(RUN_AUCTIONS, AUCTIONS_PER_VIEW)
         until(lambda: site.events == before + AUCTIONS_PER_VIEW)
-        batches = map(json.loads, site.log.read_text().splitlines()[before:])
+        lines = site.log.read_text().splitlines()[before:]
+        batches = (json.loads(json.loads(line)["body"]) for line in lines)
         draws = [event["args"]["bidderRequests"][0]["bids"][0]["floorData"] for (event,) in batches]
         return {(draw["modelVersion"], draw["modelWeight"]) for draw in draws}
 

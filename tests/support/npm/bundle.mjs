@@ -1,4 +1,4 @@
-// node bundle.mjs  prints Prebid.js with floors, generic analytics and a bidder that calls /bid.
+// node bundle.mjs  prints Prebid.js with floors, TCF, generic analytics and a bidder that calls /bid.
 import { fileURLToPath } from "node:url";
 import { buildSync } from "esbuild";
 
@@ -9,10 +9,13 @@ const bundle = buildSync({
       import pbjs from "prebid.js";
       import "prebid.js/modules/priceFloors";
       import "prebid.js/modules/genericAnalyticsAdapter";
+      import "prebid.js/modules/consentManagementTcf";
+      import "prebid.js/modules/tcfControl";
       import { registerBidder } from "${source}/src/adapters/bidderFactory.js";
 
       registerBidder({
         code: "mock",
+        gvlid: 1,
         isBidRequestValid: () => true,
         buildRequests: (bids) => ({
           method: "POST",

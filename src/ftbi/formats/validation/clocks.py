@@ -95,7 +95,11 @@ def wrong_browser_clocks(
     read them, or 0."""
     confirmed, refuted = _by_collector(times, clocks.received)
     confirmed |= np.abs(times - now) <= TOLERANCE
-    far = far_from_neighbours(np.r_[before, times, after])[len(before) :][: len(times)] != 0
+    places, everything = len(before) + np.arange(len(times)), np.r_[before, times, after]
+    # At either end of a log, a floors file from just then shows that there was a pause.
+    at_an_end = (places < 2) | (places >= len(everything) - 2)
+    confirmed |= at_an_end & (np.abs(times - clocks.published) <= TOLERANCE)
+    far = far_from_neighbours(everything)[places] != 0
     wrong = refuted | ((far | _before_floors_file(times, clocks.published)) & ~confirmed)
     return wrong & clocks.is_browser
 
