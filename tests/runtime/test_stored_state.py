@@ -26,7 +26,15 @@ from ftbi.schemas.records import defaults, to_json
 from ftbi.schemas.times import AFTER_ALL, DAY, to_micros
 from ftbi.transforms.stream_sink import Destination
 from tests.support.keyed import KINDS, Key
-from tests.support.logs import START, ftbi, nearly, read_csv, replay, without_details
+from tests.support.logs import (
+    START,
+    ftbi,
+    nearly,
+    read_csv,
+    replay,
+    upgraded_largest,
+    without_details,
+)
 from tests.support.streaming import STORED, stored
 
 SETTINGS = Settings(algorithms=("a1", "a2", "a3"), delay=timedelta(seconds=90), policy="auto")
@@ -61,7 +69,9 @@ def test_stored_state_continues_as_if_never_stopped(path):
     assert restored.records("decisions") == unbroken.records("decisions") != []
     (ours,), (theirs,) = (latest_lifts(key.records("lift")) for key in (restored, unbroken))
     assert ours["auctions"] == 600
-    assert ours == nearly(theirs if ours["hours"] else without_details(theirs))
+    assert upgraded_largest(ours, theirs) == nearly(
+        theirs if ours["hours"] else without_details(theirs)
+    )
 
 
 @stored("states/*.json")
@@ -75,7 +85,7 @@ def test_stored_state_gives_the_records_that_its_own_release_gave(path):
     lifts = json.loads(to_json(latest_lifts(key.records("lift"))))
     added = defaults("lift") | {"algorithms": saved["settings"]["algorithms"], "phases": ""}
     kept = [nearly(without_details(added | lift)) for lift in saved["lift"]]
-    assert [*map(without_details, lifts)] == kept
+    assert [without_details(lift) | {"largest": []} for lift in lifts] == kept
 
 
 @stored("selector.bin")

@@ -90,6 +90,12 @@ def without_details(lift):
     return lift | {name: defaults("lift")[name] for name in details}
 
 
+def upgraded_largest(ours, theirs):
+    """`theirs` is of the whole day. An earlier release did not keep its largest auction."""
+    assert ours.get("largest", [])[:1] <= theirs["largest"][:1]
+    return ours | {"largest": theirs["largest"]}
+
+
 def nearly(lift):
     """ANH's last bits depend on the processor."""
     inexact = ("revenue_anh_micros", "difference_sizes", "difference_squares")
@@ -101,6 +107,7 @@ def assert_same_lifts(ours, theirs, upgraded):
     for our, their in zip(ours, theirs, strict=True):
         if upgraded and not our.get("algorithms"):  # An earlier release wrote it, with no names.
             our = our | {name: their[name] for name in ("algorithms", "phases")}
+        our = upgraded_largest(our, their) if upgraded else our
         assert our == (without_details(their) if upgraded and not our["hours"] else their)
 
 

@@ -32,7 +32,8 @@ class Faults(NamedTuple):
         """None but those that every kind of log can have."""
         sales = sums.auctions - sums.count("unfilled")
         incomplete = sums.missing >= np.maximum(_MIN_MISSING, _MAX_MISSING * sales)
-        return cls(np.zeros(sums.traffic.shape, bool), *np.zeros((5, len(sums)), bool), incomplete)
+        none = cls(np.zeros(sums.traffic.shape, bool), *np.zeros((6, len(sums)), bool))
+        return none._replace(incomplete=incomplete)
 
     def take(self, rows: np.ndarray) -> "Faults":
         return Faults(*(fault[rows] for fault in self))

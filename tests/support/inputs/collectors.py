@@ -63,6 +63,13 @@ def _combined(body, at):
 FORMS = {
     "docker": _docker,
     "docker, unsplit": lambda body, at: _docker(body, at, 16_384),
+    "docker, written again": lambda body, at: "\n".join(
+        json.dumps({"host": "a"} | json.loads(record), sort_keys=True)
+        for record in _docker(body, at).split("\n")
+    ),
+    "docker, joined": lambda body, at: _compact(
+        {"log": body, "stream": "stdout", "time": at.isoformat()}
+    ),
     "kubernetes": _kubernetes,
     "nginx's default escapes": lambda body, at: f"{at.timestamp():.3f} {_nginx(body)}",
     "nginx's JSON escapes": lambda body, at: f"{at.isoformat()} {_compact(body)[1:-1]}",

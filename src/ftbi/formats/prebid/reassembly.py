@@ -2,21 +2,19 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import msgspec
 
 from ..block import MAX_LINE_BYTES
-from .lines import is_complete_json
+from .lines import is_complete_json, may_hold_events
 from .shippers import unescaped
 
 Line = tuple[int, bytes]
 """A position, and the text there."""
 
-_DOCKER_START = b'{"log":"'
-_DOCKER_END = re.compile(rb'","stream":"(\w{1,16})",(?:"attrs":\{[^{}]*\},)?"time":"([^"]*)"\}\s*$')
 _CRI = re.compile(rb"(\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[+-][\d:]+)) (std(?:out|err)) ([PF]) ")
-_MAY_BE_A_PIECE = re.compile(rb'\{"log":"|\d{4}-\S+ std')
+_MAY_BE_A_PIECE = re.compile(rb'\{(?!"eventType"|"type":"/)|\d{4}-\S+ std')
 _OPENS = re.compile(rb"(?:[^\s{\[][^{\[]{0,60})?(?:\[ ?\{|[\[{])\s*$")
 _MAX_OPENING_BYTES = 70
 _MAX_PIECES, _MAX_ORPHANS, _MAX_INDENTED = 1024, 8, 100_000
@@ -29,24 +27,32 @@ class _Piece(NamedTuple):
     is_last: bool
 
 
+class _DockerRecord(msgspec.Struct, gc=False):
+    log: str
+    stream: Literal["stdout", "stderr"]
+    time: str = ""
+
+
+_decode_docker_record = msgspec.json.Decoder(_DockerRecord).decode
+
+
 def _piece(line: bytes) -> _Piece | None:
-    if not line.startswith(_DOCKER_START):
-        match = _CRI.match(line)
-        text = line[match.end() :].rstrip(b"\r") if match else b""
-        return match and _Piece(match[2], match[1], text, match[3] == b"F")
-    if not (match := _DOCKER_END.search(line, max(line.rfind(b'","stream":"'), 0))):
-        return None
+    if match := _CRI.match(line):
+        return _Piece(match[2], match[1], line[match.end() :].rstrip(b"\r"), match[3] == b"F")
     try:
-        quoted = line[len(_DOCKER_START) - 1 : match.start() + 1]
-        text = msgspec.json.decode(quoted, type=str).encode()
-    except (msgspec.DecodeError, UnicodeError):
+        if b'"std' not in line:
+            return None
+        record = _decode_docker_record(line)
+        time, text = record.time.encode()[:40].replace(b"{", b""), record.log.encode()
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
         return None
-    return _Piece(match[1], match[2], text, text.endswith(b"\n") or not text or _is_whole(text))
+    # A shipper that has joined Docker's pieces may also have dropped the line ending.
+    is_last = text.endswith(b"\n") or (may_hold_events(text) and _is_complete(text))
+    return _Piece(record.stream.encode(), time, text, is_last or not text)
 
 
-def _is_whole(text: bytes) -> bool:
-    """A shipper that has joined Docker's pieces may also have dropped the line ending."""
-    return text.startswith((b'[{"eventType"', b'{"eventType"')) and is_complete_json(text)
+def _is_complete(text: bytes) -> bool:
+    return is_complete_json(unescaped(text) or text)
 
 
 def _line_of(pieces: list[tuple[int, _Piece]]) -> Line:
@@ -111,8 +117,7 @@ class Reassembler:
         """The first pieces may be those of a body whose writer was killed."""
         held = self._pieces.pop(stream)
         for start in range(min(len(held), _MAX_ORPHANS + 1) * (len(held) > 1)):
-            text = b"".join(piece.text for _, piece in held[start:])
-            if is_complete_json(unescaped(text) or text):
+            if _is_complete(b"".join(piece.text for _, piece in held[start:])):
                 return [_line_of(some) for some in (held[:start], held[start:]) if some]
         return [_line_of(held)]
 
