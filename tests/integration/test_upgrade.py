@@ -22,6 +22,7 @@ from tests.support.logs import (
     replay,
     rows_counted,
     unique_decisions,
+    upgraded_largest,
     write_csv,
 )
 from tests.support.releases import freeze
@@ -128,5 +129,6 @@ def test_from_a_savepoint_of_the_users_own_pipeline(path, flink, tmp_path):
     ours, expected = map(latest_lifts, both("lift"))
     # The days that had closed before the savepoint lack the newer fields.
     added = {"algorithms": ["a1", "a2"], "timeline": [], "phases": "b''"}
-    assert [added | lift for lift in ours] == [*map(nearly, expected)]
+    ours = [added | upgraded_largest(*pair) for pair in zip(ours, expected, strict=True)]
+    assert ours == [*map(nearly, expected)]
     assert not freeze.user_pipeline_output(folder, "rejected")

@@ -6,9 +6,11 @@ import random
 
 import pytest
 
+from ftbi import InputError
 from ftbi.connectors import publisher_limit
 from ftbi.connectors.files import reader
 from ftbi.connectors.results.folder import latest_lifts
+from ftbi.connectors.results.selections import FolderSelectionReader
 from ftbi.schemas.records import TOO_MANY_PUBLISHERS, WRONG_CLOCK
 from tests.support.inputs.collectors import (
     EVEN,
@@ -221,6 +223,17 @@ def test_a_reader_keeps_its_first_publishers_through_a_restart(stream, monkeypat
     assert [*by_publisher(out)] == [*"abcx"] and reasons(out) == {TOO_MANY_PUBLISHERS: 4}
 
 
+def test_deleting_a_made_up_sites_selection_troubles_neither_serve_nor_the_stream(stream):
+    out = stream(lines_of(market(30) + market(3, first=30, publisher="made-up.invalid")))
+    (selections := FolderSelectionReader(str(out))).refresh()
+    (out / "selection/made-up.invalid.json").unlink()
+    selections.refresh()
+    (out / "selection/news.example.json").unlink()
+    with pytest.raises(InputError, match="every selection"):
+        selections.refresh()
+    assert summary(stream.again())["rows"]["used"] == 33
+
+
 # What is dropped does not bias the result.
 
 
@@ -335,6 +348,17 @@ def test_only_randomly_skipped_auctions_are_the_control(run):
     out = run([*map(line, events)], "--skipped-as", "none", files={"f.json": file})
     assert shares(out) == {"none": round(31 / 101, 4), "low": round(70 / 101, 4)}
     assert summary(out)["rows"]["read"] == 60
+
+
+def test_floors_keep_a_wrappers_settings_and_have_no_group_for_the_control(run, tmp_path):
+    data, lines = floors_file(weights=(50, 50)), with_skips(300, {"low": 30, "high": 30})
+    out = run(lines, "--skipped-as", "none", "--policy", "forecast")
+    wrapped = {"floors": {"skipRate": 30, "floorMin": 0.1, "data": data}}
+    models = save(tmp_path / "models.json", json.dumps(wrapped))
+    assert ftbi("floors", out, "--models", models, "--out", tmp_path / "floors") == 0
+    written = json.loads((tmp_path / "floors/news.example.json").read_text())
+    assert (written["skipRate"], written["floorMin"]) == (30, 0.1)
+    assert [group["modelVersion"] for group in written["modelGroups"]] == ["low", "high"]
 
 
 @pytest.mark.parametrize("floor_min", [0.5, 0.9])
