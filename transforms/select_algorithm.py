@@ -24,6 +24,7 @@ from ..runtime.triggers import BatchTrigger, WatermarkTrigger
 from ..schemas.outputs import KINDS, LIFT, Output, Rejections
 from ..schemas.records import Rejection
 from ..schemas.settings import MICROSECOND, Settings
+from .admission_metrics import count_adjustments
 from .provenance import Provenance
 from .row_types import ROW_TYPES, to_row
 from .select_fn import SelectFn
@@ -79,6 +80,7 @@ class _ChunkFn(beam.DoFn):
     def _emit(self, checked: CheckedBlock) -> Iterator[object]:
         self._count += checked.stats.rows_read
         admit([checked], self._options)
+        count_adjustments(checked.stats.adjusted)
         for auctions in checked.by_currency():
             for name, chunk in self._batcher.add(auctions):
                 yield name, chunk.to_bytes()

@@ -23,6 +23,7 @@ from ..runtime.elements import encode
 from ..schemas.outputs import Rejections
 from ..schemas.records import Json
 from ..schemas.times import BEFORE_ALL
+from .admission_metrics import count_adjustments
 from .tags import NOT_AUCTIONS
 
 _FIRST_POSITION, _DONE = "{}", ""
@@ -125,6 +126,7 @@ class ReadUnboundedFn(beam.DoFn):
         self._rejected.inc(len(batch.rejected))
         self._late.inc(Rejections(batch.rejected).late)
         self._tombstones.inc(batch.skipped[TOMBSTONES])
+        count_adjustments(batch.adjusted)
 
     def _poll(self, position: str, index: int, readers: int) -> Poll:
         """An open reader is reused only if the runner continues from where that reader is."""

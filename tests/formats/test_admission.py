@@ -235,14 +235,18 @@ PAIRS = [
 ADMITTING = Settings(cap=5, currency="USD", rates={"JPY": 0.01})
 
 
-def test_the_selector_and_the_transform_convert_and_cap():
+def test_the_selector_and_the_transform_convert_and_cap(caplog):
     selector = Selector.load(Selector(ADMITTING).save())
     assert selector.settings == ADMITTING and selector.learn(PAIRS) == []
     assert selector.select("p", PAIRS[-1]["timestamp"]) == "a2"
+    assert "removed 5009.00 from 2" in caplog.text
     with beam.Pipeline("FnApiRunner") as pipeline:
         lifts = (pipeline | beam.Create(PAIRS) | SelectAlgorithm(ADMITTING))["lift"]
         totals = lifts | beam.Map(lambda lift: lift["algorithm_micros"])
         assert_that(totals, equal_to([[0, 6_000_000]]))
+    counted = {c.key.metric.name: c.result for c in pipeline.result.metrics().query()["counters"]}
+    expected = {"rows_capped": 2, "capped_micros": 5_009_000_000, "rows_converted": 1}
+    assert counted.items() >= expected.items()
 
 
 @pytest.mark.parametrize("bad", [{"cap": 0}, {"cap": "5"}, {"cap": np.nan}, {"rates": {"EUR": -1}}])

@@ -22,7 +22,8 @@ from ftbi.connectors.kafka.watermarks import WatermarkAligner
 from ftbi.connectors.source import Source
 from ftbi.formats.options import ReadOptions
 from ftbi.schemas import Settings
-from ftbi.schemas.records import to_json
+from ftbi.schemas.records import WRONG_CLOCK, to_json
+from tests.support.inputs.collectors import EVEN, ODD_LINES, lines_of, market, shifted, shipped
 from tests.support.inputs.prebid_logs import (
     assert_private,
     auction,
@@ -32,7 +33,7 @@ from tests.support.inputs.prebid_logs import (
     server_event,
     traffic,
 )
-from tests.support.logs import auctions, ftbi, records, replay, rows_counted
+from tests.support.logs import auctions, ftbi, records, replay, rows_counted, save, summary
 from tests.support.releases.freeze import STREAMING
 from tests.support.services.cluster import Topic, assert_topics_equal
 from tests.support.services.registry import MockRegistry, framed
@@ -407,3 +408,38 @@ def test_prebids_events_give_the_splits_results_and_nothing_personal(servers, tm
         tmp_path, rows, "--algorithms", "low,high", rejected=len(odd), except_for={"timeline": []}
     )
     assert_private(tmp_path / "out", *capsys.readouterr())
+
+
+def test_untrusted_events_through_a_crash_give_the_clean_logs_results(servers, tmp_path, capsys):
+    topic, good, sent = Topic(servers, 2), market(1200, lift=0.3, seconds=1), [[], []]
+    good[500]["bids"] = [("top", 4999)]
+    wrong = {n: [-9000, -24, 2, 72, 36 * 8766][n % 5] for n in range(61, 1150, 53)}
+    for number, each in enumerate(good):
+        logged = shifted(each, hours=wrong.get(number, 0))
+        if number % 2:  # Each of Docker's records is a message.
+            sent[1].append(shipped("docker", logged, each["timestamp"]).splitlines())
+        else:
+            sent[0].append(lines_of([logged, each | {"publisher": f"{number}.invalid"}]))
+    sent[0][100] += ODD_LINES.values()
+    options = "--published", publish(tmp_path / "published", EVEN), "--cap", "5", "--delay", "5s"
+    command = *to_folder(topic, tmp_path, *options), "--max-rejected", "100%"
+    command += "--publishers", save(tmp_path / "sites.txt", "*.example")
+
+    def send(part):
+        for partition, bodies in enumerate(sent):
+            topic.send([message for body in bodies[part] for message in body], [partition])
+
+    send(slice(300))
+    with running(*command) as process:
+        until(lambda: used(tmp_path / "out") > 550, process)
+    send(slice(300, None))
+    status, output = finished(*command)
+    clean = lines_of(each for number, each in enumerate(good) if number not in wrong)
+    log = save(tmp_path / "clean.log", b"".join(clean))
+    assert status == 0 == ftbi("replay", log, "--out", tmp_path / "replayed", *options)
+    assert_same_results(tmp_path / "out", tmp_path / "replayed")
+    result = summary(tmp_path / "out")
+    assert result["rejected_by_reason"][WRONG_CLOCK] == len(wrong) + 1  # One of the odd lines.
+    assert result["capped"] == {"rows": 1, "removed": 4994}
+    assert [*result["not_auctions"].values()] == [600]
+    assert_private(tmp_path / "out", output, *capsys.readouterr())

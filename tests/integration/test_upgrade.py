@@ -15,17 +15,19 @@ from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from ftbi.connectors.results.folder import latest_lifts
+from tests.support.inputs.collectors import lines_of, shifted
 from tests.support.logs import (
     ftbi,
     nearly,
     records,
     replay,
     rows_counted,
+    summary,
     unique_decisions,
     upgraded_largest,
     write_csv,
 )
-from tests.support.releases import freeze
+from tests.support.releases import freeze, freeze_events
 from tests.support.releases.freeze import MORNING, OPTIONS, PARTITIONS, ROWS, STREAMING, WATCHED
 from tests.support.services.cluster import Topic, assert_topics_equal
 from tests.support.streaming import (
@@ -38,13 +40,18 @@ from tests.support.streaming import (
 )
 
 
-@stored("folder-stream")
-def test_from_a_folders_bookmark(path, tmp_path):
-    shutil.copytree(path, folder := tmp_path / "stream")
+def moved(path, folder):
+    shutil.copytree(path, folder)
     # A stream that starts afresh would give the same table.
     assert (folder / "out/bookmark.json").is_file()
     for file in folder.glob("out/*.json"):
         file.write_text(file.read_text().replace(WATCHED, str(folder)))
+    return folder
+
+
+@stored("folder-stream")
+def test_from_a_folders_bookmark(path, tmp_path):
+    folder = moved(path, tmp_path / "stream")
     write_csv(folder / "in/afternoon.csv", ROWS[MORNING:])
     command = "stream", "--from", folder / "in", "--to", folder / "out", *LATENESS
     assert ftbi(*command, *OPTIONS["folder"], "--stop-after-idle", "1s") == 0
@@ -52,6 +59,22 @@ def test_from_a_folders_bookmark(path, tmp_path):
     assert_same_results(folder / "out", replayed, upgraded=True)
     assert (folder / "out/lift.csv").read_text() == (replayed / "lift.csv").read_text()
     assert rows_counted(folder / "out") == rows_counted(replayed)
+
+
+@stored("event-stream")
+def test_from_the_middle_of_a_prebid_log(path, tmp_path):
+    out = (folder := moved(path, tmp_path / "stream")) / "out"
+    cap = json.loads((out / "bookmark.json").read_text())["settings"].get("cap")
+    more = ("--cap", cap) if cap else ()
+    first, *rest = freeze_events.AUCTIONS[freeze_events.STOPPED_AT :]
+    with (folder / "in/events.log").open("ab") as log:
+        log.writelines(lines_of([shifted(first, days=3), *rest]))
+    assert ftbi(*freeze_events.stream(folder), *more) == 0
+    options = *freeze_events.options(folder), *more
+    assert ftbi("replay", folder / "in", "--out", tmp_path / "replayed", *options) == 0
+    assert (out / "lift.csv").read_text() == (tmp_path / "replayed/lift.csv").read_text()
+    assert rows_counted(out) == {"read": 120, "used": 119, "duplicate": 0, "rejected": 1}
+    assert summary(out).get("capped") == summary(tmp_path / "replayed").get("capped")
 
 
 def as_it_was(servers, path: Path):

@@ -22,7 +22,7 @@ from ftbi.connectors.source import Source
 from ftbi.formats.options import ReadOptions
 from ftbi.pipelines.stream import build_for_cluster
 from ftbi.schemas import InputError, Settings
-from ftbi.schemas.records import defaults, to_json
+from ftbi.schemas.records import WRONG_CLOCK, defaults, to_json
 from ftbi.schemas.times import AFTER_ALL, DAY, to_micros
 from ftbi.transforms.stream_sink import Destination
 from tests.support.keyed import KINDS, Key
@@ -52,11 +52,16 @@ def first_half():
     return key
 
 
+FAST_CLOCK = ROWS[349] | {"timestamp": START + timedelta(days=3), "auction_id": "fast"}
+
+
 def store(folder):
     folder.mkdir(exist_ok=True)
     (folder / "state.json").write_text(json.dumps(first_half().saved(), indent=1) + "\n")
     (selector := Selector(SETTINGS)).learn(ROWS[:350])
     (folder / "selector.bin").write_bytes(selector.save())
+    selector.learn([FAST_CLOCK])
+    (folder / "selector-with-a-fast-clock.bin").write_bytes(selector.save())
 
 
 @stored("state.json")
@@ -97,6 +102,14 @@ def test_a_saved_selector_continues_as_if_never_stopped(path):
         served.append([selector.select("p", row["timestamp"]) for selector in (restored, unbroken)])
         assert restored.learn([row]) == unbroken.learn([row]) == []
     assert {*map(tuple, served)} == {(name, name) for name in SETTINGS.algorithms}
+
+
+@stored("selector-with-a-fast-clock.bin")
+def test_a_saved_selector_withdraws_its_unconfirmed_row(path):
+    restored, clean = Selector.load(path.read_bytes()), Selector(SETTINGS)
+    assert [row["reason"] for row in restored.learn(ROWS[350:])] == [WRONG_CLOCK]
+    clean.learn(ROWS)
+    assert restored.shares("p", ROWS[-1]["timestamp"]) == clean.shares("p", ROWS[-1]["timestamp"])
 
 
 def test_state_goes_away_with_its_experiment():

@@ -68,6 +68,13 @@ def test_it_keeps_the_unit_that_the_input_names(tmp_path):
     assert ours == theirs and (ours["currency"], ours["cpm"]) == ("EUR", True)
 
 
+@pytest.mark.parametrize("source", [beam.Create, in_time])
+def test_its_report_says_what_a_cap_removed_only_if_that_was_counted(tmp_path, capsys, source):
+    writing(source(ROWS), tmp_path, Settings(cap=0.5))
+    assert ftbi("report", tmp_path) == 0 and "capped at 0.5" in (text := capsys.readouterr().out)
+    assert ("That removed" in text) == (source is beam.Create) and "from 0 rows" not in text
+
+
 def test_an_empty_input_leaves_an_empty_report(tmp_path):
     writing(beam.Create([]), tmp_path)
     assert ftbi("report", tmp_path) == 0 and rows_counted(tmp_path)["read"] == 0

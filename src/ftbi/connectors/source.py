@@ -69,7 +69,7 @@ class Batch:
     def __init__(self) -> None:
         self.read = 0
         self.rejected: list[Rejection] = []
-        self.skipped = Counter[str]()
+        self.skipped, self.adjusted = Counter[str](), Counter[str]()
         self._batcher = Batcher()
         self._chunks: list[tuple[str, Chunk]] = []
 
@@ -158,7 +158,7 @@ class SourceReader(ABC):
             logged[:] = *logged[1 - _MAX_WARNINGS :], warning
             log.warning("%s", warning)
 
-    def admit(self, blocks: Sequence[CheckedBlock], batch: Batch) -> None:
+    def check_admitted(self, blocks: Sequence[CheckedBlock], batch: Batch) -> None:
         """A stream's own checks, after `admission.admit`: --start, the limit on publishers, and a
         currency that is inferred late. It also logs the warnings."""
         stats, settings = self._stats, self.source.settings
@@ -166,6 +166,7 @@ class SourceReader(ABC):
             stats.add(checked.stats)
             batch.skipped.update(checked.stats.not_auctions)
             if adjusted := +checked.stats.adjusted:
+                batch.adjusted.update(adjusted)
                 self.state["adjusted"] = dict(adjusted + Counter(self.state.get("adjusted")))
             if (auctions := checked.auctions) is None:
                 continue

@@ -16,7 +16,8 @@ from .values.timestamps import AT_CLOCK_CHANGE, AT_NAMED_ZONE_CHANGE
 UNKNOWN_COLUMN = "matches none of this run's algorithms and was ignored; see --algorithms"
 UNLISTED = "rows of publishers that are not in --publishers"
 NOT_AUCTIONS = (OTHER_EVENTS, NO_MODEL, FAILED_REQUESTS, OWN_FLOORS, UNLISTED)
-CAPPED, CAPPED_MICROS, LISTED = "capped_rows", "capped_micros", "listed_rows"
+CAPPED, CAPPED_MICROS = "capped_rows", "capped_micros"
+CHECKED_FOR_CAP, LISTED = "rows_checked_for_cap", "listed_rows"
 _MAX_ENTRIES = 10
 _MAX_WARNINGS_BY_SUFFIX = {UNKNOWN_COLUMN: _MAX_ENTRIES, REPEATED_ID: 1, UNIT_MISMATCH: 3}
 _MAX_WARNINGS_BY_SUFFIX[SAME_FLOORS] = 3
@@ -54,7 +55,7 @@ class ReadStats:
     not_auctions: Counter[str] = field(default_factory=Counter)
     """Events and rows that are not auctions of the test, by kind."""
     adjusted: Counter[str] = field(default_factory=Counter)
-    """What admission did: CAPPED, CAPPED_MICROS, LISTED, and by currency the rows converted."""
+    """What admission did: the four counts named above, and by currency the rows converted."""
     id_sample: str = ""
 
     def add(self, other: "ReadStats") -> None:

@@ -18,7 +18,7 @@ from ..engine.rows import Rows
 from ..engine.shares import shares_of
 from ..engine.state import EMPTY_STATE, PublisherState
 from ..formats.options import ReadOptions
-from ..formats.read_stats import ReadStats
+from ..formats.read_stats import CAPPED, CAPPED_MICROS, ReadStats
 from ..formats.tables import to_blocks
 from ..formats.validation.admission import admit
 from ..formats.validation.checks import CheckedBlock, check_block
@@ -28,7 +28,7 @@ from ..monitoring.health import log
 from ..schemas.errors import InputError
 from ..schemas.names import normalize_name
 from ..schemas.outputs import Rejections
-from ..schemas.records import LATE, WRONG_CLOCK, Rejection
+from ..schemas.records import LATE, MILLION, WRONG_CLOCK, Rejection
 from ..schemas.settings import Settings
 from ..schemas.times import BEFORE_ALL, to_micros
 from .expiry import ExpiryTracker
@@ -102,6 +102,9 @@ class Selector:
         stats = ReadStats.total(each.stats for each in checked)
         stats.rows_with_columns += len(self._latest)  # Those of earlier calls count.
         stats.raise_if_unusable()
+        if capped := stats.adjusted[CAPPED]:
+            removed = stats.adjusted[CAPPED_MICROS] / MILLION
+            log.warning("the cap removed %.2f from %d of this call's rows", removed, capped)
         if self._read_options.currency is None and (named := +stats.currencies):
             self._read_options = replace(self._read_options, currency=named.popitem()[0])
         return checked

@@ -15,7 +15,7 @@ from ..block import BrowserClocks
 from ..layout import SPLIT
 from ..options import ReadOptions
 from ..publisher_list import PublisherList
-from ..read_stats import CAPPED, CAPPED_MICROS, LISTED, UNLISTED
+from ..read_stats import CAPPED, CAPPED_MICROS, CHECKED_FOR_CAP, LISTED, UNLISTED
 from ..values.money import MAX_MICROS
 from .checks import CheckedBlock
 from .clocks import NEIGHBOURS, fast_clocks_in_table, wrong_browser_clocks
@@ -94,6 +94,7 @@ def _convert(checked: CheckedBlock, auctions: Columns, options: ReadOptions) -> 
 
 def _cap(checked: CheckedBlock, auctions: Columns, cap: int) -> None:
     rows = checked.usable
+    checked.stats.adjusted[CHECKED_FOR_CAP] += int(rows.sum())
     rows[rows] = (np.abs(_amounts(checked, auctions, rows)) > cap).any(axis=1)
     if rows.any():
         amounts = _amounts(checked, auctions, rows)

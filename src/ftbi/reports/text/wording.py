@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 
-from ...formats.read_stats import CAPPED, CAPPED_MICROS, converted_rows
+from ...formats.read_stats import CAPPED, CAPPED_MICROS, CHECKED_FOR_CAP, converted_rows
 from ...learners.policy import resets_daily
 from ...schemas.records import MILLION
 from ...schemas.settings import Settings
@@ -132,14 +132,14 @@ def log_assumptions(report: Report) -> list[str]:
 
 
 def _adjustments(report: Report) -> Iterator[str]:
-    """An own report does not say what was done to other publishers' rows."""
+    """An own report has no counts, nor has one of a cluster's or of `WriteResults`' records."""
     adjusted, money = report.reading.adjusted if report.reading else {}, report.money
     if cap := report.settings.cap:
         capped = f"Revenue is capped at {cap:,.15g}{' CPM' * money.cpm} for every algorithm."
         rows, removed = counted(adjusted.get(CAPPED, 0), "row"), adjusted.get(CAPPED_MICROS, 0)
         logged = f"{removed / MILLION:,.2f} CPM, or " * money.cpm
         of_log = f" That removed {logged}{money.amount(removed)} from {rows} of the whole log."
-        yield capped + of_log * bool(report.reading)
+        yield capped + of_log * (CHECKED_FOR_CAP in adjusted)
     for code, count in converted_rows(adjusted).items():
         yield f"The amounts of {counted(count, 'row')} were converted from {code}."
 
