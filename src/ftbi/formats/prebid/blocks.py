@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -51,9 +50,8 @@ _LAYOUT = Layout(
 )
 
 
-class _Row(NamedTuple):
-    position: int
-    auction: Auction
+_Row = tuple[int, Auction]
+"""A position, and the auction there."""
 
 
 def _safe_fields(auction: Auction) -> Json:
@@ -79,9 +77,9 @@ def _times(times: list[str | float | None]) -> pa.Array:
 
 
 def _clocks(
-    draws: Sequence[Draw], received: Sequence[int | None], versions: np.ndarray
+    is_browser: np.ndarray, received: Sequence[int | None], versions: np.ndarray
 ) -> BrowserClocks | None:
-    if not (is_browser := np.array([draw.drawn_by == BROWSER for draw in draws])).any():
+    if not is_browser.any():
         return None
     # A modelTimestamp may be in seconds or in milliseconds, or no time at all.
     seconds = np.where(versions > 1e11, versions // 1000, versions)
@@ -93,25 +91,29 @@ def _block(
     source: str, rows: list[_Row], layout: Layout, found: dict[Draw, Drawn], control: str | None
 ) -> Block:
     positions, auctions = zip(*rows, strict=True)
-    draws, times, ids, revenues, currencies, received = zip(*auctions, strict=True)
+    row_draws, times, ids, revenues, currencies, received = zip(*auctions, strict=True)
+    draws: dict[Draw, int] = {}  # There are few, so what follows from one is worked out once.
+    of_row = np.array([draws.setdefault(draw, len(draws)) for draw in row_draws])
     versions = np.nan_to_num(np.array([draw.model_timestamp or 0 for draw in draws], float))
-    versions = np.clip(versions, 0, _MAX_FILE_VERSION).astype(np.int64)
+    versions = np.clip(versions, 0, _MAX_FILE_VERSION).astype(np.int64)[of_row]
+    models = [control if draw.skipped else draw.model for draw in draws]
     columns = {
-        "publisher": pa.array([draw.publisher for draw in draws], pa.string()),
+        "publisher": pa.array([draw.publisher for draw in draws], pa.string()).take(of_row),
         "timestamp": _times([*times]),
         "auction_id": pa.array(ids, pa.string()),
-        "modelVersion": pa.array([control if d.skipped else d.model for d in draws], pa.string()),
+        "modelVersion": pa.array(models, pa.string()).take(of_row),
         "revenue": pa.array(revenues, pa.float64()),
         "currency": pa.array(currencies, pa.string()),
     }
     block = Block(source, layout, columns, np.array(positions, np.int64), not_auctions={})
-    block = block._replace(clocks=_clocks(draws, received, versions))
+    is_browser = np.array([draw.drawn_by == BROWSER for draw in draws])[of_row]
+    block = block._replace(clocks=_clocks(is_browser, received, versions))
     if not layout.share:
         return block
-    columns[layout.share] = pa.array([found[draw].share for draw in draws], pa.float64())
+    columns[layout.share] = pa.array([found[d].share for d in draws], pa.float64()).take(of_row)
     sets: dict[RunningSet, int] = {}
-    of_row = np.array([sets.setdefault(found[draw].running, len(sets)) for draw in draws])
-    return block._replace(drawn_from=(Headers([*sets], of_row), versions))
+    of_draw = np.array([sets.setdefault(found[draw].running, len(sets)) for draw in draws])
+    return block._replace(drawn_from=(Headers([*sets], of_draw[of_row]), versions))
 
 
 class EventReader:
@@ -148,10 +150,10 @@ class EventReader:
                         )
                     )
                 else:
-                    rows[row_source].append(_Row(position, outcome))
+                    rows[row_source].append((position, outcome))
                     self._floor_values.observe(outcome, line)
                 row_source = f"{source}[{(count := count + 1)}]"
-        draws = Counter(row.auction.draw for group in rows.values() for row in group)
+        draws = Counter(auction.draw for group in rows.values() for _, auction in group)
         layout, found, reasons = self._resolve(draws)
         for row_source, group in rows.items():
             if reasons:
@@ -162,7 +164,7 @@ class EventReader:
                     for at, a in group
                     if a.draw in reasons
                 )
-                group = [row for row in group if row.auction.draw not in reasons]
+                group = [(at, a) for at, a in group if a.draw not in reasons]
             if group:
                 yield _block(row_source, group, layout, found, self._options.skipped_as)
         yield Block(
