@@ -109,7 +109,6 @@ def tiny_publishers(
             yield DataWarning(
                 f"{tiny.sum():,} publishers with under {TINY} auctions each move the overall "
                 f"result: a lift of {whole.value[moved][0]:+.1%} is {without.value[moved][0]:+.1%} "
-                "without them. Anyone can post events for a made-up site, so keep to your own "
-                "with --publishers"
+                "without them. If some may be made up, keep to your own with --publishers"
             )
             return
