@@ -158,7 +158,7 @@ class SourceReader(ABC):
             logged[:] = *logged[1 - _MAX_WARNINGS :], warning
             log.warning("%s", warning)
 
-    def check_admitted(self, blocks: Sequence[CheckedBlock], batch: Batch) -> None:
+    def admit(self, blocks: Sequence[CheckedBlock], batch: Batch) -> None:
         """A stream's own checks, after `admission.admit`: --start, the limit on publishers, and a
         currency that is inferred late. It also logs the warnings."""
         stats, settings = self._stats, self.source.settings

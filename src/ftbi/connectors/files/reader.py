@@ -154,7 +154,7 @@ class FolderReader(SourceReader):
             HEALTH.report_failure(SOURCE, str(error))
             return False
         HEALTH.report_recovery(SOURCE)
-        self.check_admitted([checked for read in files.values() for checked in read.blocks], batch)
+        self.admit([checked for read in files.values() for checked in read.blocks], batch)
         times = [self._accept(path, read, batch) for path, read in files.items()]
         if len(timestamps := np.concatenate([np.empty(0, np.int64), *times])):
             previous = self.state.get("previous", BEFORE_ALL)

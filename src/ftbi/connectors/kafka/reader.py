@@ -218,7 +218,7 @@ class KafkaReader(SourceReader):
         around = self.surroundings(str(number), int(time.time() * SECOND))
         around = around._replace(record=partial(rejection_log.record, WRONG_CLOCK))
         self.keep_neighbours(str(number), admit(blocks, self.source.reading, around))
-        self.check_admitted(blocks, batch)
+        self.admit(blocks, batch)
         offsets, times = in_order(blocks)
         arrivals = arrivals_of(messages, offsets)
         future = rejection_log.record(FUTURE, offsets, times > arrivals + FUTURE_LIMIT)
