@@ -77,6 +77,20 @@ def test_any_one_line_anywhere_loses_no_other_auction(options, form, odd, at):
     assert not any(secret in str(rejected) for secret in SECRETS)
 
 
+@pytest.mark.parametrize("form", LOGS)
+def test_any_first_line_before_one_auction_in_any_form(options, form):
+    for name, odd in ODD_LINES.items():
+        assert "id-0" in read([odd + b"\n", LOGS[form][0]], options)[0], name
+
+
+def test_text_around_a_body_is_no_row(options):
+    around = b'2026-01-13T22:00:00Z 192.0.2.77 [%s] 204 "Agent [x] {y}" {"a":1}\n'
+    lines = [around % text.strip() for text in LOGS["plain"]]
+    lines[7] = lines[7][:300] + b"\n"
+    used, rejected = read(lines, options)
+    assert used == ids(AUCTIONS[:7] + AUCTIONS[8:]) and len(rejected) == 1
+
+
 @pytest.mark.parametrize("odd", ODD_LINES)
 def test_a_log_of_only_a_bad_line_is_no_error(options, odd):
     for log in (ODD_LINES[odd] + b"\n", gzip.compress(ODD_LINES[odd] + b"\n")):
@@ -130,6 +144,12 @@ CLEAN = {
         *market(50, first=20_000),
     ],
     "bursts": bursts,
+    "a day that begins and ends in a quiet night": lambda rng: [
+        *market(1),
+        *market(100, first=5000),
+        *market(1, first=6300),
+    ],
+    "a short log, and then the next day": lambda rng: market(8) + market(1, first=30_000),
 }
 
 
@@ -149,6 +169,27 @@ def test_one_visitors_run_of_events_is_judged_by_the_others(options):
     auctions = market(200)
     auctions[100:108] = [shifted(each, hours=5) for each in auctions[100:108]]
     assert wrong_ids(auctions, lines_of(auctions), options) == {*ids(auctions[100:108])}
+
+
+@pytest.mark.parametrize("prefix", ["", "{:%Y-%m-%dT%H:%M:%SZ} "])
+@pytest.mark.parametrize("hours", [[5] * 30, [-24] * 30, [0] + [9000 * n for n in range(1, 30)]])
+def test_a_batch_counts_as_one_line(options, prefix, hours):
+    auctions, lines = market(1800), []
+    wrong = {each["auction_id"] for each, h in zip(auctions[900:], hours, strict=False) if h}
+    for start in range(0, 1800, 30):
+        batch, received = auctions[start : start + 30], auctions[start]["timestamp"]
+        if start == 900:
+            batch = [shifted(each, hours=h) for each, h in zip(batch, hours, strict=True)]
+        events = b",".join(map(bytes.strip, lines_of(batch)))
+        lines.append(b"%s[%s]\n" % (prefix.format(received).encode(), events))
+    assert wrong_ids(auctions, lines, options) == wrong
+
+
+@pytest.mark.parametrize(("at", "days"), [(0, -400), (4, 1), (4, -1), (9, -3), (9, 3650)])
+def test_a_short_log_shows_a_gross_error(options, at, days):
+    auctions = market(10)
+    auctions[at] = shifted(auctions[at], days=days)
+    assert wrong_ids(auctions, lines_of(auctions), options) == {f"id-{at}"}
 
 
 def test_a_row_with_no_order_is_judged_by_its_floors_file(options):

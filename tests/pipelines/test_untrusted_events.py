@@ -164,6 +164,7 @@ def test_one_percent_of_wrong_clocks_changes_nothing(run, form):
     rng, auctions, lines, good = random.Random(1), market(3000, lift=0.3), [], []
     for number, each in enumerate(auctions):
         hours = rng.choice([-1, 1]) * rng.choice([1, 2, 9, 24, 72, 9000, 36 * 8766])
+        hours = {0: -24, 2999: 3}.get(number, hours)  # Less would be taken for a pause.
         is_wrong = number in (0, 2999) or rng.random() < 0.01
         logged = shifted(each, hours=hours * is_wrong)
         lines += [shipped(form, logged, each["timestamp"])] if form else lines_of([logged])
@@ -190,6 +191,22 @@ def test_a_junk_bid_is_named_and_a_cap_restores_the_verdict(run, capsys):
     assert tables(out) == tables(run(lines_of(auctions)))
 
 
+@pytest.mark.parametrize("copies", [3, 12, 60])
+def test_a_repeated_junk_bid_is_named_too(tmp_path, copies):
+    auctions = market(4000, lift=0.3)
+    for each in [a for a in auctions if a["draw"]["modelVersion"] == "low"][::30][:copies]:
+        each["bids"] = [("top", 999)]
+    out = Runner(tmp_path, "replay")(lines_of(auctions))
+    assert warning(out, "999.00 CPM") and summary(out)["advice"] == "mend the log"
+
+
+def test_widely_spread_prices_are_no_junk(tmp_path):
+    rng, auctions = random.Random(0), market(8000, seconds=300)
+    for each in auctions:
+        each["bids"] = [("top", round(rng.lognormvariate(0, 1.2), 3))] * len(each["bids"])
+    assert not summary(Runner(tmp_path, "replay")(lines_of(auctions)))["warnings"]
+
+
 def with_made_up_sites(auctions, count):
     made_up = market(3 * count, lift=-0.9, seconds=auctions[1]["timestamp"].second * 0.2, seed=1)
     for number, each in enumerate(made_up):
@@ -206,6 +223,12 @@ def test_made_up_sites_give_a_warning_and_a_list_keeps_them_out(run, tmp_path):
     assert tables(out := run(lines, "--publishers", listed)) == tables(run(lines_of(auctions)))
     assert [*summary(out)["not_auctions"].values()] == [2101] and not reasons(out)
     assert not summary(out)["warnings"]
+
+
+def test_a_list_that_matches_no_publisher_is_reported(run, tmp_path, capsys):
+    listed = save(tmp_path / "sites.txt", "news.exampel")
+    run(lines_of(market(30)), "--publishers", listed, status=2 * (run.command == "stream"))
+    assert "no auction's publisher is in --publishers" in "".join(capsys.readouterr())
 
 
 def test_a_reader_keeps_its_first_publishers_through_a_restart(stream, monkeypatch, tmp_path):
@@ -348,6 +371,8 @@ def test_only_randomly_skipped_auctions_are_the_control(run):
     out = run([*map(line, events)], "--skipped-as", "none", files={"f.json": file})
     assert shares(out) == {"none": round(31 / 101, 4), "low": round(70 / 101, 4)}
     assert summary(out)["rows"]["read"] == 60
+    out = run(with_skips(90, {"low": 30, "high": 30}), "--skipped-as", "low")
+    assert warning(out, "also a model's name")
 
 
 def test_floors_keep_a_wrappers_settings_and_have_no_group_for_the_control(run, tmp_path):

@@ -8,7 +8,7 @@ from ..formats.discovery import QUORUM, majority, merge_layouts
 from ..formats.layout import SPLIT, Layout
 from ..formats.options import ReadOptions
 from ..formats.prebid.blocks import SHARES_NEEDED
-from ..formats.read_stats import ReadStats
+from ..formats.read_stats import NONE_LISTED, UNLISTED, ReadStats
 from ..formats.validation.checks import CheckedBlock
 from ..schemas.errors import InputError
 
@@ -37,6 +37,7 @@ class SchemaInference:
                 self._examples.setdefault(kind, layout)
             reasons = (
                 *checked.stats.missing_columns,
+                *[NONE_LISTED] * bool(checked.stats.not_auctions[UNLISTED]),
                 *(row["reason"] for row in checked.rejected[:1]),
             )
             self.first_error = self.first_error or next(iter(reasons), None)

@@ -39,7 +39,7 @@ def _infer_schema(source: Source) -> SchemaInference:
             if not blocks and inference.is_conclusive:
                 break
             if inference.first_error and not first_error and not inference.rows:
-                log.warning("skipping %s", inference.first_error)
+                log.warning("skipping rows: %s", inference.first_error)
             last_rows_at = time.monotonic() if blocks else max(last_rows_at, HEALTH.failed_at)
             waited = time.monotonic() - last_rows_at
             if timeout is not None and waited > timeout:

@@ -15,6 +15,7 @@ from .values.timestamps import AT_CLOCK_CHANGE, AT_NAMED_ZONE_CHANGE
 
 UNKNOWN_COLUMN = "matches none of this run's algorithms and was ignored; see --algorithms"
 UNLISTED = "rows of publishers that are not in --publishers"
+NONE_LISTED = "no auction's publisher is in --publishers"
 NOT_AUCTIONS = (OTHER_EVENTS, NO_MODEL, FAILED_REQUESTS, OWN_FLOORS, UNLISTED)
 CAPPED, CAPPED_MICROS = "capped_rows", "capped_micros"
 CHECKED_FOR_CAP, LISTED = "rows_checked_for_cap", "listed_rows"
@@ -104,6 +105,8 @@ class ReadStats:
         yield from sorted(self.warnings)
         if self.kinds and self.missing_columns and not self.rows_with_columns:
             yield f"So far, {self.missing_columns.most_common(1)[0][0]}"
+        if self.not_auctions[UNLISTED] and not self.adjusted[LISTED]:
+            yield f"So far, {NONE_LISTED}"
         if self.rows_without_ids and files > 1:
             yield "A log has no auction_id column, so a row that is in two files counts twice"
         for case, zone in ((AT_CLOCK_CHANGE, timezone), (AT_NAMED_ZONE_CHANGE, "their zone")):

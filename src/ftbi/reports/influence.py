@@ -17,6 +17,8 @@ _SUSPICIOUS, _ABSURD = 100, 300
 """Times the mean of the other sales."""
 _DOMINANT = 0.1
 """Of an algorithm's variance, for a warning; and of its revenue, to suspend the advice."""
+_DOMINANT_TOGETHER, _RARE = 1 / 3, 0.05
+"""For the copies of one amount: of the revenue, to suspend the advice; and of the sales."""
 _MAX_NAMED = 3
 TINY = 100
 """Auctions."""
@@ -56,10 +58,17 @@ def _dominance(largest: np.ndarray, sums: Sums, rows: np.ndarray) -> tuple[np.nd
         sums.by_algorithm(name)[rows, column] for name in ("sizes", "squares", "filled")
     )
     size, amount = largest[:, 0].astype(float), np.abs(largest[:, 1])
-    times_mean = ratio(amount * np.maximum(sales - ratio(size, amount), 0), sizes - size)
-    counts = (sales >= MIN_SALES) & (size**2 >= _DOMINANT * squares)
+    np.maximum.at(top := np.zeros(len(sums)), rows, size)
+    # A broken bidder repeats its bid. So many copies of the largest would give the sum of squares.
+    copies = ratio(squares, size**2)
+    is_repeated = (size == top[rows]) & (copies >= 2) & (copies <= _RARE * sales)
+    is_repeated &= copies * size >= _DOMINANT * sizes
+    total = size * np.where(is_repeated, copies, 1)
+    times_mean = ratio(amount * np.maximum(sales - ratio(total, amount), 0), sizes - total)
+    counts = (sales >= MIN_SALES) & (is_repeated | (size**2 >= _DOMINANT * squares))
     dominates = counts & (times_mean >= _SUSPICIOUS)
-    return dominates, dominates & (times_mean >= _ABSURD) & (size >= _DOMINANT * sizes)
+    is_large = (size >= _DOMINANT * sizes) | (total >= _DOMINANT_TOGETHER * sizes)
+    return dominates, dominates & (times_mean >= _ABSURD) & is_large
 
 
 def dominant_auctions(
@@ -79,8 +88,8 @@ def dominant_auctions(
         name = printable(results.lifts.publishers[owners[record]], 60)
         yield DataWarning(
             f"One auction of {amount / MILLION:,.2f}{unit}, on {name} at {at:%Y-%m-%d %H:%M:%S}, "
-            f"dominates the result: it is over {_SUSPICIOUS} times the mean sale. If it is junk, "
-            "give --cap with an amount above any real one",
+            f"dominates the result, alone or with others like it: it is over {_SUSPICIOUS} times "
+            "the mean sale. If it is junk, give --cap with an amount above any real one",
             needs_fix,
         )
     if len(records) > _MAX_NAMED:

@@ -13,7 +13,7 @@ from ..block import BLOCK_BYTES, MAX_DECOMPRESSED_BYTES, MAX_LINE_BYTES
 from ..layout import count_roles
 from ..options import ReadOptions
 from ..prebid.lines import is_complete_json, is_prebid_event, may_hold_events
-from ..prebid.reassembly import Line, finished_length
+from ..prebid.reassembly import Line, Reassembler, finished_length
 from .archives import is_tar
 from .compression import DECOMPRESSION_ERRORS, decompress, has_compression_magic
 from .format import HEAD_BYTES
@@ -21,7 +21,6 @@ from .format import HEAD_BYTES
 MAX_BODY_BYTES = 2 << 20
 """More than a collector takes in one request."""
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x1f]")
-_IN_A_TABLE = re.compile(rb'[^{]*[,;|"]|.*\t')
 _VOTING_LINES = 50
 
 
@@ -75,21 +74,28 @@ def _lines_up_to(stream: BinaryIO, limit: int) -> Iterator[bytes]:
             yield line.rstrip()
 
 
+def _table_row(header: bytes, options: ReadOptions) -> re.Pattern[bytes]:
+    """Matches a line in which the JSON is one of several values."""
+    delimiters = bytes(c for c in b",;|\t" if options.header or c in header) or b","
+    return re.compile(rb'"|[^{]*[%s]|.*\t' % delimiters)
+
+
 def _has_event_lines(stream: BinaryIO, options: ReadOptions) -> bool:
     """An event that is only a part of a JSON document, or a table's value, is not a line."""
     lines = _lines_up_to(stream, 2 * MAX_LINE_BYTES if options.prebid else MAX_BODY_BYTES)
     first = next(lines, b"")
-    is_table = has_header(first, options)
+    table_row = _table_row(first, options) if has_header(first, options) else None
 
     def is_event(line: bytes, following: bytes) -> bool:
         if line[:1].isspace() or line[-1:] in b",[{" or not may_hold_events(line):
             return False
         in_document = following.lstrip()[:1] in (b"]", b"}", b",")
-        in_table = is_table and _IN_A_TABLE.match(line)
+        in_table = table_row and table_row.match(line)
         return not (in_document or in_table) and bool(is_prebid_event(line, options))
 
     # One long line alone may be a document, which is better read value by value.
-    lines = chain([first] * (0 < len(first) <= HEAD_BYTES), lines, [b""])
+    bodies = (body.rstrip() for _, body in Reassembler().joined(enumerate(lines)))
+    lines = chain([first] * (0 < len(first) <= HEAD_BYTES), bodies, [b""])
     votes = (is_event(*pair) for pair in pairwise(lines))
     if not any(votes):
         return False

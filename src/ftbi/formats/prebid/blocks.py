@@ -32,6 +32,10 @@ _WEIGHTS_CHANGE = (
     "The log's modelWeights change, so no fixed --shares can be right for all of it and the "
     "estimates are biased; give --published"
 )
+_CONTROL_IS_A_MODEL = (
+    "--skipped-as is also a model's name, so that model's figures include the auctions that ran "
+    "with no floors; give it a name of its own"
+)
 _ONE_MODEL = "no floors file in --published has two models; name the algorithms with --algorithms"
 _TOO_MANY = f"its floors file has more than {MAX_ALGORITHMS} models"
 _MAX_FILE_VERSION = 2.0**53
@@ -219,6 +223,8 @@ class EventReader:
             yield draw, draw._replace(skip_rate=rate if is_valid else None)
 
     def _warnings(self, draws: Iterable[Draw]) -> Iterator[str]:
+        if (control := self._options.skipped_as) and any(d.model == control for d in draws):
+            yield _CONTROL_IS_A_MODEL
         if self._options.shares and not self._options.published:
             first = self._weights.setdefault
             if any(first(draw.model, draw.weight) != draw.weight for draw in draws):

@@ -1,5 +1,6 @@
 """Splits a log line or a message into Prebid events."""
 
+import json
 import re
 from collections.abc import Iterator, Sequence
 from itertools import islice, pairwise
@@ -75,7 +76,14 @@ def _envelope(text: memoryview, is_whole_line: bool) -> Envelope:
 
 
 def _without_suffix(line: bytes) -> bytes:
-    return line[: max(line.rfind(b"}"), line.rfind(b"}]") + 1) + 1]
+    """Up to the end of its JSON, unless another event follows."""
+    try:
+        end = json.JSONDecoder().raw_decode(line.decode("latin-1"), _json_start(line))[1]
+    except (ValueError, RecursionError):
+        return line
+    # What goes on as JSON is the rest of an event whose beginning was cut off.
+    goes_on = b"}" in (rest := line[end:]) and rest.lstrip()[:1] in b",]}"
+    return line if goes_on or _EVENT_START.search(rest) or has_prebid_keys(rest) else line[:end]
 
 
 def _events(line: bytes, depth: int = 0) -> Iterator[_Event]:
@@ -173,13 +181,15 @@ class LineReader:
         """A writer that was interrupted mid-line appends its next event to the same line."""
         line = unescaped(line) or line
         starts = [0, *(m.start() for m in _EVENT_START.finditer(line) if m.start()), len(line)]
-        outcomes: list[Outcome] = []
+        outcomes, received = list[Outcome](), None
+        if len(starts) > 2 and b"{" not in line[: starts[1]]:
+            received = _prefix_time(line, min((starts := starts[1:])[0], 300))
         for part in filter(None, (line[a:b].strip(b", \0") for a, b in pairwise(starts))):
             # The first and the last events of a batch that was cut keep one of its brackets.
             found = self._of_events(part) or self._of_events(part.strip(b"[]\r\n"))
             reason = _INVALID_JSON if _OF_AN_EVENT.search(part) else NOT_AN_EVENT
             outcomes += found or [InvalidEvent(reason)]
-        return outcomes or [InvalidEvent(NOT_AN_EVENT)]
+        return [_received_at(each, received) for each in outcomes] or [InvalidEvent(NOT_AN_EVENT)]
 
     def _outcome(self, text: memoryview, envelope: Envelope) -> Outcome:
         if not (writer := detect_writer(envelope)):

@@ -18,7 +18,7 @@ from ..publisher_list import PublisherList
 from ..read_stats import CAPPED, CAPPED_MICROS, CHECKED_FOR_CAP, LISTED, UNLISTED
 from ..values.money import MAX_MICROS
 from .checks import CheckedBlock
-from .clocks import NEIGHBOURS, fast_clocks_in_table, wrong_browser_clocks
+from .clocks import NEIGHBOURS, Lines, fast_clocks_in_table, wrong_browser_clocks
 
 _NO_TIMES = np.empty(0, np.int64)
 
@@ -28,7 +28,7 @@ class Surroundings(NamedTuple):
 
     before: np.ndarray = _NO_TIMES
     after: np.ndarray = _NO_TIMES
-    """The neighbouring rows' timestamps."""
+    """The neighbouring lines' timestamps."""
     now: int = 0
     """When a stream read the rows."""
     record: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda _positions, wrong: wrong
@@ -117,6 +117,8 @@ class _BrowserRows:
         self._order = table[:, 0].argsort(kind="stable")
         self.positions, self.times, is_browser, *others = table[self._order].T
         self.clocks = BrowserClocks(is_browser > 0, *others)
+        self.lines = Lines.at(self.positions)
+        self.line_times = self.times[self.lines.first_rows]
 
     def reject(self, wrong: np.ndarray) -> None:
         wrong, start = wrong[self._order.argsort()], 0
@@ -135,9 +137,9 @@ def _check_clocks(blocks: Sequence[CheckedBlock], around: Surroundings) -> np.nd
                 checked.reject(rows, WRONG_CLOCK)
     if not len((events := _BrowserRows(blocks)).times):
         return around.before
-    wrong = wrong_browser_clocks(events.times, events.clocks, *around[:3])
+    wrong = wrong_browser_clocks(events.times, events.lines, events.clocks, *around[:3])
     events.reject(around.record(events.positions, wrong))
-    return np.r_[around.before, events.times][-NEIGHBOURS:]
+    return np.r_[around.before, events.line_times][-NEIGHBOURS:]
 
 
 def admit(
@@ -169,7 +171,7 @@ def admit_log(blocks: Iterable[CheckedBlock], options: ReadOptions) -> Iterator[
         if checked.block.layout and checked.block.not_auctions is not None:
             continue  # The same lines' other blocks follow, up to one with no rows.
         if waiting:
-            after = _BrowserRows(group).times[:NEIGHBOURS]
+            after = _BrowserRows(group).line_times[:NEIGHBOURS]
             before = admit(waiting, options, Surroundings(before, after))
             yield from waiting
         waiting, group = group, []
