@@ -131,6 +131,14 @@ def test_two_logs_that_begin_with_the_same_long_request(stream):
     assert (rows["used"], rows["rejected"]) == (130, 2)
 
 
+def test_and_two_that_then_have_one_event_each_of_different_lengths(stream):
+    odd, lines = ODD_LINES["200 kB of text"] + b"\n", lines_of(market(30))
+    shorter, *rest, longer = sorted(lines, key=len)
+    stream({"a.log": rest, "b.log": [odd, longer]}, "--lateness", "1h", "--max-rejected", "100%")
+    save(stream.logs / "c.log", odd + shorter)
+    assert summary(stream.again())["rows"]["used"] == 30
+
+
 def test_every_shippers_form_gives_the_plain_logs_tables(run, capsys):
     auctions = market(30 * len(FORMS))
     files = {

@@ -128,8 +128,10 @@ class LogTailer:
         for start, size, digest in cursor.marks:
             with self._opened(path) as (stream, compressed):
                 _skip(stream, start, compressed)
-                if len(data := stream.read(size)) == size and _digest(data) != digest:
-                    return False
+                data = stream.read(size)
+            # A line that ends sooner is another line, and not a part of this one.
+            if (len(data) == size or b"\n" in data) and _digest(data) != digest:
+                return False
         return True
 
     def _new_source(self, path: str, head: bytes) -> str:
