@@ -260,6 +260,16 @@ def test_a_selector_is_not_held_up_by_fast_clocks(hours, size):
     assert [row["reason"] for row in rejected] == [WRONG_CLOCK] * len(wrong)
 
 
+@pytest.mark.parametrize(("days", "with_others"), [(365, False), (13_000, False), (100, True)])
+def test_one_visitors_clock_expires_no_publisher(days, with_others):
+    selector, (*rows, last) = Selector(SPLIT), split_rows(200)
+    selector.learn([row | {"publisher": name} for row in rows for name in "pq"])
+    before = selector.shares("q", last["timestamp"])
+    ahead = [shifted(row, days=days) for row in rows[:5]]
+    assert selector.learn([last] * with_others + ahead) == []
+    assert selector.shares("q", last["timestamp"]) == before != {"a": 0.5, "b": 0.5}
+
+
 def test_a_selector_still_takes_a_pause_for_a_pause():
     selector, (*first, last) = Selector(SPLIT), split_rows(50) + split_rows(1, first=9000)
     assert selector.learn([*first, last]) == []

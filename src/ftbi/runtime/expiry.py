@@ -5,10 +5,12 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from ..schemas.records import Json
-from ..schemas.times import BEFORE_ALL
+from ..schemas.times import BEFORE_ALL, DAY
 
 _QUORUM = 3
 """This many auctions must agree that time has advanced, so one bad clock expires nothing."""
+_LONGEST_PAUSE = 360 * DAY
+"""A clock that is wrong by months is rare, and one that is wrong by a year is not."""
 
 
 class ExpiryTracker:
@@ -18,11 +20,21 @@ class ExpiryTracker:
         """The event time when each publisher last had rows, in the order of those calls."""
 
     def advance(
-        self, latest: Mapping[str, int], publishers: Iterable[str], timestamps: np.ndarray
+        self,
+        latest: Mapping[str, int],
+        publishers: Iterable[str],
+        confirmed: np.ndarray,
+        new: np.ndarray,
     ) -> list[str]:
-        """Record one call's auctions, and return the publishers whose state has expired."""
+        """Record one call's auctions, and return the publishers whose state has expired.
+
+        Time advances to the `confirmed` timestamps, and to the earliest of the call's `new` ones.
+        """
         if not self._state_ttl:
             return []
+        timestamps = confirmed
+        if len(new) >= _QUORUM and new.min() < self._latest[0] + _LONGEST_PAUSE:
+            timestamps = np.append(confirmed, [new.min()] * _QUORUM)
         self._latest = np.sort(np.append(timestamps, self._latest))[-_QUORUM:].tolist()
         now, expired = self._latest[0], []
         for name in publishers:

@@ -78,14 +78,17 @@ class Selector:
         self._calls += 1
         packed: dict[str, bytes] = {}
         rejected, refuted = self._withdraw_refuted(blocks)
+        new: list[np.ndarray] = []
         for checked in blocks:
             if columns := checked.auctions:
                 latest = [self._late_before(name, refuted) for name in [*columns.publishers, ""]]
                 checked.reject(columns.timestamps < np.array(latest)[columns.groups], LATE)
+                new.append(columns.timestamps[checked.usable])
                 for name, chunk in columns.chunks():
                     packed[name] = packed.get(name, self._latest_rows.get(name, b"")) + chunk.rows
         rejected += [row for checked in blocks for row in checked.rejected]
-        rejected += self._learn_rows(Rows.of(packed, self._settings)) if packed else []
+        if packed:
+            rejected += self._learn_rows(Rows.of(packed, self._settings), np.concatenate(new))
         rejected.sort(key=lambda row: (row["source"], row["position"]))
         for row in rejected:
             row["source"] = _CALL + row["source"].lstrip("0")
@@ -132,7 +135,7 @@ class Selector:
                 refuted.add(name)
         return rejected, refuted
 
-    def _learn_rows(self, rows: Rows) -> list[Rejection]:
+    def _learn_rows(self, rows: Rows, new: np.ndarray) -> list[Rejection]:
         ordered = sort_and_deduplicate(rows)
         times, owners = ordered.auctions["timestamp"], ordered.auctions["publisher"]
         ends = owners.searchsorted(np.arange(len(rows.publishers)), "right")
@@ -150,7 +153,7 @@ class Selector:
         self._latest.update(zip(rows.publishers, latest.tolist(), strict=True))
         self._latest_rows |= rows.packed(ordered.row_offsets_of(ordered.auctions[~is_final]))
         self._changed.update(rows.publishers)
-        for name in self._expiry.advance(self._latest, rows.publishers, times[is_final]):
+        for name in self._expiry.advance(self._latest, rows.publishers, times[is_final], new):
             self._changed.discard(name)
             self._unconfirmed.pop(name, None)
             for by_publisher in (self._final, self._latest, self._latest_rows, self._provisional):

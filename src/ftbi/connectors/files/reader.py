@@ -68,6 +68,11 @@ def _is_as_read(path: str, listing: dict[str, FileInfo], bounds: Json) -> bool:
     return size == bounds["size"] and bounds.get("head") in (None, head_checksum(path, size))
 
 
+def _is_all_late(blocks: Sequence[CheckedBlock], late_before: int) -> bool:
+    times = [c.auctions.timestamps[c.usable] for c in blocks if c.auctions and c.usable.any()]
+    return bool(times) and all(some.max() < late_before for some in times)
+
+
 def _listing(source: Source) -> dict[str, FileInfo]:
     if is_remote(source.address) or os.path.isdir(source.address):
         found = logs_in(source.address, source.excluded, source.reading)
@@ -264,7 +269,10 @@ class FolderReader(SourceReader):
             if not bounds:
                 return self._read_appended(path, now)[0]
             piece, name = bounds.get("piece"), bounds.get("source")
-            return _Read([*read_file(path, storage.open, source.reading, piece, name)], bounds)
+            blocks = [*read_file(path, storage.open, source.reading, piece, name)]
+            if name and _is_all_late(blocks, bounds["floor"]):  # An old file that was rewritten.
+                return _Read([_file_rejection(path, -1, _CHANGED)])
+            return _Read(blocks, bounds)
         except TransientReadError:
             raise
         except InputError as error:
