@@ -1,16 +1,21 @@
 """Prebid's own logs, from files and as messages."""
 
+import gc
 import gzip
 import json
 import os
+import re
+import tracemalloc
 
 import numpy as np
 import pytest
 
+from ftbi.connectors import storage
 from ftbi.connectors.published_floors import PublishedFloors
 from ftbi.formats.log_files import read_file
 from ftbi.formats.messages import MessageReader
 from ftbi.formats.options import ReadOptions
+from ftbi.formats.prebid.blocks import EventReader
 from ftbi.formats.validation.checks import check_block
 from ftbi.formats.validation.locale_detector import LocaleDetector
 from tests.support.inputs.prebid_logs import (
@@ -74,6 +79,39 @@ def test_each_real_log_gives_its_splits_table(public_data, tmp_path, log, not_au
         sum(json.loads((ours / "manifest.json").read_text())["not_auctions"].values())
         == not_auctions
     )
+
+
+@pytest.mark.parametrize("log", ["server/auctions.log.gz", "js/events.jsonl.gz"])
+def test_a_real_log_shows_whether_two_models_sent_the_same_floor(public_data, tmp_path, log):
+    def warns(text):
+        blocks = read_file(str(save(tmp_path / "log", text)), storage.open, options(log.parent))
+        return any("the same floors" in w for checked in blocks for w in checked.stats.warnings)
+
+    text = gzip.decompress((log := public_data / "prebid" / log).read_bytes())
+    text = re.sub(rb'"domain":"[^"]+"', b'"domain":"news.example"', text)  # For a larger sample.
+    assert not warns(text)
+    assert warns(re.sub(rb'("floorValue":|"bidfloor":)[\d.]+', rb"\g<1>0.9", text))
+
+
+@BOTH
+@pytest.mark.parametrize("field", ["publisher", "model"])
+def test_a_reader_does_not_hold_on_to_huge_names(tmp_path, event, field):
+    def rejects(number):
+        huge = f"{number}{'x' * 500_000}"
+        each = auction(number, huge) if field == "model" else auction(number, publisher=huge)
+        blocks = reader.blocks("log", [(number, line(event(each)))])
+        checked = (check_block(block, reading, LocaleDetector(reading)) for block in blocks)
+        return sum(len(each.rejected) for each in checked) == 1
+
+    reader = EventReader(reading := options(publish(tmp_path / "published")))
+    assert rejects(0)
+    tracemalloc.start()
+    try:
+        assert all(map(rejects, range(1, 21)))
+        gc.collect()
+        assert tracemalloc.get_traced_memory()[0] < 1_000_000
+    finally:
+        tracemalloc.stop()
 
 
 @BOTH

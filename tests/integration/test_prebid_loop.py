@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.logs import read_csv, rows_counted, save
+from tests.support.logs import ftbi, read_csv, rows_counted, save
 from tests.support.prebid_js import node
 from tests.support.serving import serving
 from tests.support.streaming import metric, running, until
@@ -101,6 +101,22 @@ def test_without_the_recipes_consent_rule_no_event_is_sent(site, page):
         page.wait_for_timeout(1000)  # The adapter sends a batch after 100 ms.
     until(lambda: site.events >= 3)
     assert site.events == 3
+
+
+def test_a_floor_min_above_both_models_gives_a_warning(site, page, tmp_path, capsys):
+    here, published = f"http://127.0.0.1:{site.server_port}", tmp_path / "published"
+    models, site.values = save(tmp_path / "models.json", MODELS), (3, 4)
+    with serving(tmp_path / "live", "--models", models, "--published", published) as server:
+        site.settings = (
+            SETTINGS.replace("https://floors.example.com", f"http://127.0.0.1:{server.public}")
+            .replace("https://events.example.com", here)
+            .replace("auctionDelay: 500", "floorMin: 2, auctionDelay: 60000")
+        )
+        page.goto(f"{here}/")
+        page.evaluate(RUN_AUCTIONS, 120)
+        until(lambda: site.events == 120)
+    assert ftbi("replay", site.log, "--published", published, "--out", tmp_path / "out") == 0
+    assert "high and low sent the same floors" in "".join(capsys.readouterr())
 
 
 def test_the_weights_move_to_the_better_floor_and_to_one_that_joins(site, page, tmp_path):

@@ -395,13 +395,16 @@ def test_floors_keep_a_wrappers_settings_and_have_no_group_for_the_control(run, 
 
 
 @pytest.mark.parametrize("floor_min", [0.5, 0.9])
-def test_two_models_that_sent_the_same_floor_give_a_warning(run, floor_min):
+@pytest.mark.parametrize("batch", [1, 2, 20])
+def test_two_models_that_sent_the_same_floor_give_a_warning(run, floor_min, batch):
     events = [*map(browser_event, auctions := market(200))]
     for each, event in zip(auctions, events, strict=True):
         floor = {"low": 0.3, "high": 0.8}[each["draw"]["modelVersion"]]
+        event["args"]["auctionEnd"] = event["args"]["timestamp"] + 300
         for bid in event["args"]["bidsReceived"]:
             bid["floorData"] = {"floorValue": max(floor, floor_min), "floorRuleValue": floor}
-    assert bool(warning(run([*map(line, events)]), "sent the same floors")) == (floor_min > 0.8)
+    bodies = events if batch == 1 else [events[n : n + batch] for n in range(0, 200, batch)]
+    assert bool(warning(run([*map(line, bodies)]), "sent the same floors")) == (floor_min > 0.8)
 
 
 @pytest.mark.parametrize(

@@ -33,12 +33,14 @@ def whole_lines(pieces: Iterable[bytes], may_grow: bool) -> Iterator[bytes]:
     """If the log may grow, a half-written line is left for the next time."""
     pending = b""
     for piece in pieces:
-        pending += piece
+        cut = piece.rfind(b"\n") + 1 or len(piece)  # So that most pieces are copied only once.
+        pending = b"".join((pending, memoryview(piece)[:cut]))
         end = pending.rfind(b"\n") + 1 or pending.rfind(b"\r") + 1
         end = end if end or len(pending) <= MAX_LINE_BYTES else len(pending)
         if end := finished_length(pending, end):
             yield pending[:end]
             pending = pending[end:]
+        pending += piece[cut:]
     if pending and (not may_grow or (b"\n" not in pending and is_complete_json(pending))):
         yield pending
 

@@ -41,7 +41,7 @@ _TOO_MANY = f"its floors file has more than {MAX_ALGORITHMS} models"
 _MAX_FILE_VERSION = 2.0**53
 _ACCOUNT = name_key("Account.id")
 _MAX_VALUE_LENGTH = 200
-_MAX_PAGE_RATES = 50_000
+_MAX_NAMES, _MAX_RESOLVED = 50_000, 5_000
 _LAYOUT = Layout(
     SPLIT,
     (),
@@ -133,6 +133,7 @@ class EventReader:
         self._reassembler, self._floor_values = Reassembler(), FloorValues()
         self._page_rates: dict[str | None, float | None] = {}
         self._weights: dict[str, float | None] = {}
+        self._resolved: dict[tuple[object, ...], Drawn | str] = {}
 
     def blocks(self, source: str, lines: Iterable[Line], flush: bool = True) -> Iterator[Block]:
         """A row's key is its source and position, so a line's second row has `source[2]`.
@@ -143,7 +144,8 @@ class EventReader:
         rows, rejected, not_auctions = defaultdict[str, list[_Row]](list), [], Counter[str]()
         for position, line in lines:
             row_source, count = source, 1
-            for outcome in self._lines.outcomes(line):
+            self._floor_values.observe(line, outcomes := self._lines.outcomes(line))
+            for outcome in outcomes:
                 if isinstance(outcome, str):
                     not_auctions[outcome] += 1
                     continue
@@ -155,9 +157,9 @@ class EventReader:
                     )
                 else:
                     rows[row_source].append((position, outcome))
-                    self._floor_values.observe(outcome, line)
                 row_source = f"{source}[{(count := count + 1)}]"
         draws = Counter(auction.draw for group in rows.values() for _, auction in group)
+        self._clear_full_caches()
         layout, found, reasons = self._resolve(draws)
         for row_source, group in rows.items():
             if reasons:
@@ -182,6 +184,13 @@ class EventReader:
     def discard_unfinished(self) -> None:
         self._reassembler = Reassembler()
 
+    def _clear_full_caches(self) -> None:
+        for by_name in (self._page_rates, self._weights):
+            if len(by_name) > _MAX_NAMES:
+                by_name.clear()
+        if len(self._resolved) > _MAX_RESOLVED:
+            self._resolved.clear()
+
     def _resolve(self, draws: Counter[Draw]) -> tuple[Layout, dict[Draw, Drawn], dict[Draw, str]]:
         """Returns the layout, how each draw was made, and a reason for each where it is unknown."""
         options = self._options
@@ -191,7 +200,9 @@ class EventReader:
             return _LAYOUT._replace(algorithms=algorithms), {}, reasons
         files, found, reasons = published.files_for(draws), dict[Draw, Drawn](), dict[Draw, str]()
         for draw, with_rate in self._with_page_rates(draws, files):
-            if isinstance(drawn := resolve_draw(with_rate, files[draw], options), str):
+            if (drawn := self._resolved.get(key := (with_rate, *files[draw]))) is None:
+                drawn = self._resolved[key] = resolve_draw(with_rate, files[draw], options)
+            if isinstance(drawn, str):
                 reasons[draw] = drawn
             elif len(drawn.running.names) > MAX_ALGORITHMS:
                 reasons[draw] = _TOO_MANY
@@ -209,10 +220,11 @@ class EventReader:
     def _with_page_rates(
         self, draws: Counter[Draw], files: dict[Draw, Sequence[FloorsFile]]
     ) -> Iterator[tuple[Draw, Draw]]:
-        """A group with its own skipRate hides the page's, so that is taken from the others'."""
+        """Each draw, and what its share depends on.
+
+        A group with its own skipRate hides the page's, so that is taken from the others'.
+        """
         showing = {d for d in draws if d.drawn_by != BROWSER or shows_top_rate(d, files[d])}
-        if len(self._page_rates) > _MAX_PAGE_RATES:
-            self._page_rates = {}
         for draw, _ in reversed(draws.most_common()):
             if draw in showing and draw.drawn_by == BROWSER:
                 self._page_rates[draw.publisher] = draw.skip_rate
@@ -220,7 +232,7 @@ class EventReader:
             rate = draw.skip_rate if draw in showing else self._page_rates.get(draw.publisher)
             # A tiny rate would give one event a huge weight.
             is_valid = rate in (0, 100) or 1 <= (rate or 0) <= 99
-            yield draw, draw._replace(skip_rate=rate if is_valid else None)
+            yield draw, draw._replace(publisher=None, skip_rate=rate if is_valid else None)
 
     def _warnings(self, draws: Iterable[Draw]) -> Iterator[str]:
         if (control := self._options.skipped_as) and any(d.model == control for d in draws):

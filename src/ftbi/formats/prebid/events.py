@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 
 from ..published import Draw
+from ..values.names import MAX_NAME_BYTES
 
 SERVER, BROWSER = "Prebid Server", "Prebid.js"
 OTHER_EVENTS, NO_MODEL = "other events", "auctions in which no model ran"
@@ -181,6 +182,11 @@ def _text(value: str | int | None) -> str | None:
     return None if value is None else str(value)
 
 
+def _name(value: str | int | None) -> str | None:
+    """Readers keep names, so one that is too long to be valid is cut to just over the limit."""
+    return None if value is None else str(value)[: MAX_NAME_BYTES + 1]
+
+
 def _top_bids(bids: list[tuple[str | int, float]]) -> float:
     """Sums the highest bid of each ad unit."""
     top: dict[str | int, float] = {}
@@ -214,8 +220,8 @@ def _server_auction(event: _ServerEvent, options: EventOptions) -> Auction | str
     limits = (account and account.price_floors) or _DEFAULT_LIMITS
     draw = Draw(
         SERVER,
-        _text(name or (owner.id if owner else None)),
-        str(group.modelversion),
+        _name(name or (owner.id if owner else None)),
+        _name(group.modelversion) or "",
         group.modelweight,
         data.modeltimestamp,
         bool(floors.skipped),
@@ -227,17 +233,23 @@ def _server_auction(event: _ServerEvent, options: EventOptions) -> Auction | str
     return Auction(draw, event.start_time, _text(request.id), _top_bids(bids), response.cur)
 
 
+def _names_a_draw(floor: _FloorData, options: EventOptions) -> bool:
+    if floor.model_version is None or floor.location == "noData":
+        return False
+    # Older versions give no reason, and name a model only when it was skipped at random.
+    return not floor.skipped or (options.with_skipped and floor.skipped_reason != "not_found")
+
+
 def _browser_auction(auction: _AuctionEnd, options: EventOptions) -> Auction | str:
-    requests, drawn = auction.bidder_requests, None
-    for floor in (bid.floor_data for request in requests for bid in request.bids or ()):
-        if not floor or floor.model_version is None or floor.location == "noData":
-            continue
-        # Older versions give no reason, and name a model only when it was skipped at random.
-        if floor.skipped and not (options.with_skipped and floor.skipped_reason != "not_found"):
-            continue
-        if drawn and floor != drawn and _draw_of(floor) != _draw_of(drawn):
-            raise InvalidEvent("the auction's bids name more than one floors model")
-        drawn = floor
+    drawn, domain = None, None
+    for request in auction.bidder_requests:
+        if not domain and request.referer_info:
+            domain = request.referer_info.domain
+        for bid in request.bids or ():
+            if (floor := bid.floor_data) and floor != drawn and _names_a_draw(floor, options):
+                if drawn and _draw_of(floor) != _draw_of(drawn):
+                    raise InvalidEvent("the auction's bids name more than one floors model")
+                drawn = floor
     if not drawn:
         return NO_MODEL
     if drawn.location not in (_DOWNLOADED, None) and drawn.fetch_status not in _NO_FETCH:
@@ -245,9 +257,8 @@ def _browser_auction(auction: _AuctionEnd, options: EventOptions) -> Auction | s
     bids = [bid for bid in auction.bids_received or () if bid.status != "bidRejected"]
     if len(currencies := {bid.currency.upper() for bid in bids if bid.currency}) > 1:
         raise InvalidEvent("the auction's bids are in two currencies; use Prebid's currency module")
-    domains = (request.referer_info.domain for request in requests if request.referer_info)
     return Auction(
-        Draw(BROWSER, next(filter(None, domains), None), *_draw_of(drawn), drawn.skip_rate),
+        Draw(BROWSER, _name(domain or None), *_draw_of(drawn), drawn.skip_rate),
         auction.timestamp,
         _text(auction.auction_id),
         _top_bids([(bid.ad_unit_code, bid.cpm) for bid in bids]),
@@ -256,7 +267,8 @@ def _browser_auction(auction: _AuctionEnd, options: EventOptions) -> Auction | s
 
 
 def _draw_of(floor: _FloorData) -> tuple[str, float | None, float | None, bool]:
-    return str(floor.model_version), floor.model_weight, floor.model_timestamp, bool(floor.skipped)
+    model = _name(floor.model_version) or ""
+    return model, floor.model_weight, floor.model_timestamp, bool(floor.skipped)
 
 
 def decode_envelope(text: bytes | memoryview) -> Envelope:

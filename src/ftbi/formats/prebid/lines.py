@@ -104,6 +104,14 @@ def _events(line: bytes, depth: int = 0) -> Iterator[_Event]:
             yield inner._replace(received=event.received or received or inner.received)
 
 
+def event_texts(line: bytes) -> list[memoryview]:
+    """Empty if the line is damaged."""
+    try:
+        return [event.text for event in _events(line)]
+    except _DECODE_ERRORS:
+        return []
+
+
 def has_prebid_keys(text: bytes) -> bool:
     return bool(_PREBID_KEYS.search(text))
 
@@ -161,12 +169,14 @@ class LineReader:
                 found = read_browser_batch(memoryview(line)[(start := start - 1) :], options)
             else:
                 found = [read_auction(memoryview(line)[start:], BROWSER, options)]
-            received = _prefix_time(line, min(start, 300))
+            received = start and _prefix_time(line, min(start, 300))
             return [_received_at(each, received) for each in found] if received else found
         except (*_DECODE_ERRORS, InvalidEvent):
             pass
         outcomes = self._of_events(line)
         outcomes = self._of_fragments(line) if outcomes is None else outcomes
+        if len(outcomes) <= _MAX_INVALID:
+            return outcomes
         invalid = islice((o for o in outcomes if isinstance(o, InvalidEvent)), _MAX_INVALID, None)
         dropped = {*map(id, invalid)}
         return [outcome for outcome in outcomes if id(outcome) not in dropped]
