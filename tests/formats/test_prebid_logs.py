@@ -115,6 +115,17 @@ def test_a_reader_does_not_hold_on_to_huge_names(tmp_path, event, field):
 
 
 @BOTH
+@pytest.mark.parametrize(
+    "name", [f"news.example{' ' * 5000}x", f"{' ' * 1000}news.example"], ids=len
+)
+def test_a_name_that_is_too_long_does_not_become_another_publishers(tmp_path, event, name):
+    reading = options(publish(tmp_path / "published"))
+    blocks = EventReader(reading).blocks("log", [(0, line(event(auction(0, publisher=name))))])
+    checked = (check_block(block, reading, LocaleDetector(reading)) for block in blocks)
+    assert [row["reason"] for each in checked for row in each.rejected] == ["publisher is too long"]
+
+
+@BOTH
 def test_a_log_with_every_kind_of_bad_event_gives_the_splits_table(tmp_path, capsys, event):
     events, rows = traffic(200, event)
     complete, other = (

@@ -17,7 +17,7 @@ from .column_names import MAX_NAME_LENGTH
 from .layout import MAX_UNKNOWN, Layout, as_reason, record_layout
 from .options import ReadOptions
 from .values.arrays import value_to_text
-from .values.names import MAX_NAME_BYTES
+from .values.names import TOO_LONG
 
 TOO_DEEP = f"nested more than {MAX_NESTING} deep"
 _MIN_RECORDS_TO_WARN = 20
@@ -45,7 +45,7 @@ def _to_text(value: Any) -> str | None:
     try:
         return str(value)
     except (ValueError, RecursionError):  # Python refuses to format a huge integer.
-        return "?" * (MAX_NAME_BYTES + 1)
+        return TOO_LONG
 
 
 def as_dict(record: Any, depth: int = 1) -> Any:

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 
 from ..published import Draw
-from ..values.names import MAX_NAME_BYTES
+from ..values.names import MAX_NAME_BYTES, TOO_LONG
 
 SERVER, BROWSER = "Prebid Server", "Prebid.js"
 OTHER_EVENTS, NO_MODEL = "other events", "auctions in which no model ran"
@@ -183,8 +183,11 @@ def _text(value: str | int | None) -> str | None:
 
 
 def _name(value: str | int | None) -> str | None:
-    """Readers keep names, so one that is too long to be valid is cut to just over the limit."""
-    return None if value is None else str(value)[: MAX_NAME_BYTES + 1]
+    """Readers keep names, so one that is too long to be valid is replaced.
+
+    If it were only cut, stripping its spaces could leave a valid name.
+    """
+    return TOO_LONG if (text := _text(value)) and len(text) > MAX_NAME_BYTES else text
 
 
 def _top_bids(bids: list[tuple[str | int, float]]) -> float:

@@ -7,6 +7,8 @@ from ...schemas.names import normalize_name
 from .arrays import is_text, normalize_array, pc, to_numpy
 
 MAX_NAME_BYTES = 1000
+TOO_LONG = "?" * (MAX_NAME_BYTES + 1)
+"""Stands in for a value that is too long to keep, so that its row is rejected."""
 
 
 def _normalize(text: str) -> str:
