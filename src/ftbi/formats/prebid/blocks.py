@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache, partial
 
 import numpy as np
 import pyarrow as pa
@@ -133,7 +134,7 @@ class EventReader:
         self._reassembler, self._floor_values = Reassembler(), FloorValues()
         self._page_rates: dict[str | None, float | None] = {}
         self._weights: dict[str, float | None] = {}
-        self._resolved: dict[tuple[object, ...], Drawn | str] = {}
+        self._resolve_draw = lru_cache(_MAX_RESOLVED)(partial(resolve_draw, options=options))
 
     def blocks(self, source: str, lines: Iterable[Line], flush: bool = True) -> Iterator[Block]:
         """A row's key is its source and position, so a line's second row has `source[2]`.
@@ -188,8 +189,6 @@ class EventReader:
         for by_name in (self._page_rates, self._weights):
             if len(by_name) > _MAX_NAMES:
                 by_name.clear()
-        if len(self._resolved) > _MAX_RESOLVED:
-            self._resolved.clear()
 
     def _resolve(self, draws: Counter[Draw]) -> tuple[Layout, dict[Draw, Drawn], dict[Draw, str]]:
         """Returns the layout, how each draw was made, and a reason for each where it is unknown."""
@@ -200,9 +199,7 @@ class EventReader:
             return _LAYOUT._replace(algorithms=algorithms), {}, reasons
         files, found, reasons = published.files_for(draws), dict[Draw, Drawn](), dict[Draw, str]()
         for draw, with_rate in self._with_page_rates(draws, files):
-            if (drawn := self._resolved.get(key := (with_rate, *files[draw]))) is None:
-                drawn = self._resolved[key] = resolve_draw(with_rate, files[draw], options)
-            if isinstance(drawn, str):
+            if isinstance(drawn := self._resolve_draw(with_rate, tuple(files[draw])), str):
                 reasons[draw] = drawn
             elif len(drawn.running.names) > MAX_ALGORITHMS:
                 reasons[draw] = _TOO_MANY
