@@ -8,7 +8,7 @@ import pytest
 
 from ftbi.connectors.results.folder import Run
 from ftbi.engine.shares import next_day
-from ftbi.reports import page_data
+from ftbi.reports.page import data as page_data
 from tests.support.logs import auctions, ftbi, read_csv, replay
 from tests.support.pages import numbers, opened, series, table
 from tests.support.streaming import STORED

@@ -15,7 +15,7 @@ from ..connectors.results.publisher_pages import write_pages
 from ..connectors.storage import absolute, is_remote
 from ..connectors.storage.atomic import atomic_write, write_json
 from .columns import Columns
-from .page import page
+from .page.render import page
 from .report import Report
 from .summary import summary
 from .tables import tables_of, write_csv

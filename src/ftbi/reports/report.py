@@ -13,12 +13,12 @@ from .advice.plan import Plan, plan_for
 from .advice.worth import Worth, appraise
 from .diagnostics import PublisherNames, Withheld
 from .estimators import Estimator, estimator_for
-from .influence import dominant_auctions, missing_rows, tiny_publishers
 from .intervals import WITHHELD, Lift
 from .phases import Phases
 from .pools import pools_of
 from .results import Results
-from .warnings import absences, find_warnings, never_learned
+from .warnings.checks import absences, find_warnings, never_learned
+from .warnings.influence import dominant_auctions, missing_rows, tiny_publishers
 
 
 class Report:

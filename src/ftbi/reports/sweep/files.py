@@ -9,7 +9,7 @@ from ...connectors import storage
 from ...schemas.errors import InputError
 from ...schemas.records import Json
 from ...schemas.settings import format_duration
-from ..bundle import bundle
+from ..page.bundle import bundle
 from ..tables import write_csv
 from .results import Sweep
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from decimal import Decimal
 
-from ..schemas.names import printable
+from ...schemas.names import printable
 
 _NUMBER = re.compile(r"[-+]?\d{1,40}(\.\d{0,40})?(e[-+]?\d\d?)?")
 _ROUNDED = re.compile(r"\d[.,]\d+e\+\d\d")

@@ -5,7 +5,7 @@ from functools import cache
 from importlib import resources
 from string import Template
 
-from ..schemas.records import Json
+from ...schemas.records import Json
 
 _CHART_LIBRARY = "vendor/echarts-6.1.0.min.js"
 

@@ -5,18 +5,18 @@ from itertools import islice
 
 import numpy as np
 
-from ..connectors.results.folder import STREAM
-from ..engine.learnability import why_it_cannot_learn
-from ..learners.policy import resets_daily
-from ..schemas.settings import Settings, format_duration
-from ..schemas.times import to_datetime
-from .diagnostics import DataWarning, PublisherNames
-from .estimators import Estimator
-from .intervals import MIN_FOR_INTERVAL, MIN_SALES
-from .lift_columns import LiftColumns
-from .results import Results
+from ...connectors.results.folder import STREAM
+from ...engine.learnability import why_it_cannot_learn
+from ...learners.policy import resets_daily
+from ...schemas.settings import Settings, format_duration
+from ...schemas.times import to_datetime
+from ..diagnostics import DataWarning, PublisherNames
+from ..estimators import Estimator
+from ..intervals import MIN_FOR_INTERVAL, MIN_SALES
+from ..lift_columns import LiftColumns
+from ..results import Results
+from ..sums import Sums
 from .spellings import spellings
-from .sums import Sums
 
 _SUSPICIOUS_RATIO = 250
 _MIN_AUCTIONS_FOR_SCALE = 8

@@ -4,18 +4,18 @@ import base64
 
 import numpy as np
 
-from ..engine.shares import next_day
-from ..learners.policy import policy_named, resets_daily
-from ..schemas.chunks import as_array
-from ..schemas.records import HOUR_REVENUE, HOUR_START, HOUR_TRAFFIC, Json
-from ..schemas.times import MINUTE, SECOND
-from .advice.plan import Plan
-from .advice.worth import NOTHING
-from .estimators import LIFTS, Estimator
-from .intervals import VERDICTS, WITHHELD, Lift
-from .report import Report
-from .text import advice_wording, wording
-from .text.history import Change, combined_events
+from ...engine.shares import next_day
+from ...learners.policy import policy_named, resets_daily
+from ...schemas.chunks import as_array
+from ...schemas.records import HOUR_REVENUE, HOUR_START, HOUR_TRAFFIC, Json
+from ...schemas.times import MINUTE, SECOND
+from ..advice.plan import Plan
+from ..advice.worth import NOTHING
+from ..estimators import LIFTS, Estimator
+from ..intervals import VERDICTS, WITHHELD, Lift
+from ..report import Report
+from ..text import advice_wording, wording
+from ..text.history import Change, combined_events
 
 # These keep the page under 15 MB. The largest publishers' latest days go in first.
 _MAX_DAYS = 30_000

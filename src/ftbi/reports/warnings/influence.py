@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..schemas.names import printable
-from ..schemas.records import LARGEST, MILLION
-from ..schemas.times import to_datetime
-from .diagnostics import DataWarning, PublisherNames
-from .estimators import Estimator
-from .intervals import BETTER, MIN_SALES, WORSE, Lift, ratio
-from .results import Results
-from .sums import Sums
+from ...schemas.names import printable
+from ...schemas.records import LARGEST, MILLION
+from ...schemas.times import to_datetime
+from ..diagnostics import DataWarning, PublisherNames
+from ..estimators import Estimator
+from ..intervals import BETTER, MIN_SALES, WORSE, Lift, ratio
+from ..results import Results
+from ..sums import Sums
 
 _SUSPICIOUS, _ABSURD = 100, 300
 """Times the mean of the other sales."""

@@ -4,13 +4,13 @@ import html
 
 import numpy as np
 
-from ..connectors.results.publisher_pages import page_mark, page_name
-from ..schemas.records import Json
+from ...connectors.results.publisher_pages import page_mark, page_name
+from ...schemas.records import Json
+from ..report import Report
+from ..text import wording
+from ..text.advice_wording import plan_sentence
 from .bundle import bundle
-from .page_data import page_data
-from .report import Report
-from .text import wording
-from .text.advice_wording import plan_sentence
+from .data import page_data
 
 _SCRIPTS = (
     *("data.js", "address.js", "downloads.js", "tables.js", "charts.js", "choices.js", "time.js"),

@@ -1,0 +1,1 @@
+"""Reasons to distrust the numbers of any kind of log."""
