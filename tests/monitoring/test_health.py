@@ -49,3 +49,12 @@ def test_most_recent_rows_rejected():
     assert not after(900, 0)
     assert after(20, 20, seconds=600) and not after(20, 0, seconds=600)
     assert health.counts["rows_late"] == 21_023
+
+
+def test_an_incident_is_a_problem_for_an_hour():
+    health, now = health_with_a_clock()
+    health.report_incident("rows are missing")
+    now[0] += 3599
+    assert health.problems() == ["rows are missing"]
+    now[0] += 2
+    assert health.problems() == []
