@@ -4,18 +4,20 @@ import gzip
 import io
 import json
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import apache_beam as beam
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from google.auth.exceptions import RefreshError
 
 from ftbi.connectors import storage
 from ftbi.connectors.files import reader as folder_reader
 from ftbi.connectors.files.discovery import find_logs
 from ftbi.connectors.results import bucket_sink, folder_sink
 from ftbi.connectors.results.selections import FolderSelectionReader
-from ftbi.connectors.storage import _connect
+from ftbi.connectors.storage import _connect, gcs, object_store, s3
 from ftbi.connectors.storage.globs import matching
 from ftbi.formats.options import ReadOptions
 from ftbi.formats.prebid.shares import parse_floors
@@ -209,16 +211,9 @@ def test_the_whole_loop_can_live_in_a_bucket(store, bucket, tmp_path, capsys, mo
 def test_conditional_writes_let_two_writers_share_a_history(store, bucket):
     first = storage.put_if_unchanged(path := f"{bucket}/head", b"1", None)
     assert storage.put_if_unchanged(path, b"2", first)
-    if store.scheme == "gs":
-        for generation in (0, first.tag):
-            assert any(f"ifGenerationMatch={generation}" in url for _, url in store.faults)
-        store.fail_with(412)
     assert storage.put_if_unchanged(path, b"3", first) is None
-    store.fail_with()
     assert storage.read_revision(path).data == b"2"
     assert storage.read_revision(f"{bucket}/absent") is None
-    if store.scheme == "gs":
-        return  # Its emulator ignores preconditions, so two writers would overwrite each other.
     one, other, source = FloorsHistory(bucket), FloorsHistory(bucket), Model(model())
     assert not one.publishers() and not other.publishers()
     versions = [
@@ -227,3 +222,65 @@ def test_conditional_writes_let_two_writers_share_a_history(store, bucket):
     ]
     for version in versions:
         assert recorded(bucket, version.timestamp) == [parse_floors(version.content)]
+
+
+def test_of_many_writers_that_create_a_file_one_wins(bucket):
+    def create(number):
+        return storage.put_if_unchanged(f"{bucket}/head", b"%d" % number, None)
+
+    with ThreadPoolExecutor(8) as threads:
+        (winner,) = filter(None, threads.map(create, range(8)))
+    assert storage.read(f"{bucket}/head") == winner.data
+
+
+def test_a_retried_conditional_write_does_not_conflict_with_itself(store, bucket):
+    busy = (409, "ConditionalRequestConflict") if store.scheme == "s3" else 429
+    revision = None
+    for data, fault in enumerate(["lose the response", busy, "lose the response"]):
+        store.fail_with(fault)
+        revision = storage.put_if_unchanged(f"{bucket}/head", b"%d" % data, revision)
+        assert revision.data == b"%d" % data
+    store.fail_with("hang up")
+    assert storage.put_if_unchanged(f"{bucket}/head", b"another", None) is None
+    store.fail_with()
+    assert storage.put_if_unchanged(f"{bucket}/head", revision.data, None) is None
+
+
+def test_64_threads_can_each_keep_a_connection(store):
+    if store.scheme == "s3":
+        assert store.client.meta.config.max_pool_connections == 64
+    else:
+        pools = store.client._http.get_adapter("https://").poolmanager
+        assert pools.connection_pool_kw["maxsize"] == 64
+
+
+def test_expired_credentials_are_an_outage_that_ends_when_they_are_renewed(
+    store, bucket, tmp_path, monkeypatch
+):
+    def expire_in(year):
+        keys = {"Version": 1, "AccessKeyId": "test", "SecretAccessKey": "test"}
+        issued.write_text(json.dumps(keys | {"Expiration": f"{year}-01-01T00:00:00Z"}))
+
+    if store.scheme == "gs":
+        failure = gcs.Backend().failure(RefreshError("invalid_grant: Token has been expired"))
+        assert "Google credentials cannot be used" in failure.message
+        return
+    issued = tmp_path / "issued.json"
+    (tmp_path / "config").write_text(f"[default]\ncredential_process = cat {issued}\n")
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    fresh = object_store.ObjectStore(s3.Backend())
+    expire_in(2000)
+    with pytest.raises(OSError, match="AWS credentials have expired"):
+        fresh.list_prefix(bucket)
+    expire_in(2200)
+    assert fresh.list_prefix(bucket) == {}
+
+
+def test_after_a_refusal_the_credentials_are_read_again(store, bucket, monkeypatch):
+    monkeypatch.setattr(object_store, "_RECONNECT_SECONDS", 0)
+    before = store.client
+    store.fail_with((400, "ExpiredToken") if store.scheme == "s3" else 403)
+    with pytest.raises(OSError, match="answered 40"):
+        storage.list_dir(bucket)
+    assert storage.list_dir(bucket) == {} and store.client is not before

@@ -1,8 +1,10 @@
 """moto and a Cloud Storage emulator, on loopback, behind a proxy that pages and can fail."""
 
+import itertools
 import json
 import logging
 import os
+import re
 import socket
 import threading
 import uuid
@@ -10,7 +12,7 @@ from collections import defaultdict
 from contextlib import closing, contextmanager
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import parse_qs, quote, urlsplit
 
 import pytest
 
@@ -42,18 +44,44 @@ class _Proxy(BaseHTTPRequestHandler):
     def log_message(self, *_):
         pass
 
+    def forward(self, *request):
+        with closing(HTTPConnection("127.0.0.1", self.server.behind)) as connection:
+            connection.request(*request)
+            return (response := connection.getresponse()), response.read()
+
+    def refuse(self, fault):
+        """With a status, or with a status and S3's error code."""
+        if isinstance(fault, int):
+            return self.send_error(fault)
+        self.send_response_only(fault[0])
+        self.send_header("Connection", "close")
+        self.end_headers()
+        self.wfile.write(f"<Error><Code>{fault[1]}</Code></Error>".encode())
+
+    def fails_precondition(self, url, body):
+        """The Cloud Storage emulator ignores ifGenerationMatch."""
+        if self.command != "POST" or not (wanted := parse_qs(url.query).get("ifGenerationMatch")):
+            return False
+        name = quote(json.loads(re.search(rb"{.*}", body)[0])["name"], safe="")
+        response, data = self.forward("GET", f"{url.path.removeprefix('/upload')}/{name}")
+        return wanted != [json.loads(data)["generation"] if response.status == 200 else "0"]
+
     def answer(self):
         body, store = self.rfile.read(int(self.headers.get("Content-Length", 0))), self.server
         self.close_connection = True
         del self.headers["Expect"]
-        if fault := next(store.faults[self.command, self.path], None):
-            return None if fault == "hang up" else self.send_error(fault)
+        fault = next(store.faults[self.command, self.path], None)
+        if fault not in (None, "lose the response"):
+            return None if fault == "hang up" else self.refuse(fault)
         url = urlsplit(self.path)
         path = self.path + f"&max-keys={PAGE}" * ("list-type" in url.query)
-        with closing(HTTPConnection("127.0.0.1", store.behind)) as connection:
-            connection.request(self.command, path, body, dict(self.headers))
-            response = connection.getresponse()
-            headers, data = response.headers, response.read()
+        with store.one_at_a_time:  # Neither stand-in makes a conditional write atomic.
+            if self.fails_precondition(url, body):
+                return self.refuse(412)
+            response, data = self.forward(self.command, path, body, dict(self.headers))
+        if fault:
+            return None
+        headers = response.headers
         if self.command == "GET" and url.path.endswith("/o") and response.status == 200:
             # The emulator gives all at once, where the real service gives pages.
             listing = json.loads(data)
@@ -75,14 +103,16 @@ class _Proxy(BaseHTTPRequestHandler):
 
 
 class Store(ThreadingHTTPServer):
+    request_queue_size = 128
+
     def __init__(self, scheme, behind):
         super().__init__(("127.0.0.1", 0), _Proxy)
-        self.scheme, self.behind = scheme, behind
+        self.scheme, self.behind, self.one_at_a_time = scheme, behind, threading.Lock()
         self.fail_with()
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def fail_with(self, *faults):
-        """What the next requests meet: a status, "hang up", or None to let one by.
+        """What the next requests meet: a refusal, "hang up", "lose the response", or None.
 
         Each address has its own turn through them, so that threads cannot take each other's.
         """
@@ -107,6 +137,18 @@ class Store(ThreadingHTTPServer):
         return self.client.bucket(bucket).get_blob(key).content_type
 
 
+def _number_generations(patch):
+    """The emulator's generation is the time in whole seconds, so it would miss a quick rewrite."""
+    from gcp_storage_emulator.handlers import objects
+
+    make, numbers = objects._make_object_resource, itertools.count(1)
+
+    def numbered(*arguments, **options):
+        return make(*arguments, **options) | {"generation": str(next(numbers))}
+
+    patch.setattr(objects, "_make_object_resource", numbered)
+
+
 @contextmanager
 def running_store(scheme):
     port = free_port()
@@ -125,6 +167,7 @@ def running_store(scheme):
         else:
             from gcp_storage_emulator.server import create_server
 
+            _number_generations(patch)
             server = create_server("127.0.0.1", port, in_memory=True)
         server.start()
         _connect.cache_clear()

@@ -69,5 +69,8 @@ class MemoryBucket:
         self._request("DELETE", key)
         self.objects.pop(key, None)
 
+    def reload_credentials(self):
+        pass
+
     def failure(self, error):
         return Failure(error.args[0], "refused") if isinstance(error, Refused) else None

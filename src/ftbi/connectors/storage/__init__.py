@@ -3,6 +3,7 @@
 import builtins
 import os
 import stat
+import threading
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
@@ -15,6 +16,7 @@ from .object_store import FileInfo, ObjectStore, Revision
 
 _BACKENDS = {"s3": ("s3", "aws"), "gs": ("gcs", "gcp")}
 """Each scheme's module, and the extra that installs its client."""
+_CONNECTING = threading.Lock()
 
 
 def is_remote(path: str) -> bool:
@@ -43,7 +45,8 @@ def store_for(path: str) -> ObjectStore:
     """A client library is imported only when a path needs it."""
     if (scheme := path.partition("://")[0]) not in _BACKENDS:
         raise InputError(f"{path}: no such file system; there are s3:// and gs://")
-    return _connect(scheme)
+    with _CONNECTING:
+        return _connect(scheme)
 
 
 def open(path: str) -> BinaryIO:
@@ -84,7 +87,8 @@ def read_revision(path: str) -> Revision | None:
 def put_if_unchanged(path: str, data: bytes, base: Revision | None) -> Revision | None:
     """A durable compare-and-swap. Returns None if the file is no longer `base`.
 
-    In a bucket, None can also follow a write that succeeded, if its response was lost.
+    With no `base`, it creates the file only if there is none. In a bucket, None can follow a write
+    that succeeded, but only if its response was lost and another writer has replaced it since.
     """
     if is_remote(path):
         return store_for(path).put_if_unchanged(path, data, base)

@@ -1,10 +1,9 @@
 """Google Cloud Storage. Its client finds the credentials and STORAGE_EMULATOR_HOST."""
 
-from functools import cached_property
 from http.client import HTTPException
 from typing import Any, BinaryIO
 
-import requests
+import requests.adapters
 import urllib3
 from google.api_core.exceptions import GoogleAPICallError
 from google.auth import exceptions
@@ -14,12 +13,14 @@ from google.cloud.storage.exceptions import DataCorruption
 from .object_store import (
     CACHE_CONTROL,
     CONNECT_SECONDS,
+    MAX_CONNECTIONS,
     NO_RESPONSE,
     NOT_SENT,
     READ_SECONDS,
     Failure,
     FileInfo,
     Revision,
+    SharedClient,
 )
 
 _ONCE: dict[str, Any] = {"retry": None, "timeout": (CONNECT_SECONDS, READ_SECONDS)}
@@ -29,10 +30,23 @@ _NETWORK_ERRORS = (
 )
 
 
+def _new_client() -> Any:
+    client: Any = Client(project=None)  # Objects belong to a bucket, and need no project.
+    for adapter in client._http.adapters.values():  # Resized, since one may be for mutual TLS.
+        adapter.init_poolmanager(requests.adapters.DEFAULT_POOLSIZE, MAX_CONNECTIONS)
+    return client
+
+
 class Backend:
-    @cached_property
+    def __init__(self) -> None:
+        self._shared = SharedClient(_new_client)
+
+    @property
     def _client(self) -> Any:
-        return Client(project=None)  # Objects belong to a bucket, and need no project.
+        return self._shared.get()
+
+    def reload_credentials(self) -> None:
+        self._shared.expire()
 
     def _blob(self, bucket: str, key: str) -> Any:
         return self._client.bucket(bucket).blob(key)
@@ -86,6 +100,9 @@ class Backend:
         if isinstance(error, exceptions.DefaultCredentialsError):
             remedy = "set GOOGLE_APPLICATION_CREDENTIALS, or gcloud auth application-default login"
             return Failure(NOT_SENT, f"no Google credentials; {remedy}")
-        if isinstance(error, exceptions.GoogleAuthError | ValueError):
+        if isinstance(error, exceptions.GoogleAuthError):
+            status = NO_RESPONSE if error.retryable else NOT_SENT
+            return Failure(status, f"the Google credentials cannot be used: {error}")
+        if isinstance(error, ValueError):
             return Failure(NOT_SENT, str(error))
         return None

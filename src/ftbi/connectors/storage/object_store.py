@@ -4,8 +4,10 @@ import errno
 import io
 import random
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, BinaryIO, NamedTuple, Protocol, TypeVar
 
 Result = TypeVar("Result")
@@ -13,6 +15,9 @@ Result = TypeVar("Result")
 BACKOFF_SECONDS = (0.1, 0.3, 1.0, 2.0, 4.0)
 """Seconds before each retry, before jitter."""
 CONNECT_SECONDS, READ_SECONDS = 5, 60
+MAX_CONNECTIONS = 64
+"""So many threads can each keep a connection open."""
+_RECONNECT_SECONDS = 10.0
 _FIRST_RANGE, _LARGEST_RANGE = 1 << 18, 16 << 20
 _MAX_IN_MEMORY = 8 << 20
 _CONTENT_TYPES = {
@@ -52,6 +57,27 @@ class Failure(NamedTuple):
 
 
 NO_RESPONSE, NOT_SENT = 599, 0
+_MAY_BE_CREDENTIALS = NOT_SENT, 400, 401, 403
+
+
+class SharedClient:
+    """A client that is created on first use, once for all threads."""
+
+    def __init__(self, create: Callable[[], Any]) -> None:
+        self._create, self._lock = create, threading.Lock()
+        self._client, self._created_at = None, 0.0
+
+    def get(self) -> Any:
+        with self._lock:
+            if self._client is None:
+                self._client, self._created_at = self._create(), time.monotonic()
+            return self._client
+
+    def expire(self) -> None:
+        """A client reads a credentials file only once, so a renewed file needs a new client."""
+        with self._lock:
+            if time.monotonic() - self._created_at >= _RECONNECT_SECONDS:
+                self._client = None
 
 
 class Backend(Protocol):
@@ -72,6 +98,7 @@ class Backend(Protocol):
         ...
 
     def delete(self, bucket: str, key: str) -> None: ...
+    def reload_credentials(self) -> None: ...
     def failure(self, error: Exception) -> Failure | None:
         """None if the fault is not the service's or the network's."""
         ...
@@ -147,6 +174,8 @@ class ObjectStore:
             except Exception as error:
                 if (failure := self._backend.failure(error)) is None:
                     raise
+            if failure.status in _MAY_BE_CREDENTIALS:
+                self._backend.reload_credentials()
             transient = failure.status >= 500 or failure.status in (408, 429)
             if not transient or (delay := next(delays, None)) is None:
                 raise self._error(path, failure, bucket_level)
@@ -187,10 +216,19 @@ class ObjectStore:
         return self._request(path, self._backend.get_revision, False)
 
     def put_if_unchanged(self, path: str, data: bytes, base: Revision | None) -> Revision | None:
-        try:
-            return self._request(path, lambda b, k: self._backend.put_if(b, k, data, base), False)
-        except (_PreconditionFailed, FileNotFoundError):
-            return None
+        def put(bucket: str, key: str) -> Revision:
+            nonlocal attempts
+            attempts += 1
+            return self._backend.put_if(bucket, key, data, base)
+
+        attempts = 0
+        with suppress(_PreconditionFailed, FileNotFoundError):
+            return self._request(path, put, False)
+        if attempts > 1:  # The conflict may be with an earlier attempt, whose response was lost.
+            with suppress(FileNotFoundError):
+                if (current := self.read_revision(path)).data == data:
+                    return current
+        return None
 
     def open(self, path: str) -> BinaryIO:
         def get(span: range) -> bytes:

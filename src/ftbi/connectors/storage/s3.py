@@ -1,7 +1,6 @@
 """Amazon S3, and what speaks its protocol. boto3 finds the credentials and AWS_ENDPOINT_URL."""
 
 import zlib
-from functools import cached_property
 from typing import Any, BinaryIO
 
 import boto3
@@ -11,12 +10,14 @@ from botocore.config import Config
 from .object_store import (
     CACHE_CONTROL,
     CONNECT_SECONDS,
+    MAX_CONNECTIONS,
     NO_RESPONSE,
     NOT_SENT,
     READ_SECONDS,
     Failure,
     FileInfo,
     Revision,
+    SharedClient,
 )
 
 _NETWORK_ERRORS = (
@@ -27,7 +28,7 @@ _NETWORK_ERRORS = (
 )
 _TRANSIENT_CODES = (
     *("RequestTimeout", "SlowDown", "Throttling", "ThrottlingException"),
-    "ConditionalRequestConflict",
+    *("ConditionalRequestConflict", "OperationAborted"),  # 409: another write is in progress.
 )
 
 
@@ -37,20 +38,30 @@ def _info(entry: dict[str, Any]) -> FileInfo:
     return FileInfo(entry["Size"], int(entry["LastModified"].timestamp()) + part)
 
 
+def _new_client() -> Any:
+    config = Config(
+        connect_timeout=CONNECT_SECONDS,
+        read_timeout=READ_SECONDS,
+        retries={"total_max_attempts": 1, "mode": "standard"},
+        max_pool_connections=MAX_CONNECTIONS,
+        request_checksum_calculation="when_required",  # Some stores lack the new checksums.
+    )
+    try:
+        return boto3.session.Session().client("s3", config=config)  # type: ignore
+    except ValueError as error:
+        raise exceptions.InvalidConfigError(error_msg=str(error)) from None
+
+
 class Backend:
-    @cached_property
+    def __init__(self) -> None:
+        self._shared = SharedClient(_new_client)
+
+    @property
     def _client(self) -> Any:
-        config = Config(
-            connect_timeout=CONNECT_SECONDS,
-            read_timeout=READ_SECONDS,
-            retries={"total_max_attempts": 1, "mode": "standard"},
-            max_pool_connections=32,
-            request_checksum_calculation="when_required",  # Some stores lack the new checksums.
-        )
-        try:
-            return boto3.session.Session().client("s3", config=config)  # type: ignore
-        except ValueError as error:
-            raise exceptions.InvalidConfigError(error_msg=str(error)) from None
+        return self._shared.get()
+
+    def reload_credentials(self) -> None:
+        self._shared.expire()
 
     def page(
         self, bucket: str, prefix: str, recursive: bool, token: str | None
@@ -98,6 +109,8 @@ class Backend:
             return Failure(503 if details.get("Code") in _TRANSIENT_CODES else status, message)
         if isinstance(error, exceptions.NoCredentialsError):
             return Failure(NOT_SENT, "no AWS credentials; set AWS_PROFILE or AWS_ACCESS_KEY_ID")
+        if type(error) is RuntimeError and "credentials" in str(error).lower():
+            return Failure(NOT_SENT, f"the AWS credentials have expired: {error}")
         if isinstance(error, exceptions.BotoCoreError):
             return Failure(
                 NO_RESPONSE if isinstance(error, _NETWORK_ERRORS) else NOT_SENT, str(error)
