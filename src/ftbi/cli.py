@@ -3,18 +3,19 @@
 import argparse
 import atexit
 import gc
-import logging
 import os
 import sys
+from collections.abc import Mapping
 from difflib import get_close_matches
 from importlib import import_module
-from importlib.metadata import version
 from typing import Any, NoReturn
 
+from ftbi.monitoring.logs import configure_logging, ignore_output_errors, log_fatal, version
+from ftbi.monitoring.reload import reload_on_sighup
 from ftbi.schemas.errors import InputError, error_message
-from ftbi.schemas.names import printable
 
-from .commands import COMMANDS, DONE, INTERRUPTED, UNUSABLE
+from .commands import COMMANDS, DONE, INTERRUPTED, SERVICES, UNUSABLE
+from .commands.config import Config, add_config_option
 
 
 class _Parser(argparse.ArgumentParser):
@@ -25,45 +26,57 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see {self.prog} --help")
 
 
-class _StderrHandler(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        print(f"ftbi: {printable(record.getMessage(), 1000)}", file=sys.stderr)
-
-
-def _parse(argv: list[str] | None) -> argparse.Namespace:
+def _parser() -> tuple[_Parser, Mapping[str, _Parser]]:
+    """And each command's."""
     parser = _Parser(prog="ftbi", description="A/B tests whose winner keeps changing.")
-    parser.add_argument("--version", action="version", version=f"ftbi {version('ftbi')}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name in COMMANDS:
         module = import_module(f".commands.{name}", __package__)
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, shared_options=())
         module.add_arguments(command)
-    arguments, rest = parser.parse_known_args(argv)
-    chosen = commands.choices[arguments.command]
+        add_config_option(command)
+    for each in (parser, *commands.choices.values()):
+        each.add_argument("--version", action="version", version=f"ftbi {version()}")
+    return parser, commands.choices
+
+
+def _with_config(words: list[str], commands: Mapping[str, _Parser]) -> list[str]:
+    add_config_option(finder := _Parser(prog="ftbi", add_help=False))
+    path = finder.parse_known_args(words)[0].config
+    if not path or words[0] not in commands:
+        return words
+    options, beam_options = Config(path, commands).apply(words[0], words)
+    return [words[0], *options, *words[1:], *beam_options]
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    parser, commands = _parser()
+    arguments, rest = parser.parse_known_args(_with_config(words, commands))
+    chosen = commands[arguments.command]
     for word in rest:
         close = get_close_matches(word.partition("=")[0], chosen._option_string_actions, 1, 0.8)
         if close and word.startswith("-") and word.partition("=")[0] not in ("--streaming",):
             raise InputError(f"unknown option {word.partition('=')[0]}; did you mean {close[0]}?")
         if "beam_flags" not in arguments:
             chosen.error(f"unknown argument {word}")
-    arguments.beam_flags, arguments.own_process = rest, argv is None
+    arguments.beam_flags = rest
     return arguments
 
 
 def main(argv: list[str] | None = None) -> int:
     gc.set_threshold(200_000)  # Runs make many small records, and hardly any cycles.
     atexit.register(gc.freeze)  # Python would search all of Beam for garbage on its way out.
-    debugging = bool(os.environ.get("FTBI_DEBUG"))
-    # Beam logs a traceback for every error that it passes on.
-    logging.basicConfig(level=logging.INFO, handlers=None if debugging else [logging.NullHandler()])
-    if not debugging and not (logger := logging.getLogger("ftbi")).handlers:
-        logger.addHandler(_StderrHandler(logging.INFO))
-        logger.setLevel(logging.INFO)
+    words, own_process = sys.argv[1:] if argv is None else argv, argv is None
+    debugging, is_service = bool(os.environ.get("FTBI_DEBUG")), bool(words) and words[0] in SERVICES
+    configure_logging(debugging, is_service)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")
+    if is_service and own_process:
+        ignore_output_errors()
+        reload_on_sighup()
     try:
-        arguments = _parse(argv)
+        (arguments := _parse(words)).own_process = own_process
         return arguments.run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -71,8 +84,8 @@ def main(argv: list[str] | None = None) -> int:
     except (InputError, OSError) as error:
         if debugging:
             raise
-        print(f"ftbi: {printable(error_message(error), 5000)}", file=sys.stderr)
+        log_fatal(error_message(error))
         return UNUSABLE
     except KeyboardInterrupt:
-        print("ftbi: interrupted", file=sys.stderr)
+        log_fatal("interrupted")
         return INTERRUPTED

@@ -203,7 +203,7 @@ def test_the_whole_loop_can_live_in_a_bucket(store, bucket, tmp_path, capsys, mo
     service = FloorsService(FolderSelectionReader(live), models, None, None, f"{live}/published")
     served = service.publisher
     weights = {g["modelVersion"]: g["modelWeight"] for g in json.loads(file)["modelGroups"]}
-    assert served.lookup("news.example")[0].weights == weights and not served.problems()
+    assert served.lookup("news.example").weights == weights and not served.problems()
     assert ftbi("report", f"{store.scheme}://no-such-bucket/live") == 2
     assert "no bucket called no-such-bucket" in capsys.readouterr().err
 

@@ -204,6 +204,7 @@ def test_a_pin_does_not_wait_for_pruning(models, memory, clock, tmp_path):
             save(tmp_path / "pin.json", '{"*": "a1"}')
             driver.service.publisher.refresh()
             assert not driver.service.publisher._lock.locked()
+            driver.service.publish()
             served.append(driver.content())
 
     clock.advance(DAY)

@@ -61,7 +61,9 @@ class TestOneServer:
         headers = (response := fetch(server.public, path, Origin="https://news.example")).headers
         assert headers["Content-Type"] == "application/json"
         assert headers["Access-Control-Allow-Origin"] == "*"
-        assert 3900 < int(headers["max-age"]) == int(headers["Cache-Control"].split("=")[1])
+        *for_caches, for_java = headers["Cache-Control"].split(", ")
+        assert for_caches == ["no-cache", "s-maxage=0"]
+        assert int(headers["max-age"]) > 3900 and for_java == f"max-age={headers['max-age']}"
         for cached in (headers["ETag"], f'"other", W/{headers["ETag"]}'):
             again = fetch(server.public, path, If_None_Match=cached)
             assert (again.status, again.body, again.headers["ETag"]) == (304, b"", headers["ETag"])
@@ -216,7 +218,6 @@ def test_unusable_options_are_refused_at_startup(tmp_path, models, capsys):
         for arguments, message in (
             ((live, "--models", other), "two or more groups"),
             ((models, "--models", models), "is a file"),
-            ((live, "--models", models, "--pin", other), "pins currency to USD"),
             ((live, "--models", models, "--published", other), "other.json"),
             ((live, "--models", models, "--admin", f":{occupied.getsockname()[1]}"), "in use"),
         ):

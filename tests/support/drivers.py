@@ -2,17 +2,16 @@
 
 import json
 from pathlib import Path
-from types import SimpleNamespace
 
 from ftbi.connectors import storage
 from ftbi.connectors.floors_history import file_name
+from ftbi.connectors.results.selections import SelectionReader
 from ftbi.prebid import allocation
 from ftbi.prebid.export import export_floors
 from ftbi.prebid.folder import FloorsFolder
 from ftbi.prebid.service import FloorsService
 from ftbi.prebid.updater import FloorsUpdater
 from ftbi.schemas.settings import Settings
-from tests.support.serving import version_now
 from tests.support.simulations.closed_loop import selection
 
 
@@ -34,8 +33,9 @@ class Driver:
     def start(self):
         pass
 
-    def allocator(self):
-        return allocation.TrafficAllocator(self.models, self.pin, None, self.settings, self.holdout)
+    def allocator(self, history=None):
+        options = self.models, self.pin, None, self.settings, self.holdout
+        return allocation.TrafficAllocator(*options, history)
 
     def publish(self, shares):
         """`shares` maps a publisher to the incumbent's share, or to all the shares."""
@@ -56,7 +56,9 @@ class Floors(Driver):
 
 class Stream(Driver):
     def start(self):
-        self.updater = FloorsUpdater(self.allocator(), FloorsFolder(self.out, self.keep))
+        folder = FloorsFolder(self.out, self.keep)
+        self.updater = FloorsUpdater(self.allocator(folder.history), folder)
+        self.problems = self.updater._publisher.problems
 
     def apply(self, selections):
         """One round of the background tasks."""
@@ -66,23 +68,32 @@ class Stream(Driver):
         self.updater._publisher.maintain()
 
 
+class _Reader(SelectionReader):
+    def __init__(self, settings):
+        super().__init__()
+        self.settings = settings
+
+    def refresh(self):
+        pass
+
+
 class Serve(Driver):
     def start(self):
-        self.reader = SimpleNamespace(settings=self.settings, selections={}, refresh=lambda: None)
+        self.reader = getattr(self, "reader", None) or _Reader(self.settings)
+        self.reader.settings = self.settings
         options = self.models, self.pin, None, f"{self.out}/history", self.holdout, self.keep
         self.service = FloorsService(self.reader, *options)
+        self.problems = self.service.publisher.problems
 
     def apply(self, selections):
-        """A request for each publisher, and then one round of the background tasks."""
+        """One round of the background tasks."""
         self.reader.selections |= selections
         self.service.publisher.refresh()
-        for publisher in selections:
-            version_now(self.service, publisher)
         self.service.publish()
         self.service.publisher.maintain()
 
     def content(self, publisher="news.example"):
-        return version_now(self.service, publisher).content
+        return self.service.publisher.lookup(publisher).content
 
 
 DRIVERS = Floors, Stream, Serve

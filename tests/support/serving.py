@@ -1,10 +1,14 @@
 """`ftbi serve` in the background, and a client that sends a path exactly as it is given."""
 
+import errno
 import json
+import os
 import re
 from contextlib import closing, contextmanager
 from http.client import HTTPConnection
+from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 from urllib.parse import quote
 
 from ftbi.connectors.published_floors import PublishedFloors
@@ -78,11 +82,24 @@ class FakeClock:
         self.elapsed += max(seconds, 0)
 
 
+@contextmanager
+def full_disk(part_of_path=""):
+    """The product's atomic writes fail. Other files can still be written."""
+
+    def failing(path, *arguments, **named):
+        if path.name.endswith(".tmp") and part_of_path in str(path):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
+        return opened(path, *arguments, **named)
+
+    opened = Path.open
+    with patch.object(Path, "open", failing):
+        yield
+
+
 def version_now(service, publisher="news.example"):
-    """Returns the version that a request to this FloorsService would get."""
-    if stale := service.publisher.lookup(publisher)[1]:
-        service.publish(stale)
-    return service.publisher.lookup(publisher)[0]
+    """Returns the version that a request would get after the service's next round."""
+    service.publisher.publish([publisher], may_wait=True)
+    return service.publisher.lookup(publisher)
 
 
 def weights_now(service, publisher="news.example"):

@@ -12,7 +12,10 @@ COMMANDS = (
     "explain",
     "floors",
     "serve",
+    "backup",
     "simulate",
     "paper",
 )
+SERVICES = "stream", "serve"
+"""They run until they are stopped."""
 DONE, TOO_MANY_REJECTED, UNUSABLE, INTERRUPTED = 0, 1, 2, 130

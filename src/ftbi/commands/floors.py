@@ -13,6 +13,7 @@ from .values import holdout, keep, publisher, share
 
 if TYPE_CHECKING:
     from ftbi.prebid.allocation import TrafficAllocator
+    from ftbi.prebid.history import FloorsHistory
     from ftbi.prebid.updater import FloorsUpdater
 
 
@@ -48,12 +49,15 @@ def add_floors_options(parser: _ActionsContainer, required: bool) -> None:
     )
 
 
-def _allocator(arguments: Namespace, settings: Settings | None) -> "TrafficAllocator":
+def _allocator(
+    arguments: Namespace, settings: Settings | None, history: "FloorsHistory | None" = None
+) -> "TrafficAllocator":
     from ftbi.connectors.storage import absolute
     from ftbi.prebid.allocation import TrafficAllocator
 
     models, pin = absolute(arguments.models), arguments.pin and absolute(arguments.pin)
-    return TrafficAllocator(models, pin, arguments.explore, settings, arguments.holdout or 0)
+    holdout = arguments.holdout or 0
+    return TrafficAllocator(models, pin, arguments.explore, settings, holdout, history)
 
 
 def floors_updater(arguments: Namespace, source: str, settings: Settings) -> "FloorsUpdater | None":
@@ -69,10 +73,11 @@ def floors_updater(arguments: Namespace, source: str, settings: Settings) -> "Fl
     logs, floors = (p if is_remote(p) else os.path.realpath(p) for p in (source, out))
     if f"{floors}/".startswith(f"{logs}/"):
         raise InputError("--floors-out is inside --from, where its files would be taken for logs")
-    allocator = _allocator(arguments, settings)
+    folder = FloorsFolder(out, arguments.keep)
+    allocator = _allocator(arguments, settings, folder.history)
     for warning in allocator.warnings():
         log.warning("%s", warning)
-    (folder := FloorsFolder(out, arguments.keep)).check_separate_from(allocator)
+    folder.check_separate_from(allocator)
     return FloorsUpdater(allocator, folder)
 
 

@@ -1,11 +1,11 @@
 """The options that `replay`, `sweep` and `stream` share."""
 
 import argparse
-import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ftbi.monitoring.logs import log_fatal
 from ftbi.schemas.errors import InputError
 from ftbi.schemas.settings import POLICIES, RESETS, Settings
 
@@ -218,8 +218,5 @@ def read_options(
 def exit_status(rejected: int, read: int, allowed: float) -> int:
     if not read or rejected / read <= allowed:
         return DONE
-    print(
-        f"ftbi: {rejected / read:.2%} of the rows were rejected, more than --max-rejected",
-        file=sys.stderr,
-    )
+    log_fatal(f"{rejected / read:.2%} of the rows were rejected, more than --max-rejected")
     return TOO_MANY_REJECTED

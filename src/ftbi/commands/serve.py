@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from functools import partial
 from typing import TYPE_CHECKING
 
+from ftbi.monitoring.logs import log, log_start
 from ftbi.schemas.errors import InputError
 
 from . import DONE
@@ -61,13 +62,12 @@ def run(arguments: Namespace) -> int:
 def _serve_selections(
     arguments: Namespace, reader: "SelectionReader", report_arguments: list[str]
 ) -> None:
-    from ftbi.monitoring.health import log
     from ftbi.monitoring.http import Listener, serve
     from ftbi.prebid.admin_routes import AdminRoutes
     from ftbi.prebid.service import SelectionService
 
     for option in ("pin", "explore", "holdout", "keep", "published"):
-        if vars(arguments)[option] is not None:
+        if vars(arguments)[option] is not None and option not in arguments.shared_options:
             raise InputError(f"--{option} applies to floors files, so it needs --models")
     service = SelectionService(reader)
     log.info("with no --models there are no floors files, and --listen is not opened")
@@ -75,6 +75,7 @@ def _serve_selections(
         log.warning("%s yet; it must be the folder of one replay or stream", waiting)
 
     def print_urls(admin: str) -> None:
+        log_start("serve")
         print(f"Selections: {admin}/selection/<publisher>.json")
         print(f"Report: {admin}/", flush=True)
 
@@ -89,7 +90,6 @@ def _serve_floors(
     arguments: Namespace, reader: "SelectionReader", report_arguments: list[str]
 ) -> None:
     from ftbi.connectors.storage import absolute
-    from ftbi.monitoring.health import log
     from ftbi.monitoring.http import Listener, serve
     from ftbi.prebid.admin_routes import AdminRoutes, floors_metrics
     from ftbi.prebid.public_routes import PublicRoutes
@@ -103,12 +103,13 @@ def _serve_floors(
     allocator = service.allocator
     for warning in (*allocator.warnings(), *allocator.expiry_warnings(service.results.selections)):
         log.warning("%s", warning)
-    if pin and not allocator.pins.exists:
+    if pin and not (allocator.pins.exists or allocator.pins.problems):
         log.info("%s does not exist, so nothing is pinned until it does", pin)
     if waiting := service.results.waiting_for:
         log.info("%s yet, so every publisher gets an even split", waiting)
 
     def print_urls(public: str, admin: str) -> None:
+        log_start("serve")
         print(f"Floors: {public}/floors/<publisher>.json", f"Report: {admin}/", sep="\n")
         print(f"Each file is recorded for --published {published}", flush=True)
 
@@ -117,7 +118,7 @@ def _serve_floors(
         service.publisher.problems, partial(floors_metrics, service, public)
     )
     listeners = (
-        Listener("--listen", arguments.listen, public.handle),
+        Listener("--listen", arguments.listen, public.handle, files=1 / 2),
         Listener("--admin", arguments.admin, admin.handle),
     )
     with service.running():

@@ -4,6 +4,7 @@ import os
 from argparse import Namespace
 from collections import Counter
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from apache_beam.options.pipeline_options import PipelineOptions
@@ -17,8 +18,11 @@ from ftbi.connectors.storage import absolute
 from ftbi.connectors.stream_setup import resume, start_new, stream_config
 from ftbi.engine.learnability import why_it_cannot_learn
 from ftbi.formats.options import ReadOptions
+from ftbi.formats.publisher_list import PublisherList
 from ftbi.formats.read_stats import NOT_AUCTIONS
-from ftbi.monitoring.health import HEALTH, log
+from ftbi.monitoring.health import HEALTH
+from ftbi.monitoring.logs import log, log_start
+from ftbi.monitoring.reload import on_reload
 from ftbi.monitoring.stream import admin_server, status_logger
 from ftbi.pipelines.runners import beam_options, is_in_process
 from ftbi.pipelines.stream import check_runner, stream
@@ -26,7 +30,7 @@ from ftbi.reports.files import write_report
 from ftbi.reports.report import Report
 from ftbi.reports.text.changes import Changes
 from ftbi.reports.text.terminal import describe
-from ftbi.schemas.errors import InputError
+from ftbi.schemas.errors import InputError, error_message
 from ftbi.schemas.settings import MICROSECOND, Settings
 from ftbi.transforms.stream_sink import Destination
 
@@ -58,6 +62,9 @@ def _source(arguments: Namespace, reading: ReadOptions) -> Source:
     )
     if not is_kafka(source.address) and source.address == source.excluded:
         raise InputError("--from and --to are the same folder")
+    for option in () if arguments.floors_out else ("models", "pin", "holdout", "keep"):
+        if option in arguments.shared_options:  # It is there for `ftbi serve`.
+            setattr(arguments, option, None)
     if (arguments.models is None) != (arguments.floors_out is None):
         raise InputError("--models and --floors-out go together")
     for option in ("pin", "holdout", "keep"):
@@ -102,6 +109,7 @@ def _run(
         print(*source.description, sep="\n", end="\n" * bool(source.description), flush=True)
         destination = Destination(address, owner, config, partitioner, floors)
         show = Changes(source.settings.timezone)
+        log_start("stream")
         counted = stream(source, destination, bookmark, arguments.readers, options, show)
         if not is_kafka(address):
             write_report(report := Report(load_results([address])), address, is_its_run=True)
@@ -126,6 +134,17 @@ def _print_what_was_skipped(counted: Counter[str]) -> None:
         print(f"Apart from those, there were {', '.join(others)}.")
 
 
+def _reload_publishers(listed: PublisherList, options: PipelineOptions) -> None:
+    if not is_in_process(options):
+        log.warning("a job on a cluster keeps its --publishers until it is restarted")
+        return
+    try:
+        log.info("%s has %d names and globs", listed.path, len(listed.reload().patterns))
+        HEALTH.report_degraded("listed publishers", "")
+    except (InputError, OSError) as error:
+        HEALTH.report_degraded("listed publishers", error_message(error))
+
+
 def run_stream(arguments: Namespace) -> int:
     chosen, options = chosen_settings(arguments), beam_options(arguments.beam_flags)
     source = _source(arguments, read_options(arguments, chosen, [arguments.source]))
@@ -136,6 +155,9 @@ def run_stream(arguments: Namespace) -> int:
     with ExitStack() as stack:
         if is_in_process(options):
             stack.enter_context(status_logger())
+        if listed := source.reading.publishers:
+            stack.callback(listed.forget_reloads)
+            stack.enter_context(on_reload(partial(_reload_publishers, listed, options)))
         if arguments.admin:
             if not is_in_process(options):
                 raise InputError(

@@ -1,15 +1,18 @@
 """`--publishers`: the names and globs of the publishers that a run keeps to."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import translate
 from functools import cached_property
+from pathlib import Path
 from typing import Self
 
 from ..schemas.errors import InputError
 from ..schemas.names import normalize_name
 
 _WILDCARD = re.compile(r"[*?\[]")
+_RELOADED: dict[str, "PublisherList"] = {}
+"""By path. Each step of a pipeline has its own copy of a list, and looks here for a newer one."""
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,7 @@ class PublisherList:
     """Case is ignored, as it is in domains."""
 
     patterns: tuple[str, ...]
+    path: str = field(default="", compare=False)
 
     @classmethod
     def parse(cls, content: bytes, path: str) -> Self:
@@ -30,7 +34,15 @@ class PublisherList:
             raise InputError(f"--publishers {path} must be text, with one name or glob a line")
         if not (patterns := tuple(line for line in lines if line and line[0] != "#")):
             raise InputError(f"--publishers {path} names no publisher")
-        return cls(patterns)
+        return cls(patterns, path)
+
+    def reload(self) -> "PublisherList":
+        """For every copy in this process. A file that cannot be used changes nothing."""
+        _RELOADED[self.path] = self.parse(Path(self.path).read_bytes(), self.path)
+        return _RELOADED[self.path]
+
+    def forget_reloads(self) -> None:
+        _RELOADED.pop(self.path, None)
 
     @cached_property
     def _names(self) -> frozenset[str]:
@@ -43,7 +55,8 @@ class PublisherList:
 
     def names(self, publisher: str) -> bool:
         """Whether it is listed in full, and not only by a glob."""
-        return publisher.lower() in self._names
+        return publisher.lower() in _RELOADED.get(self.path, self)._names
 
     def __contains__(self, publisher: str) -> bool:
-        return self.names(publisher) or bool(self._globs.match(publisher.lower()))
+        globs = _RELOADED.get(self.path, self)._globs
+        return self.names(publisher) or bool(globs.match(publisher.lower()))

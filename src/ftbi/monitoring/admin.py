@@ -4,11 +4,12 @@ from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator,
 
 from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector
-from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.core import GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.exposition import choose_encoder, gzip_accepted
 from prometheus_client.registry import Collector
 
 from .http import is_cached
+from .logs import version
 
 HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
@@ -48,6 +49,7 @@ class AdminServer(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from self._metrics()
+        yield InfoMetricFamily("ftbi_build", "The release of ftbi.", {"version": version()})
         yield GaugeMetricFamily("ftbi_healthy", "1 while /healthz is 200.", not self._problems())
 
     async def handle(self, request: web.BaseRequest) -> web.Response:

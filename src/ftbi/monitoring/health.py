@@ -1,6 +1,5 @@
 """The health of this process's stream, for its terminal, /healthz and /metrics."""
 
-import logging
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable
@@ -8,8 +7,8 @@ from typing import TypeVar
 
 from ..schemas.outputs import Decisions, Output, Rejections
 from ..schemas.times import BEFORE_ALL, to_datetime
+from .logs import log
 
-log = logging.getLogger("ftbi")
 Result = TypeVar("Result")
 
 SOURCE, SINK = "source", "sink"
@@ -50,6 +49,9 @@ class Health:
         if self._failing.pop(part, None):
             del self._logged_at[part]
             log.info("the %s works again", part)
+
+    def failure(self, part: str) -> str | None:
+        return self._failing.get(part)
 
     def report_degraded(self, part: str, reason: str) -> None:
         """For a part that the stream does not wait for. With no reason, it has recovered."""

@@ -11,8 +11,11 @@ from typing import NamedTuple
 from aiohttp import web
 
 from ..schemas.errors import InputError
+from .connections import Connection, Connections, connection_limit
 
-_KEEP_ALIVE_TIMEOUT, _SHUTDOWN_TIMEOUT = 75.0, 2.0
+_SHUTDOWN_TIMEOUT = 2.0
+_BACKLOG, _ACCEPTED_AT_ONCE = 1024, 16
+"""asyncio accepts its whole backlog before it counts a connection, so it is given a short one."""
 
 
 class Listener(NamedTuple):
@@ -20,6 +23,8 @@ class Listener(NamedTuple):
     """The command-line option that set the address, for error messages."""
     address: tuple[str, int]
     handler: Callable[[web.BaseRequest], Awaitable[web.Response]]
+    files: float = 1 / 16
+    """The part of the process's limit on open files that its connections may take."""
 
 
 def is_cached(request: web.BaseRequest, etag: str) -> bool:
@@ -30,18 +35,36 @@ def is_cached(request: web.BaseRequest, etag: str) -> bool:
 
 async def _start(listener: Listener, stack: AsyncExitStack) -> str:
     """Returns the listener's URL."""
+
+    async def handle(request: web.BaseRequest) -> web.Response:
+        connection = request.transport and request.transport.get_protocol()
+        if not isinstance(connection, Connection):  # The client has gone.
+            return web.Response(status=408)
+        connection.begin_request()
+        try:
+            return await listener.handler(request)
+        finally:
+            connection.end_request()
+
     # No access log: it would hold visitors' IP addresses.
-    server = web.Server(listener.handler, access_log=None, keepalive_timeout=_KEEP_ALIVE_TIMEOUT)
-    await (runner := web.ServerRunner(server, shutdown_timeout=_SHUTDOWN_TIMEOUT)).setup()
-    stack.push_async_callback(runner.cleanup)
-    host, port = listener.address
+    http, (host, port) = web.Server(handle, access_log=None), listener.address
+    loop, connections = asyncio.get_running_loop(), Connections(connection_limit(listener.files))
     try:
-        await web.TCPSite(runner, host, port, backlog=1024).start()
+        server = await loop.create_server(
+            lambda: Connection(http(), connections), host, port, backlog=_ACCEPTED_AT_ONCE
+        )
     except (OSError, UnicodeError) as error:
         errno = getattr(error, "errno", None) or 0
         reason = os.strerror(errno) if errno > 0 else "no such host"
         raise InputError(f"{listener.option} {host}:{port}: {reason}") from None
-    return f"http://{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}"
+    for each in server.sockets:
+        with each.dup() as listening:
+            listening.listen(_BACKLOG)
+    stack.push_async_callback(http.shutdown, _SHUTDOWN_TIMEOUT)
+    stack.callback(http.pre_shutdown)
+    stack.callback(server.close)
+    stack.callback(loop.create_task(connections.enforce_deadlines()).cancel)
+    return f"http://{f'[{host}]' if ':' in host else host}:{server.sockets[0].getsockname()[1]}"
 
 
 def serve(listeners: Sequence[Listener], on_ready: Callable[..., object]) -> None:

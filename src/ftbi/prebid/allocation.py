@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from functools import partial
+from functools import cache, partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from ..schemas.errors import InputError
 from ..schemas.records import Selection
 from ..schemas.settings import Settings
 from ..schemas.times import DAY, SECOND
+from .history import FloorsHistory
 from .holdout import check_holdout, with_holdout
 from .model_store import ModelStore
 from .models import Model, logged_names
@@ -47,7 +48,10 @@ def _check_shares(explore: float | None, holdout: float, path: str, model: Model
 
 
 class TrafficAllocator:
-    """`settings` is None while there are no results. `explore` is None unless the user set it."""
+    """`settings` is None while there are no results. `explore` is None unless the user set it.
+
+    A service passes its `history`, so that a broken file does not keep it from starting again.
+    """
 
     def __init__(
         self,
@@ -56,10 +60,20 @@ class TrafficAllocator:
         explore: float | None,
         settings: Settings | None,
         holdout: float = 0,
+        history: FloorsHistory | None = None,
     ) -> None:
         self.settings, self._explore, self.holdout = settings, explore, holdout
         self.models = ModelStore(models, settings, partial(_check_shares, explore, holdout))
+        last_recorded = cache(history.last_recorded) if history else dict
+        if self.models.problems:
+            self.models.restore(last_recorded())
         self.pins = PinFile(pin, self.models.algorithms)
+        if self.pins.problems:
+            if not history:
+                raise InputError(self.pins.problems[0])
+            self.models.restore(recorded := last_recorded())
+            self.pins.restore({owner: v.pin for owner, v in recorded.items() if v.pin})
+            self.refresh_pins()  # It may only have named a pinned model that was removed.
         self._cache: dict[str, CachedWeights] = {}
 
     def refresh_models(self) -> None:

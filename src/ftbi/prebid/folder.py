@@ -8,13 +8,14 @@ from datetime import timedelta
 from ..connectors import storage
 from ..connectors.floors_history import file_name
 from ..connectors.storage import is_remote, is_same_folder
+from ..connectors.storage.object_store import MAX_CONNECTIONS
 from ..schemas.errors import InputError
 from .allocation import TrafficAllocator
 from .history import FloorsHistory
 from .versions import FloorsVersion, Owner
 
 Failures = dict[Owner, Exception]
-_THREADS = 8
+_DISK_THREADS = 8
 
 
 class FloorsFolder:
@@ -59,6 +60,6 @@ class FloorsFolder:
             except (InputError, OSError) as error:
                 failures[owner], first_error = error, first_error or error
 
-        with ThreadPoolExecutor(_THREADS) as pool:
+        with ThreadPoolExecutor(MAX_CONNECTIONS if is_remote(self.path) else _DISK_THREADS) as pool:
             list((pool.map if len(owners) > 1 else map)(attempt, owners))
         return failures

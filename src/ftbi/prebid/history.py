@@ -3,7 +3,7 @@
 import json
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import timedelta
 from urllib.parse import unquote
 
@@ -13,6 +13,7 @@ from ..connectors.floors_history import file_name
 from ..connectors.floors_history.draft import Draft
 from ..connectors.floors_history.segments import Version
 from ..connectors.floors_history.writer import HistoryWriter
+from ..schemas.errors import InputError
 from .models import Model
 from .versions import FloorsVersion, Inputs, Owner
 from .weights import Weights
@@ -51,6 +52,14 @@ class FloorsHistory:
         versions = self._writer.head.versions_of(file_name(owner))
         return self._rebuild(versions[-1], model) if versions else None
 
+    def last_recorded(self) -> dict[Owner, FloorsVersion]:
+        """Each owner's latest version. Empty if the history cannot be read."""
+        try:
+            found = {owner: self.latest(owner, None) for owner in (None, *self.publishers())}
+        except (InputError, OSError):
+            return {}
+        return {owner: version for owner, version in found.items() if version}
+
     def _rebuild(self, version: Version, model: Model | None) -> FloorsVersion | None:
         """Returns None if its model has been lost."""
         if not version.weights:
@@ -66,26 +75,25 @@ class FloorsHistory:
     def had_results(self) -> bool:
         return self._writer.head.had_results
 
-    def mark(self, had_results: bool) -> None:
-        """Always writes, so it also shows that the history can be written."""
-
+    def mark_had_results(self) -> None:
         def edit(draft: Draft) -> None:
-            draft.head.had_results |= had_results
-            draft.changed = True
+            draft.head.had_results, draft.changed = True, not draft.head.had_results
 
         self._writer.commit(edit)
 
     def record(
-        self, wanted: Mapping[Owner, Inputs], in_use: Mapping[Owner, FloorsVersion]
+        self, wanted: Mapping[Owner, Inputs], in_use: Iterable[tuple[Owner, FloorsVersion]]
     ) -> dict[Owner, FloorsVersion]:
         """Returns a stored version for each of `wanted`: the latest if it fits, or else a new one.
 
-        `in_use` are the versions that can be fetched now. One that is not the latest, because of
-        a crash, another writer or a lost history, is recorded as still being in force.
+        `in_use` are the versions that can be fetched now, or were served unrecorded. One that is
+        not the latest, because of a crash, another writer or a lost history, is recorded as still
+        being in force.
         """
+        served = [*in_use]
 
         def edit(draft: Draft) -> dict[Owner, FloorsVersion]:
-            for owner, version in in_use.items():
+            for owner, version in served:
                 self._keep_in_force(draft, file_name(owner), version)
             # The shared file goes first, since the others' timestamps must pass its own.
             owners = sorted(wanted, key=lambda owner: owner is not None)

@@ -1,15 +1,18 @@
 """The files of `--models`, reloaded when they change. A broken edit leaves the last good model."""
 
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import unquote
 
 from ..connectors import storage
 from ..connectors.storage import FileInfo, is_remote
+from ..connectors.storage.object_store import MAX_CONNECTIONS
 from ..schemas.errors import InputError, error_message
 from ..schemas.names import file_stem
 from ..schemas.settings import Settings
 from .models import Model, load_model
+from .versions import FloorsVersion, Owner
 
 _MAX_FILE_BYTES = 64 << 20
 
@@ -33,8 +36,30 @@ class ModelStore:
         self.problems: list[str] = []
         self.load_count = 0
         self.refresh(settings)
-        if self.problems:
+
+    def restore(self, recorded: Mapping[Owner, FloorsVersion]) -> None:
+        """Takes the last good models from the versions that were last recorded.
+
+        Raises InputError if a problem leaves no model where one is needed.
+        """
+        restored: dict[str, Model] = {}
+        for owner, version in sorted(recorded.items(), key=lambda item: item[1].timestamp):
+            paths = (p for p in self._paths(owner) if p in self._errors or p in self._models)
+            if version.inputs and (path := next(paths, None)):
+                restored[path] = version.inputs[0]
+                if version.pin:
+                    self._pinned_models[path, version.pin] = version.inputs[0]
+        for path in restored.keys() - self._models.keys():
+            try:
+                self._models[path] = self._parse(path, restored[path].template())
+            except InputError:
+                raise InputError(self._errors[path]) from None
+        if self.problems and not (recorded and self._models):
             raise InputError(self.problems[0])
+
+    def forget_file_times(self) -> None:
+        """So that the next `refresh` reads even a file that kept its size and time."""
+        self._seen = {}
 
     def _list_files(self) -> dict[str, FileInfo]:
         if not self.is_folder:
@@ -59,9 +84,10 @@ class ModelStore:
         except (InputError, OSError) as error:
             self.problems = [error_message(error)]
             return
-        for path, info in files.items():
-            if self._seen.get(path) != info:
-                self._load(path, info, pinned)
+        changed = [path for path, info in files.items() if self._seen.get(path) != info]
+        with ThreadPoolExecutor(MAX_CONNECTIONS) as pool:
+            each = pool.map if is_remote(self.path) else map
+            list(each(lambda path: self._load(path, files[path], pinned), changed))
         errors = [error for path, error in sorted(self._errors.items()) if path in files]
         missing = [f"{path} is missing" for path in sorted(self._models.keys() - files.keys())]
         self.problems = errors + missing
@@ -72,22 +98,28 @@ class ModelStore:
                 raise InputError(f"{path} is larger than {_MAX_FILE_BYTES >> 20} MiB")
             content = storage.read(path) or b""
             self._seen[path] = info
-            model = load_model(path, content, self._settings)
-            self._check(path, model)
+            model = self._parse(path, content)
             if old := self._models.get(path):
-                self._pinned_models |= {(path, key): old for key in old.keys if key in pinned}
+                self._pinned_models.update({(path, k): old for k in old.keys if k in pinned})
             self._models[path] = model
             self._errors.pop(path, None)
             self.load_count += 1
         except (InputError, OSError) as error:
             self._errors[path] = error_message(error)
 
+    def _parse(self, path: str, content: bytes) -> Model:
+        self._check(path, model := load_model(path, content, self._settings))
+        return model
+
+    def _paths(self, publisher: str | None) -> list[str]:
+        if not self.is_folder:
+            return [self.path]
+        stems = () if publisher is None else (file_stem(publisher), publisher)
+        return [f"{self.path}/{stem}.json" for stem in stems]
+
     def get(self, publisher: str | None, pin: str | None = None) -> Model | None:
         """Looks only in memory, so `publisher` may be untrusted. No edit ends a `pin`."""
-        path = self.path
-        if self.is_folder:
-            stems = () if publisher is None else (file_stem(publisher), publisher)
-            path = next((p for s in stems if (p := f"{self.path}/{s}.json") in self._models), "")
+        path = next((path for path in self._paths(publisher) if path in self._models), "")
         model = self._models.get(path)
         if model and pin and pin not in model.keys:
             return self._pinned_models.get((path, pin), model)

@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 
 from ..connectors import storage
 from ..connectors.storage import is_remote
@@ -21,8 +22,17 @@ class PinFile:
         self.problems: list[str] = []
         self.exists = False
         self.refresh(algorithms)
-        if self.problems:
-            raise InputError(self.problems[0])
+
+    def restore(self, pins: Mapping[str | None, str]) -> None:
+        """Sets the last good pins. The one for None is the wildcard's."""
+        own = {name: pin for name, pin in pins.items() if name and pin != pins.get(None)}
+        self.pinned = own | ({WILDCARD: pins[None]} if None in pins else {})
+
+    def modified(self) -> int | None:
+        with suppress(InputError, OSError):
+            if self.path and (info := storage.info(self.path)):
+                return int(info.modified)
+        return None
 
     def get(self, publisher: str | None) -> str | None:
         pinned = self.pinned

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections import Counter
-from contextlib import suppress
 from urllib.parse import unquote
 
 from aiohttp import web
@@ -11,6 +10,7 @@ from ..formats.values.names import MAX_NAME_BYTES
 from ..monitoring.http import is_cached
 from ..schemas.names import normalize_name
 from .service import FloorsService
+from .versions import FloorsVersion
 
 MAX_AGE = 7200
 """Prebid Server, in Go and Java, drops floors at this age, so it must exceed the fetch period."""
@@ -18,8 +18,9 @@ _ANY_ORIGIN = {"Access-Control-Allow-Origin": "*", "X-Content-Type-Options": "no
 HEADERS = _ANY_ORIGIN | {
     "Content-Type": "application/json",
     # Browsers and caches revalidate by ETag each time, so that a pin reaches the next page view.
-    # The Java server reads the number at the end, and the Go server the header below.
-    "Cache-Control": f"no-cache, max-age={MAX_AGE}",
+    # Fastly ignores no-cache, but obeys s-maxage. The Java server reads the number at the end,
+    # and the Go server the header below.
+    "Cache-Control": f"no-cache, s-maxage=0, max-age={MAX_AGE}",
     "max-age": str(MAX_AGE),
     "Access-Control-Expose-Headers": "ETag",
 }
@@ -28,8 +29,8 @@ _PREFLIGHT = _ANY_ORIGIN | {
     "Access-Control-Allow-Headers": "*",
     "Access-Control-Max-Age": "86400",
 }
-_PUBLISH_TIMEOUT = 1.0
-"""Seconds for which a request waits for a new version, if there is an older one to serve."""
+_FIRST_VERSION_SECONDS = 1.0
+"""A request waits only if there is no version to serve, and for no longer than this."""
 
 
 def publisher_in(path: str, prefix: str) -> str | None:
@@ -46,7 +47,7 @@ def publisher_in(path: str, prefix: str) -> str | None:
 
 
 def _error(status: int, text: str, **headers: str) -> web.Response:
-    headers = _ANY_ORIGIN | {"Cache-Control": "no-store"} | headers
+    headers = _ANY_ORIGIN | {"Cache-Control": "no-store, s-maxage=0"} | headers
     return web.Response(status=status, text=f"{text}\n", headers=headers)
 
 
@@ -54,7 +55,7 @@ class PublicRoutes:
     def __init__(self, service: FloorsService) -> None:
         self._service, self._floors = service, service.publisher
         self.status_counts = Counter[int]()
-        self._in_flight: asyncio.Future[None] | None = None
+        self._in_flight: asyncio.Future[str | None] | None = None
 
     async def handle(self, request: web.BaseRequest) -> web.Response:
         response = await self._respond(request)
@@ -68,26 +69,23 @@ class PublicRoutes:
             return web.Response(status=204, headers=_PREFLIGHT)
         if request.method not in ("GET", "HEAD"):
             return _error(405, "floors can only be fetched", Allow="GET, HEAD, OPTIONS")
-        version, stale = self._floors.lookup(publisher)
-        if stale:
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._publish(publisher), version and _PUBLISH_TIMEOUT)
-            version = self._floors.lookup(publisher)[0]
-        if version is None:
-            if self._floors.allocator.models.get(publisher):
+        if (version := self._floors.lookup(publisher)) is None:
+            if not self._floors.allocator.models.get(publisher):
+                return _error(404, "there are no floors for this publisher")
+            if (version := await self._first_version(publisher)) is None:
                 return _error(503, "there are no floors just now")
-            return _error(404, "there are no floors for this publisher")
         headers = HEADERS | {"ETag": version.etag}
         if is_cached(request, version.etag):
             return web.Response(status=304, headers=headers)
         return web.Response(body=version.content, headers=headers)
 
-    async def _publish(self, publisher: str) -> None:
-        """All concurrent requests share a single write, which runs on another thread."""
-        if self._in_flight and not self._in_flight.done():
-            await asyncio.shield(self._in_flight)  # It may have begun before this change.
-        if stale := self._floors.lookup(publisher)[1]:
-            if not self._in_flight or self._in_flight.done():
-                loop = asyncio.get_running_loop()
-                self._in_flight = loop.run_in_executor(None, self._service.publish, stale)
-            await asyncio.shield(self._in_flight)
+    async def _first_version(self, publisher: str) -> FloorsVersion | None:
+        """The history cannot give back a very long name, so a request may be the first to have it.
+
+        All concurrent requests share a single write, which runs on another thread.
+        """
+        if not self._in_flight or self._in_flight.done():
+            loop = asyncio.get_running_loop()
+            self._in_flight = loop.run_in_executor(None, self._service.publish, [publisher])
+        await asyncio.wait([self._in_flight], timeout=_FIRST_VERSION_SECONDS)
+        return self._floors.lookup(publisher)

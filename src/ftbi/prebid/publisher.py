@@ -3,11 +3,12 @@
 import math
 import threading
 import time
-from collections.abc import Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from ..connectors.floors_history import file_name
+from ..monitoring.reload import on_reload
 from ..schemas.errors import InputError, error_message
 from .allocation import InvalidSelection, TrafficAllocator
 from .changes import Change, WriteBudget, classify
@@ -18,6 +19,7 @@ from .models import Model
 from .pins import WILDCARD
 from .refresher import MAX_INTERVAL, Refresher, Task
 from .sources import SelectionSource
+from .unrecorded import UnrecordedPins
 from .versions import FloorsVersion, Inputs, Owner
 from .weights import Weights
 
@@ -25,6 +27,8 @@ _MAINTENANCE_SECONDS, _MAINTENANCE_RETRY_SECONDS = 3600.0, 30.0
 _MODELS_BACKOFF, _MAX_MODELS_INTERVAL = 10, 10.0
 """Listing a bucket of models is slow, so the next check waits this many times as long as the last
 one took, up to this many seconds."""
+_PIN_GRACE_SECONDS = 0.4
+"""How long a new pin waits to be recorded before it is served all the same."""
 
 
 class _Target(NamedTuple):
@@ -44,7 +48,8 @@ class FloorsPublisher:
 
     All the files that change together are recorded in one write to the history.
 
-    After a failure, the last good version stays in use and `problems` says why.
+    After a failure, the last good version stays in use and `problems` says why. Only a pin is
+    served even so, and is recorded later.
     """
 
     def __init__(
@@ -58,23 +63,25 @@ class FloorsPublisher:
         self._source, self._history, self._folder = source, history, folder
         self.versions: dict[Owner, FloorsVersion] = {}
         self.change_count = 0
-        self._files_at_start = set() if folder else history.file_names()
+        self._files_at_start: set[str] | None = set() if folder else None
+        """None until the history has been read."""
+        self._unrecorded = UnrecordedPins(allocator)
         self._errors: dict[Owner, str] = {}
         self._maintenance_error: str | None = None
         self._lock, self._budget = threading.Lock(), WriteBudget()
         self._waiting: set[Owner] = set()
-        self._models_due = self._maintenance_due = -math.inf
+        self._models_due = self._maintenance_due = self._pins_changed_at = -math.inf
 
-    def lookup(self, publisher: str) -> tuple[FloorsVersion | None, list[Owner]]:
-        """Returns the last good version, and its owner if a new one is due. It does no I/O.
+    def lookup(self, publisher: str) -> FloorsVersion | None:
+        """The version to serve. It does no I/O."""
+        pinned = self._unrecorded.current
+        owner = publisher if publisher in pinned or self._has_own_file(publisher) else None
+        return pinned.get(owner) or self.versions.get(owner)
 
-        The caller should `publish` that owner. One that has failed is left to the next `publish`.
-        """
-        if (found := self._change(publisher)) is None:
-            return None, []
-        owner, change = found
-        is_due = change == Change.URGENT or (change and self._budget.allows(1, len(self.versions)))
-        return self.last_good(owner), [owner] if is_due and owner not in self._errors else []
+    def _has_own_file(self, publisher: Owner) -> bool:
+        if publisher in self.versions or self._folder or self.allocator.models.is_folder:
+            return True
+        return file_name(publisher) in (self._files_at_start or ())
 
     def _change(self, publisher: Owner) -> tuple[Owner, Change] | None:
         """Judges by what is in memory. Returns None if the publisher has no model."""
@@ -86,17 +93,10 @@ class FloorsPublisher:
         if target is None:
             return None
         owner, model, weights = target
-        change = classify(self.last_good(owner), model, weights, self.allocator.holdout)
+        in_use = self.versions.get(owner if self._has_own_file(owner) else None)
+        change = classify(in_use, model, weights, self.allocator.holdout)
         # A publisher's first own file is published even if it is close to the shared one.
         return owner, change if owner in self.versions else max(change, Change.ROUTINE)
-
-    def last_good(self, owner: Owner) -> FloorsVersion | None:
-        if version := self.versions.get(owner):
-            return version
-        return None if file_name(owner) in self._files_at_start else self.versions.get(None)
-
-    def error(self, owner: Owner) -> str | None:
-        return self._errors.get(owner)
 
     def _target(self, publisher: Owner, previous: FloorsVersion | None) -> _Target | None:
         """Returns None if the publisher has no model."""
@@ -106,14 +106,8 @@ class FloorsPublisher:
         selection = source.selections.get(publisher or "")
         fallback = previous if selection or not source.is_new(publisher) else None
         weights = allocator.weights(publisher, model, selection, fallback and fallback.weights)
-        has_own_file = (
-            previous
-            or self._folder
-            or allocator.models.is_folder
-            or weights != allocator.weights(None, model, None)
-            or file_name(publisher) in self._files_at_start
-        )
-        return _Target(publisher if has_own_file else None, model, weights)
+        is_own = self._has_own_file(publisher) or weights != allocator.weights(None, model, None)
+        return _Target(publisher if is_own else None, model, weights)
 
     def publish(self, publishers: Iterable[Owner], may_wait: bool = False) -> str | None:
         """Brings these files up to date, and any that failed or waited. Returns the first error.
@@ -121,8 +115,11 @@ class FloorsPublisher:
         With `may_wait`, a few routine changes are left to a later call.
         """
         with self._lock:
+            if self._files_at_start is None and (error := self._read_history()):
+                return error
             changes = map(self._change, {*publishers, *self._waiting, *self._errors})
             found = [(owner, change) for owner, change in filter(None, changes) if change]
+            found += ((owner, Change.URGENT) for owner, _ in [*self._unrecorded.backlog])
             due = {*self._errors, *(owner for owner, _ in found)}
             is_urgent = any(change == Change.URGENT for _, change in found)
             self._waiting = set()
@@ -132,14 +129,28 @@ class FloorsPublisher:
                 self._publish(due)
             return next(iter(self._errors.values()), None)
 
+    def _read_history(self) -> str | None:
+        try:
+            self._files_at_start = self._history.file_names()
+        except (InputError, OSError) as error:
+            self._errors = {None: f"the history cannot be read: {error_message(error)}"}
+            return self._errors[None]
+        self._waiting.update(self._history.publishers())
+        return None
+
     def _publish(self, owners: set[Owner]) -> None:
         errors: dict[Owner, str] = {}
-        in_use, failures = self._in_use(owners)
+        (in_use, failures), backlog = self._in_use(owners), [*self._unrecorded.backlog]
         try:
             inputs = ((o, self._wanted(o, in_use, errors)) for o in owners - failures.keys())
             wanted = {owner: each for owner, each in inputs if each}
-            recorded = self._history.record(wanted, in_use) if wanted else {}
+            served = *in_use.items(), *backlog
+            recorded = self._history.record(wanted, served) if wanted or backlog else {}
+            del self._unrecorded.backlog[: len(backlog)]
         except (InputError, OSError) as error:
+            if self._folder:
+                self._unrecorded.update(owners - failures.keys(), in_use)
+                self._folder.write(self._unrecorded.current)
             recorded, failures = {}, dict.fromkeys(owners, error)
         if recorded:
             self._budget.spend(len(recorded))
@@ -205,7 +216,7 @@ class FloorsPublisher:
                     in_use, failures = self._in_use({*self.versions, *self._history.publishers()})
                     for error in failures.values():  # That file may be of any version.
                         raise error
-                    self._history.record({}, in_use)
+                    self._history.record({}, in_use.items())
                 self._history.prune()
                 self._maintenance_error = None
             except (InputError, OSError) as error:
@@ -216,9 +227,9 @@ class FloorsPublisher:
             self._maintenance_due = now + wait
         return self._maintenance_error
 
-    def mark(self, had_results: bool) -> None:
+    def mark_had_results(self) -> None:
         with self._lock:
-            self._history.mark(had_results)
+            self._history.mark_had_results()
 
     def overridden_publishers(self) -> list[str]:
         """Those that a pin file or a holdout can apply to, even if they have no selection."""
@@ -230,11 +241,16 @@ class FloorsPublisher:
             recorded = self._history.publishers()
         return [name for name in (*recorded, *pins.pinned) if name != WILDCARD]
 
+    @property
+    def has_versions(self) -> bool:
+        return bool(self.versions or self._unrecorded.current)
+
     def problems(self) -> list[str]:
         return [
             *self._source.problems(),
             *self.allocator.problems(),
             *sorted({*[*self._errors.values()][:5]}),
+            *self._unrecorded.problems(),
             *filter(None, [self._maintenance_error]),
             *self.refresher.errors.values(),
         ]
@@ -244,15 +260,39 @@ class FloorsPublisher:
         self._refresh_models()
         self.allocator.refresh_pins()
 
-    def refreshing(
-        self, *tasks: Task, max_interval: float = MAX_INTERVAL
-    ) -> AbstractContextManager[None]:
+    @contextmanager
+    def refreshing(self, *tasks: Task, max_interval: float = MAX_INTERVAL) -> Iterator[None]:
         """Reloads the models and the pins in the background, and repeats `tasks` there too."""
-        reloads = self._refresh_models, self.allocator.refresh_pins
-        return self.refresher.running((*reloads, *tasks), max_interval)
+        reloads = self._refresh_models, self._refresh_pins
+        with self.refresher.running((*reloads, *tasks), max_interval), on_reload(self.reload):
+            yield
+
+    def reload(self) -> None:
+        self.allocator.models.forget_file_times()
+        self._models_due = -math.inf
+        self.refresher.wake()
 
     def _refresh_models(self) -> None:
         if (began := time.monotonic()) >= self._models_due:
+            loads = self.allocator.models.load_count
             self.allocator.refresh_models()
             backoff = _MODELS_BACKOFF * (time.monotonic() - began)
             self._models_due = began + min(backoff, _MAX_MODELS_INTERVAL)
+            if self.allocator.models.load_count != loads:
+                self.refresher.wake()
+
+    def _refresh_pins(self) -> None:
+        before = self.allocator.pins.pinned
+        self.allocator.refresh_pins()
+        if self.allocator.pins.pinned != before:
+            self._pins_changed_at = time.monotonic()
+            self.refresher.wake()
+        elif not self._folder and time.monotonic() - self._pins_changed_at >= _PIN_GRACE_SECONDS:
+            self.serve_unrecorded_pins()
+
+    def serve_unrecorded_pins(self) -> None:
+        """It takes no lock, so it works while a write to the history hangs."""
+        pins, in_use = self.allocator.pins, {**self.versions}
+        named = (n for n in pins.pinned if self._has_own_file(n) or pins.get(n) != pins.get(None))
+        owners = {None, *in_use, *named, *self.allocator.models.publishers()} if pins.pinned else ()
+        self._unrecorded.update((owner for owner in owners if owner != WILDCARD), in_use)

@@ -20,6 +20,12 @@ class Refresher:
     def __init__(self) -> None:
         self.errors: dict[Task, str] = {}
         self._threads: list[threading.Thread] = []
+        self._woken: list[threading.Event] = []
+
+    def wake(self) -> None:
+        """Runs every task now, or again as soon as it has finished."""
+        for woken in self._woken:
+            woken.set()
 
     def run_once(self, task: Task) -> None:
         try:
@@ -32,22 +38,26 @@ class Refresher:
     def running(self, tasks: Sequence[Task], max_interval: float) -> Iterator[None]:
         """Does not wait for the tasks on exit, since one may hang. `join` does."""
 
-        def repeat(task: Task) -> None:
-            interval = 0.0
-            while not stop.wait(interval):
+        def repeat(task: Task, woken: threading.Event) -> None:
+            while not stop.is_set():
                 began = time.thread_time()
                 self.run_once(task)
                 backoff = _CPU_BACKOFF * (time.thread_time() - began)
-                interval = min(max(MIN_INTERVAL, backoff), max_interval)
+                woken.wait(min(max(MIN_INTERVAL, backoff), max_interval))
+                woken.clear()
 
-        stop = threading.Event()
-        self._threads = [threading.Thread(target=repeat, args=[t], daemon=True) for t in tasks]
+        stop, self._woken = threading.Event(), [threading.Event() for _ in tasks]
+        self._threads = [
+            threading.Thread(target=repeat, args=each, daemon=True)
+            for each in zip(tasks, self._woken, strict=True)
+        ]
         for thread in self._threads:
             thread.start()
         try:
             yield
         finally:
             stop.set()
+            self.wake()
 
     def join(self) -> None:
         for thread in self._threads:

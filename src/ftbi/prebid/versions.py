@@ -44,6 +44,11 @@ class FloorsVersion(NamedTuple):
     def content(self) -> bytes:
         return b"".join(self.parts)
 
+    @property
+    def pin(self) -> str | None:
+        """The algorithm that has all the traffic, if one has."""
+        return next(iter(self.weights)) if len(self.weights) == 1 else None
+
     def is_equivalent(self, other: "FloorsVersion") -> bool:
         """An earlier release may have formatted the same data differently."""
         return self.etag == other.etag or json.loads(self.content) == json.loads(other.content)
