@@ -22,10 +22,15 @@ _PARSE_ERRORS = (
     OverflowError,
     pa.ArrowException,
 )
+ARCHIVED_ERRNO = errno.ENODATA
 
 
 class TransientReadError(InputError):
     """A possibly transient failure to open or read a file, whose content may be valid."""
+
+
+class ArchivedFileError(TransientReadError):
+    """Its content may be valid too, but it stays unreadable until someone restores it."""
 
 
 class CorruptFileError(InputError):
@@ -73,7 +78,9 @@ def open_monitored(open_file: Callable[[], BinaryIO], source: str) -> Iterator[B
 
 
 def _unreachable(source: str, error: Exception) -> TransientReadError:
-    return TransientReadError(f"{source}: {getattr(error, 'strerror', None) or error}")
+    is_archived = isinstance(error, OSError) and error.errno == ARCHIVED_ERRNO
+    kind = ArchivedFileError if is_archived else TransientReadError
+    return kind(f"{source}: {getattr(error, 'strerror', None) or error}")
 
 
 def is_transient(error: Exception) -> bool:

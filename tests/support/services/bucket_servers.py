@@ -1,6 +1,5 @@
 """moto and a Cloud Storage emulator, on loopback, behind a proxy that pages and can fail."""
 
-import itertools
 import json
 import logging
 import os
@@ -10,6 +9,7 @@ import threading
 import uuid
 from collections import defaultdict
 from contextlib import closing, contextmanager
+from datetime import UTC, datetime
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, quote, urlsplit
@@ -99,7 +99,7 @@ class _Proxy(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(data)
 
-    do_GET = do_PUT = do_POST = do_HEAD = do_DELETE = answer
+    do_GET = do_PUT = do_POST = do_HEAD = do_PATCH = do_DELETE = answer
 
 
 class Store(ThreadingHTTPServer):
@@ -130,6 +130,13 @@ class Store(ThreadingHTTPServer):
             self.client.create_bucket(name, project="test")
         return f"{self.scheme}://{name}"
 
+    def change_storage_class(self, path):
+        """As a lifecycle rule does in Cloud Storage. To the emulator, any metadata will do."""
+        bucket, _, key = path.partition("://")[2].partition("/")
+        (blob := self.client.bucket(bucket).blob(key)).metadata = {"class": "NEARLINE"}
+        blob.patch()
+        return blob.updated.timestamp()
+
     def content_type(self, path):
         bucket, _, key = path.partition("://")[2].partition("/")
         if self.scheme == "s3":
@@ -137,16 +144,14 @@ class Store(ThreadingHTTPServer):
         return self.client.bucket(bucket).get_blob(key).content_type
 
 
-def _number_generations(patch):
-    """The emulator's generation is the time in whole seconds, so it would miss a quick rewrite."""
+def _move_updated_with_metadata(patch):
+    """As Cloud Storage does, and its emulator does not."""
     from gcp_storage_emulator.handlers import objects
 
-    make, numbers = objects._make_object_resource, itertools.count(1)
+    def dated(*arguments, change=objects._patch_object):
+        return change(*arguments) | {"updated": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S.%fZ}"}
 
-    def numbered(*arguments, **options):
-        return make(*arguments, **options) | {"generation": str(next(numbers))}
-
-    patch.setattr(objects, "_make_object_resource", numbered)
+    patch.setattr(objects, "_patch_object", dated)
 
 
 @contextmanager
@@ -167,7 +172,7 @@ def running_store(scheme):
         else:
             from gcp_storage_emulator.server import create_server
 
-            _number_generations(patch)
+            _move_updated_with_metadata(patch)
             server = create_server("127.0.0.1", port, in_memory=True)
         server.start()
         _connect.cache_clear()

@@ -19,6 +19,8 @@ class MemoryBucket:
 
     def __init__(self):
         self.objects, self.requests = {}, []
+        self.modified = {}
+        """By key. Without an entry, an object's time is 0."""
         self.before_request = lambda method, key: None
 
     @contextmanager
@@ -40,16 +42,23 @@ class MemoryBucket:
         for key, data in [*self.objects.items()]:
             if key.startswith(prefix):
                 name, slash, _ = key[len(prefix) :].partition("/")
-                found[key if recursive else prefix + name + slash] = FileInfo(len(data), 0)
+                found[key if recursive else prefix + name + slash] = len(data)
         keys = sorted(found)
         keys = keys[bisect_left(keys, token or "") :]
-        return {key: found[key] for key in keys[:PAGE]}, next(iter(keys[PAGE:]), None)
+        page = {key: FileInfo(found[key], self.modified.get(key, 0)) for key in keys[:PAGE]}
+        return page, next(iter(keys[PAGE:]), None)
+
+    def describe(self, bucket, key):
+        self._request("HEAD", key)
+        if key not in self.objects:
+            raise Refused(404)
+        return len(self.objects[key]), None
 
     def get(self, bucket, key, span, version):
         self._request("GET", key)
         if key not in self.objects:
             raise Refused(404)
-        return self.objects[key]
+        return self.objects[key][span.start : span.stop] if span else self.objects[key]
 
     def get_revision(self, bucket, key):
         return storage.Revision(self.get(bucket, key, None, None))

@@ -33,6 +33,8 @@ class Listing:
     reading: ReadOptions
     logs: dict[str, FileInfo] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
+    objects: int = 0
+    """How many a bucket listed, logs or not."""
 
     def add_file(self, path: str, info: FileInfo) -> None:
         name = path.rpartition("/")[2]
@@ -56,6 +58,7 @@ class Listing:
     def add_remote(self, root: str, files: dict[str, FileInfo]) -> None:
         """A bucket has no folders, only common prefixes."""
         names, elsewhere = defaultdict[str, list[str]](list), [self.excluded.rstrip("/") + "/"]
+        self.objects += len(files)
         for path in files:
             folder, _, name = path.rpartition("/")
             names[folder].append(name)

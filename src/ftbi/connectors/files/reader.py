@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...formats.block import Block
-from ...formats.errors import CorruptFileError, TransientReadError
+from ...formats.errors import ArchivedFileError, CorruptFileError, TransientReadError
 from ...formats.files.prebid import PREBID
 from ...formats.lakes.registry import find_lake_format
 from ...formats.log_files import read_file
@@ -28,8 +28,10 @@ from ...schemas.times import AFTER_ALL, BEFORE_ALL, SECOND
 from .. import storage
 from ..source import FUTURE_LIMIT, Batch, Source, SourceReader, Start
 from ..storage import FileInfo, is_remote
-from .discovery import listing_of, logs_in, with_rotations
+from .discovery import listing_of, with_rotations
 from .lake_tables import added_rows
+from .listing import Listing
+from .listing_schedule import ListingSchedule
 from .seen_files import SeenFile, SeenFiles, head_checksum, inode
 from .tail import MAX_LOGS, Lines, LogTailer, Span
 
@@ -73,12 +75,16 @@ def _is_all_late(blocks: Sequence[CheckedBlock], late_before: int) -> bool:
     return bool(times) and all(some.max() < late_before for some in times)
 
 
-def _listing(source: Source) -> dict[str, FileInfo]:
+def _listing(source: Source) -> Listing:
+    """Without empty files."""
     if is_remote(source.address) or os.path.isdir(source.address):
-        found = logs_in(source.address, source.excluded, source.reading)
-    elif not (found := with_rotations(source.address)):
+        found = listing_of(source.address, source.excluded, source.reading)
+    elif logs := with_rotations(source.address):
+        found = Listing(source.excluded, source.reading, logs)
+    else:
         raise InputError(f"{source.address}: no such folder")
-    return {path: info for path, info in found.items() if info.size}
+    found.logs = {path: info for path, info in found.logs.items() if info.size}
+    return found
 
 
 def _poll_interval(source: Source) -> float:
@@ -103,6 +109,7 @@ class FolderReader(SourceReader):
             self.state.setdefault(name, first)
         self._seen, self._listing = SeenFiles(self.state), dict[str, FileInfo]()
         self._read_files_at, self._listed_at = time.monotonic(), 0.0
+        self._schedule, self._unlisted_for = ListingSchedule(), 0.0
         self._log_entries: dict[str, Json] = {}
         self._to_recover: list[str] = []
         self._tailer = LogTailer(source.reading, self.state)
@@ -115,7 +122,7 @@ class FolderReader(SourceReader):
         return super().position
 
     def idle_seconds(self) -> float:
-        return self.state["idle_for"]
+        return 0.0 if self._unlisted_for else self.state["idle_for"]
 
     def recovery_log(self) -> Json:
         logs = self._tailer.recovery_log()
@@ -129,7 +136,7 @@ class FolderReader(SourceReader):
         self.state["promised"] = max(
             self.late_before, (previous_log or {}).get("watermark", BEFORE_ALL)
         )
-        listing = _listing(self.source) if self._to_recover else {}
+        listing = _listing(self.source).logs if self._to_recover else {}
         for path in self._to_recover:
             bounds = self._log_entries[path]
             if path not in listing or not (
@@ -146,10 +153,14 @@ class FolderReader(SourceReader):
 
     def read_into(self, batch: Batch) -> bool:
         time.sleep(interval := _poll_interval(self.source))
+        self._unlisted_for += interval
+        if not self._schedule.begin():
+            return False
+        interval, self._unlisted_for = self._unlisted_for, 0.0
         idle_before, self.state["idle_for"] = self.state["idle_for"], 0.0
-        listed_before = self._listed_at
+        listed_before, high_before = self._listed_at, self.state["high"]
         try:
-            changed, stable = self._list_new()
+            changed, stable, may_lack_files = self._list_new()
             # Until every file has been read, none counts: the watermark would pass its rows.
             with self._tailer.transaction():
                 files = {
@@ -173,13 +184,20 @@ class FolderReader(SourceReader):
             self.state["listed_at"] = self._listed_at
         elif stable:
             self.state["listed_at"] = listed_before
-        self.advance(max(self.state["high"] - self.source.lateness, self.late_before))
+        if not may_lack_files or stable:  # Any file that this listing missed is in the next.
+            high = high_before if may_lack_files else self.state["high"]
+            self.advance(max(high - self.source.lateness, self.late_before))
         self.state["idle_for"] = 0.0 if changed or files else idle_before + interval
         return bool(len(timestamps))
 
-    def _list_new(self) -> tuple[list[str], list[str]]:
-        """The new or changed files; and those to read now, unchanged since the last listing."""
-        listed_at, before, listing = time.time(), self._listing, _listing(self.source)
+    def _list(self) -> Listing:
+        self._schedule.record((found := _listing(self.source)).objects)
+        return found
+
+    def _list_new(self) -> tuple[list[str], list[str], bool]:
+        """The new or changed files; those to read now; and whether the listing may lack a file
+        that came before one of them."""
+        listed_at, before, listing = time.time(), self._listing, self._list().logs
         if unaccounted := self._seen.reconcile(listing, listed_at):
             self.warn(
                 f"{unaccounted:,} files with old times came while the stream was stopped, and "
@@ -190,15 +208,17 @@ class FolderReader(SourceReader):
         self._listed_at = listed_at - _COARSE_FILE_TIMES
         self._tailed = self._tailable(changed)
         appending = {path for path, compressed in self._tailed.items() if not compressed}
-        stable = [
-            path for path in changed if path in appending or before.get(path) == listing[path]
-        ]
+        unchanged = {path for path in changed if before.get(path) == listing[path]}
+        stable = [path for path in changed if path in appending or path in unchanged]
+        may_lack_files = self._schedule.is_paged and len(unchanged) < len(changed)
         if len(stable) < len(changed) and now - self._read_files_at < _WAIT_FOR_WRITERS:
-            return changed, []  # More of this backlog is on its way.
+            return changed, [], may_lack_files  # More of this backlog is on its way.
+        if may_lack_files:  # An object is whole once it is listed, and the next listing is far off.
+            stable = changed
         self._read_files_at = now
         whole = [path for path in stable if path not in self._tailed]
         known = self._seen.aliases(whole, listing) if whole else ()
-        return changed, [path for path in stable if path not in known]
+        return changed, [path for path in stable if path not in known], may_lack_files
 
     def _tailable(self, paths: list[str]) -> dict[str, bool]:
         """Prebid's logs, each with whether it is compressed."""
@@ -208,7 +228,7 @@ class FolderReader(SourceReader):
                 is_log, compressed = (
                     (False, False) if find_lake_format(path) else self._tailer.probe(path)
                 )
-            except CorruptFileError:
+            except (CorruptFileError, ArchivedFileError):
                 continue
             if is_log:
                 tailed[path] = compressed
@@ -247,11 +267,35 @@ class FolderReader(SourceReader):
     def _read(self, path: str) -> _Read:
         if (info := self._listing.get(path)) is None:
             raise TransientReadError(f"{path}: it has gone")
+        # An object that comes later may have any time, as S3 dates an upload by its start.
+        came_later = is_remote(path) and (self.state["listed_at"] or path in self._to_recover)
+        if not came_later and _is_before_start(info, self.state["start"]):
+            return _Read([])
+        known = self._seen.files.get(path)
+        table_was_read = bool(known and known.readable and find_lake_format(path))
+        try:
+            return self._read_new(path, info)
+        except ArchivedFileError as error:
+            self.warn(f"{error}. The stream has gone on without its rows")
+            reason = str(error)
+        except TransientReadError:
+            raise
+        except InputError as error:
+            if table_was_read:
+                raise  # It would be read from its start the next time.
+            reason = str(error)
+        if self._seen.rejected_before.get(path) == info:  # That run has counted it.
+            log.warning("%s", reason)
+            return _Read([], readable=False)
+        rejection = _file_rejection(path, 0, reason.removeprefix(f"{path}: "))
+        return _Read([rejection], readable=table_was_read)
+
+    def _read_new(self, path: str, info: FileInfo) -> _Read:
         known, now = self._seen.files.get(path), int(time.time() * SECOND)
         if path in self._to_recover:
             bounds = self._log_entries[path]
         elif path in self._tailed:
-            bounds = {}
+            return self._read_appended(path, now)[0]
         else:
             piece = added_rows(path, known.info if known and known.readable else None, info)
             bounds = {"size": info.size, "floor": self.late_before, "arrival": now, "piece": piece}
@@ -262,28 +306,11 @@ class FolderReader(SourceReader):
                 bounds["source"] = (
                     f"{path}#{bounds['head']:08x}" if known and known.readable else None
                 )
-        if _is_before_start(info, self.state["start"]):
-            return _Read([])
-        try:
-            source = self.source
-            if not bounds:
-                return self._read_appended(path, now)[0]
-            piece, name = bounds.get("piece"), bounds.get("source")
-            blocks = [*read_file(path, storage.open, source.reading, piece, name)]
-            if name and _is_all_late(blocks, bounds["floor"]):  # An old file that was rewritten.
-                return _Read([_file_rejection(path, -1, _CHANGED)])
-            return _Read(blocks, bounds)
-        except TransientReadError:
-            raise
-        except InputError as error:
-            if known and known.readable and bounds.get("piece"):
-                raise  # A table would be read from its start the next time.
-            if self._seen.rejected_before.get(path) == info:  # That run has counted it.
-                log.warning("%s", error)
-                return _Read([], readable=False)
-            return _Read(
-                [_file_rejection(path, 0, str(error).removeprefix(f"{path}: "))], readable=False
-            )
+        piece, name = bounds.get("piece"), bounds.get("source")
+        blocks = [*read_file(path, storage.open, self.source.reading, piece, name)]
+        if name and _is_all_late(blocks, bounds["floor"]):  # An old file that was rewritten.
+            return _Read([_file_rejection(path, -1, _CHANGED)])
+        return _Read(blocks, bounds)
 
     def _accept(self, path: str, read: _Read, batch: Batch) -> np.ndarray:
         """Returns the accepted timestamps, clamped to the file's arrival."""
@@ -324,9 +351,9 @@ class FolderReader(SourceReader):
             if path not in self._tailed:
                 return list(islice(read_file(path, storage.open, source.reading), 3)), True
             read, ended = self._read_appended(path, 0, _SAMPLED_BYTES)
-        except TransientReadError:
-            raise
         except InputError as error:
+            if isinstance(error, TransientReadError) and not isinstance(error, ArchivedFileError):
+                raise
             return [_file_rejection(path, 0, str(error))], True
         for checked in read.blocks[:1]:
             checked.stats.formats[PREBID.name] = 1
@@ -334,7 +361,7 @@ class FolderReader(SourceReader):
 
     @staticmethod
     def first_position(source: Source, start: Start) -> Json:
-        listed_at, listing, known = time.time(), _listing(source), SeenFiles({})
+        listed_at, listing, known = time.time(), _listing(source).logs, SeenFiles({})
         if start != "now":
             return {} if start == "earliest" else {"start": start}
         known.files = {path: SeenFile(info, inode(path)) for path, info in listing.items()}
@@ -346,33 +373,32 @@ class FolderReader(SourceReader):
         ends = reader._tailer.to_json()
         return known.to_json(AFTER_ALL, listed_at) | ends | {"listed_at": listed_at}
 
+    def _sample_new(self) -> list[CheckedBlock]:
+        self._seen.reconcile(listing := (found := self._list()).logs, time.time())
+        changed = sorted(
+            path
+            for path, info in listing.items()
+            if self._seen.is_new(path, info) and not _is_before_start(info, self.state["start"])
+        )
+        self._tailed = self._tailable(some := changed[:: len(changed) // _SAMPLED_FILES + 1])
+        with self._tailer.transaction():
+            firsts = {path: self._first_blocks(path) for path in some}
+        self._seen.files |= {p: SeenFile(listing[p]) for p, (_, enough) in firsts.items() if enough}
+        if blocks := [checked for first, _ in firsts.values() for checked in first]:
+            blocks[0].stats.skipped.update(found.skipped)
+        return blocks
+
     @staticmethod
     def sample(source: Source) -> Generator[list[CheckedBlock]]:
         reader = FolderReader(source, source.first_position)
         while True:
             blocks = []
-            try:
-                reader._seen.reconcile(listing := _listing(source), time.time())
-                changed = sorted(
-                    path
-                    for path, info in listing.items()
-                    if reader._seen.is_new(path, info)
-                    and not _is_before_start(info, reader.state["start"])
-                )
-                reader._tailed = reader._tailable(
-                    some := changed[:: len(changed) // _SAMPLED_FILES + 1]
-                )
-                for path in some:
-                    first, is_enough = reader._first_blocks(path)
-                    blocks += first
-                    if is_enough:
-                        reader._seen.files[path] = SeenFile(listing[path])
-                HEALTH.report_recovery(SOURCE)
-            except (InputError, OSError) as error:
-                HEALTH.report_failure(SOURCE, str(error))
-            if blocks and (is_remote(source.address) or os.path.isdir(source.address)):
-                found = listing_of(source.address, source.excluded, source.reading)
-                blocks[0].stats.skipped.update(found.skipped)
+            if reader._schedule.begin():
+                try:
+                    blocks = reader._sample_new()
+                    HEALTH.report_recovery(SOURCE)
+                except (InputError, OSError) as error:
+                    HEALTH.report_failure(SOURCE, str(error))
             if blocks:
                 yield blocks
             yield []

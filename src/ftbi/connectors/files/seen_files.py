@@ -1,7 +1,7 @@
 """Which of a folder's files have been read, in constant space.
 
 A position names the newest files, and those with auctions that are still buffered. Of the rest it
-keeps the newest time, their number and a digest, which are checked against the next listing.
+keeps a summary, which is checked against the next listing.
 """
 
 import os
@@ -10,12 +10,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from ...formats.errors import open_monitored, wrap_read_errors
+from ...formats.errors import ArchivedFileError, open_monitored, wrap_read_errors
 from ...formats.files.format import HEAD_BYTES
 from ...schemas.records import Json
 from ...schemas.times import BEFORE_ALL
 from .. import storage
 from ..storage import FileInfo, is_remote
+from .older_files import recognize, summarize
 
 _MAX_NAMED = 32
 _FORGET_AFTER = 3600.0
@@ -34,18 +35,20 @@ class SeenFile:
 
     def begins_as_read(self, path: str) -> bool | None:
         """False if another file has taken its name, and None if that is not known."""
-        return None if self.head is None else self.head[1] == head_checksum(path, self.head[0])
+        try:
+            return None if self.head is None else self.head[1] == head_checksum(path, self.head[0])
+        except ArchivedFileError:
+            return None
 
 
-def _stat(path: str) -> os.stat_result | None:
-    try:
-        return None if is_remote(path) else os.stat(path)
-    except OSError:
-        return None
+def _current_form(path: str, saved: FileInfo, listed: FileInfo | None) -> FileInfo:
+    """Earlier releases dated a Cloud Storage object by its metadata's last change.
 
-
-def _digest(files: Iterable[tuple[str, FileInfo]]) -> int:
-    return sum(zlib.crc32(os.fsencode(f"{os.path.basename(p)} {info.size}")) for p, info in files)
+    An object that replaced it would have been created after that.
+    """
+    if listed and path.startswith("gs://") and listed.size == saved.size:
+        return listed if listed.modified <= saved.modified else saved
+    return saved
 
 
 class SeenFiles:
@@ -65,6 +68,11 @@ class SeenFiles:
 
     def reconcile(self, listing: Mapping[str, FileInfo], now: float) -> int:
         """Update from a listing. Returns the number of old files that it cannot account for."""
+        if self._first_listing:
+            for path, file in self.files.items():
+                file.info = _current_form(path, file.info, listing.get(path))
+            for path, saved in self.rejected_before.items():
+                self.rejected_before[path] = _current_form(path, saved, listing.get(path))
         # A folder that was copied while the stream was stopped has new times throughout.
         copied = self._first_listing and all(
             listing.get(p) != f.info for p, f in self.files.items()
@@ -86,16 +94,10 @@ class SeenFiles:
         return unaccounted
 
     def _reconcile_older(self, listing: Mapping[str, FileInfo]) -> int:
-        older, self._older = self._older or {}, None
-        old = {
-            p: v for p, v in listing.items() if v.modified <= older["until"] and p not in self.files
-        }
-        if (len(old), _digest(old.items())) != (older["count"], older["digest"]):
-            # Some were removed, or were moved in with their old times, which ctime shows.
-            since = older["listed_at"]
-            old = {p: v for p, v in old.items() if not ((f := _stat(p)) and f.st_ctime > since)}
+        unnamed = {path: info for path, info in listing.items() if path not in self.files}
+        (old, unaccounted), self._older = recognize(self._older or {}, unnamed), None
         self.files |= {path: SeenFile(info) for path, info in old.items()}
-        return max(len(old) - older["count"], 0)
+        return unaccounted
 
     def is_new(self, path: str, info: FileInfo) -> bool:
         return path not in self.files or self.files[path].info != info
@@ -128,13 +130,8 @@ class SeenFiles:
                 named[path] |= {"readable": file.readable, "head": file.head}
             elif not file.missing_since:
                 older.append((path, file.info))
-        summary = older and {
-            "until": older[0][1].modified,
-            "count": len(older),
-            "digest": _digest(older),
-            "listed_at": listed_at,
-        }
-        return {"files": named, "older_files": summary or self._older}
+        summary = summarize(older, listed_at) if older else self._older
+        return {"files": named, "older_files": summary}
 
 
 def head_checksum(path: str, size: int) -> int:
@@ -144,4 +141,7 @@ def head_checksum(path: str, size: int) -> int:
 
 
 def inode(path: str) -> int:
-    return found.st_ino if (found := _stat(path)) else 0
+    try:
+        return 0 if is_remote(path) else os.stat(path).st_ino
+    except OSError:
+        return 0

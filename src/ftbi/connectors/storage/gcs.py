@@ -58,7 +58,8 @@ class Backend:
             bucket, prefix=prefix, delimiter=None if recursive else "/", page_token=token, **_ONCE
         )
         page = next(blobs.pages)
-        found = {blob.name: FileInfo(blob.size, blob.updated.timestamp()) for blob in page}
+        # Not `updated`, which also moves with the metadata, as when the storage class changes.
+        found = {blob.name: FileInfo(blob.size, blob.time_created.timestamp()) for blob in page}
         return found | dict.fromkeys(page.prefixes, FileInfo(0, 0)), blobs.next_page_token
 
     def describe(self, bucket: str, key: str) -> tuple[int, Any]:

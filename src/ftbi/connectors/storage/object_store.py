@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, BinaryIO, NamedTuple, Protocol, TypeVar
 
+from ...formats.errors import ARCHIVED_ERRNO
+
 Result = TypeVar("Result")
 
 BACKOFF_SECONDS = (0.1, 0.3, 1.0, 2.0, 4.0)
@@ -50,13 +52,13 @@ class _PreconditionFailed(OSError):
 
 
 class Failure(NamedTuple):
-    """What a client's exception means. The status is HTTP's, or one of the two below."""
+    """What a client's exception means. The status is HTTP's, or one of those below."""
 
     status: int
     message: str
 
 
-NO_RESPONSE, NOT_SENT = 599, 0
+NO_RESPONSE, NOT_SENT, ARCHIVED = 599, 0, 1
 _MAY_BE_CREDENTIALS = NOT_SENT, 400, 401, 403
 
 
@@ -184,6 +186,8 @@ class ObjectStore:
     def _error(self, path: str, failure: Failure, bucket_level: bool) -> OSError:
         if failure.status == 412:
             return _PreconditionFailed(errno.EIO, "it was replaced while it was being read", path)
+        if failure.status == ARCHIVED:
+            return OSError(ARCHIVED_ERRNO, failure.message, path)
         if failure.status != 404:
             return OSError(errno.EIO, " ".join(failure.message.split())[:300], path)
         if bucket_level:

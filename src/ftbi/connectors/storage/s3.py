@@ -8,6 +8,7 @@ from botocore import exceptions
 from botocore.config import Config
 
 from .object_store import (
+    ARCHIVED,
     CACHE_CONTROL,
     CONNECT_SECONDS,
     MAX_CONNECTIONS,
@@ -105,6 +106,8 @@ class Backend:
         if isinstance(error, exceptions.ClientError):
             details = error.response.get("Error", {})
             status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", NO_RESPONSE)
+            if details.get("Code") == "InvalidObjectState":  # A 403, like a lack of permission.
+                return Failure(ARCHIVED, "the object is archived; restore it in S3 first")
             message = f"S3 answered {status}: {details.get('Message') or details.get('Code')}"
             return Failure(503 if details.get("Code") in _TRANSIENT_CODES else status, message)
         if isinstance(error, exceptions.NoCredentialsError):
