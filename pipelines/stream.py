@@ -10,6 +10,7 @@ from apache_beam.options.pipeline_options import PipelineOptions, StandardOption
 from ..connectors.kafka.clients import is_kafka
 from ..connectors.polling import WATERMARK_STEP
 from ..connectors.source import Source
+from ..connectors.status import expect_statuses
 from ..monitoring.health import log
 from ..monitoring.shutdown import shutdown_on_signals
 from ..runtime.migrations.position import migrate_bookmark
@@ -84,6 +85,7 @@ def stream(
     show: OnSelections,
 ) -> Counter[str]:
     """Run until it is stopped. Returns the pipeline's counters."""
+    expect_statuses(destination.open(), readers)
     if local := is_in_process(options):
         build_in_process(pipeline := new_pipeline(options), source, destination, bookmark, show)
     else:

@@ -1,5 +1,6 @@
 """The DoFns that write a stream's outputs. They need no shuffle, which the local runner lacks."""
 
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import apache_beam as beam
 from ..connectors.addresses import open_selections, open_sink
 from ..connectors.kafka.sink import JAVA_PARTITIONER
 from ..connectors.sink import Sink
+from ..connectors.status import StatusMarker, StatusWriter
 from ..monitoring.health import HEALTH
 from ..prebid.updater import FloorsUpdater
 from ..runtime.changelog import StateChanges
@@ -19,6 +21,7 @@ from ..runtime.migrations.position import is_rereading
 from ..schemas.errors import InputError
 from ..schemas.outputs import Output, Rejections, Selections
 from ..schemas.records import Json, Selection
+from ..schemas.status import ReaderStatus
 
 _MAX_BUFFERED = 10_000
 
@@ -46,17 +49,22 @@ class WriteStreamFn(beam.DoFn):
 
     def __init__(self, destination: Destination, may_rewind: bool = True) -> None:
         self._to, self._may_rewind = destination, may_rewind
+        self._job_started = time.time()
 
     def setup(self) -> None:
         self._sink = self._to.open()
+        self._status_writer = StatusWriter(self._sink, self._job_started)
 
     def start_bundle(self) -> None:
         self._outputs: list[Output] = []
         self._selections: dict[str, Selection] = {}
+        self._statuses: list[ReaderStatus] = []
 
     def process(self, element: Any) -> None:  # type: ignore[override]
         if isinstance(element, Selections):
             self._selections |= {record["publisher"]: record for record in element.records}
+        elif isinstance(element, StatusMarker):
+            self._statuses.append(element.status)
         else:
             self._outputs.append(element)
         if len(self._outputs) >= _MAX_BUFFERED:
@@ -73,13 +81,16 @@ class WriteStreamFn(beam.DoFn):
             HEALTH.record_outputs(self._outputs)
         if selections:
             self._notify_listeners(selections)
-        self._outputs, self._selections = [], {}
+        if self._statuses:  # Last, as a status says that all before it has been written.
+            self._sink.check_owner(self._to.owner)
+            self._status_writer.write(self._statuses)
+        self._outputs, self._selections, self._statuses = [], {}, []
 
     def _is_current(self, selection: Selection) -> bool:
         stored = self._may_rewind and self._sink.read_selection(selection["publisher"])
         return not stored or any(
-            selection[time] >= datetime.fromisoformat(stored[time])
-            for time in ("timestamp", "settled")
+            selection[name] >= datetime.fromisoformat(stored[name])
+            for name in ("timestamp", "settled")
         )
 
     def _notify_listeners(self, selections: list[Selection]) -> None:
@@ -108,6 +119,8 @@ class WriteAndCheckpointFn(WriteStreamFn):
     def process(self, element: Any) -> None:
         if isinstance(element, StateChanges):
             self._checkpointer.apply(element)
+        elif isinstance(element, StatusMarker):
+            super().process(element)
         elif isinstance(element, WriteAhead):
             self._checkpointer.write_ahead(element)
             if element.rejected:

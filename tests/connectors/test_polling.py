@@ -6,6 +6,7 @@ from ftbi import Settings
 from ftbi.connectors import addresses, polling
 from ftbi.connectors.files import reader as folder_reader
 from ftbi.connectors.source import Source, SourceReader
+from ftbi.connectors.status import StatusMarker
 from ftbi.engine.rows import Rows
 from ftbi.formats.options import ReadOptions
 from ftbi.formats.tables import record_blocks
@@ -26,10 +27,16 @@ def arrive(folder, number):
     write_csv(folder / ".part", rows).rename(folder / f"{number}.csv")
 
 
+def messages(poll):
+    """Statuses aside."""
+    decoded = (decode(data) for _, data in poll.elements)
+    return [message for message in decoded if not isinstance(message, StatusMarker)]
+
+
 def counts(poller):
     """Rows read, sent and rejected in a few polls."""
     polls = [poller.poll() for _ in range(3)]
-    sent = b"".join(decode(data).rows for poll in polls for _, data in poll.elements)
+    sent = b"".join(chunk.rows for poll in polls for chunk in messages(poll))
     read = sum(poll.batch.read for poll in polls)
     rejected = sum(len(poll.rejected) for poll in polls)
     assert polls[-1].position == poller.position
@@ -92,8 +99,8 @@ def test_a_clusters_watermark_stays_just_short_of_the_readers(tmp_path, monkeypa
     monkeypatch.setattr(addresses, "FolderReader", OneAuctionReader)
     source = Source(address=str(tmp_path), reading=ReadOptions.of(Settings()))
     poll = polling.ClusterPoller(source, "{}", 0, 1).poll()
-    ((_, data),) = poll.elements
-    assert poll.watermark == decode(data).watermark == to_micros(START) - 1000
+    (chunk,) = messages(poll)
+    assert poll.watermark == chunk.watermark == to_micros(START) - 1000
 
 
 def test_a_local_poller_writes_ahead_and_checkpoints_only_what_has_changed(tmp_path, monkeypatch):
@@ -102,9 +109,7 @@ def test_a_local_poller_writes_ahead_and_checkpoints_only_what_has_changed(tmp_p
     monkeypatch.setattr(polling, "_MAX_CHECKPOINT_SECONDS", 0)
     source = Source(address=str(tmp_path), reading=ReadOptions.of(Settings()))
     poller = polling.LocalPoller(source, {}, [])
-    (ahead, _chunk, barrier), idle = (
-        [decode(data) for _, data in poller.poll().elements] for _ in range(2)
-    )
+    (ahead, _chunk, barrier), idle = (messages(poller.poll()) for _ in range(2))
     assert ahead.bookmark["since_snapshot"]["done"]
     assert isinstance(barrier, Barrier) and barrier.elements == 1
     assert idle == [WriteAhead({}, [])]

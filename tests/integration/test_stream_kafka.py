@@ -4,12 +4,14 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pytest
 from confluent_kafka import Producer
 
+from ftbi.connectors.kafka.selections import KafkaSelectionReader
 from ftbi.connectors.results.folder import Run
 from tests.support.logs import auctions, ftbi, replay, rows_counted, write_csv
 from tests.support.nights import cut_at, night, report
@@ -179,7 +181,7 @@ def test_flink_through_a_lost_taskmanager_a_savepoint_and_a_broker_restart(flink
             "location"
         ]
         assert process.wait() == 0
-    before = len(topic.history("decisions"))
+    before, restored_at = len(topic.history("decisions")), time.time()
     topic.send(ROWS[6000:9000], busy)
     with running(*command, f"--savepoint_path={savepoint}") as process:
         until(lambda: topic.used() > 8500, process)
@@ -192,6 +194,15 @@ def test_flink_through_a_lost_taskmanager_a_savepoint_and_a_broker_restart(flink
             min(d["timestamp"] for d in topic.history("decisions")[before:])
             > ROWS[5000]["timestamp"].isoformat()
         )
+
+        def has_reported():
+            """Both readers of the restored job, through every worker."""
+            followed.refresh()
+            age = next(followed.metrics()).samples[0].value
+            return time.time() - age > restored_at and not followed.problems()
+
+        followed = KafkaSelectionReader(topic.address, None)
+        until(has_reported, process)
 
         def metrics():
             vertices = flink.rest(f"/jobs/{flink.job()}")["vertices"]
@@ -213,13 +224,14 @@ def test_flink_through_a_lost_taskmanager_a_savepoint_and_a_broker_restart(flink
 
 def test_a_finite_stream_on_flink_flushes_the_replays_forecasts_into_a_folder(flink, tmp_path):
     topic, forecast, live = Topic(flink, 3), ("--policy=forecast", "--delay=10m"), tmp_path / "live"
-    topic.send(ROWS, [0, 1, 2])
+    topic.send([None] * 3 + ROWS, [0, 1, 2])
     command = "stream", "--from", topic.address, "--to", live, "--readers=2", "--stop-after-idle=2s"
     options = *forecast, *LATENESS, *flink.flink("--max_bundle_time_mills=20")
     with running(*command, *options) as process:
         assert process.wait() == 0
     replayed = replay(tmp_path, ROWS, *forecast)
     assert_same_results(live, replayed)
+    assert Run(live).skipped == {"tombstones": 3}  # Two for one reader, and one for the other.
     ours, theirs = (
         {name: s["forecast"] for name, s in Run(folder).selections().items()}
         for folder in (live, replayed)

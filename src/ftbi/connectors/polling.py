@@ -4,7 +4,9 @@ import json
 import time
 from typing import NamedTuple
 
-from ..monitoring.health import HEALTH
+from msgspec.structs import replace
+
+from ..monitoring.health import HEALTH, Health
 from ..monitoring.shutdown import SHUTDOWN
 from ..runtime.changelog import StateChanges
 from ..runtime.checkpoints import Barrier, Marker, WriteAhead
@@ -12,8 +14,10 @@ from ..runtime.elements import NO_PUBLISHER, Element, encode
 from ..runtime.heartbeats import Heartbeats
 from ..runtime.learned import LearnedState
 from ..schemas.chunks import Chunk
+from ..schemas.outputs import Rejections
 from ..schemas.records import Json, Rejection
 from ..schemas.times import BEFORE_ALL, SECOND
+from . import status
 from .addresses import open_reader
 from .results.learned import learned_states
 from .source import Batch, Source, SourceReader
@@ -25,6 +29,7 @@ _MAX_LINGER_SECONDS = 1.5
 _MIN_CHECKPOINT_SECONDS, _MAX_CHECKPOINT_SECONDS, _CHECKPOINT_BACKOFF = 2.0, 60.0, 10
 """Checkpoints are ten times as far apart as the last one took, within these bounds."""
 _MAX_EPOCH_ROWS = 2_000_000
+_FAILING = "the source or the sink is failing; the worker's log says why"
 
 
 class Poll(NamedTuple):
@@ -58,8 +63,10 @@ class ClusterPoller:
         self._heartbeats, self._opened_at = Heartbeats(source.settings), time.monotonic()
         self._lingering: Batch | None = None
         self._sent_watermark, self._sent_at = BEFORE_ALL, -_MAX_LINGER_SECONDS
+        self._index, self._readers, self.reader.health = index, readers, Health()
 
     def poll(self) -> Poll:
+        failed_at = HEALTH.failed_at
         batch, self._lingering = self.reader.poll(self._lingering), None
         self.reader.reset_recovery_log()
         # Flink fires a timer only once the watermark is past it.
@@ -77,8 +84,28 @@ class ClusterPoller:
         ]
         if ending:
             elements += (encode(*heartbeat) for heartbeat in self._heartbeats.flush())
+        self.reader.health.record_outputs([Rejections(batch.rejected)])
+        elements += self._status_if_due(HEALTH.failed_at > failed_at, ending)
         self.position = self.reader.position
         return Poll(batch, elements, batch.rejected, watermark, None if ending else self.position)
+
+    def _status_if_due(self, has_failed: bool, ending: bool) -> list[Element]:
+        sequence, sent_at = self.reader.state.get("status", (0, 0))
+        if abs(time.time() - sent_at) < status.INTERVAL_SECONDS and not ending:
+            return []
+        # Failures go to the process's HEALTH, where another reader's success can clear them.
+        shared = HEALTH.problems() or [_FAILING] * has_failed
+        current = replace(
+            status.status_of(self.reader, [*shared, *self.reader.health.problems()], ending),
+            reader=self._index,
+            readers=self._readers,
+            on_cluster=True,
+            sequence=sequence + 1,
+            running_seconds=time.monotonic() - self._opened_at,
+            keys_sent=1 if self._index else status.CLUSTER_KEYS,
+        )
+        self.reader.state["status"] = current.sequence, current.time
+        return status.status_elements(current)
 
 
 class LocalPoller:
@@ -95,6 +122,8 @@ class LocalPoller:
         self._heartbeats = Heartbeats(source.settings)
         self._outbox: list[Element] = []
         self._sent = 0
+        # The first status waits for this or a checkpoint, so that a crash loop writes none.
+        self._status_due, self._has_reported = self._opened_at + status.INTERVAL_SECONDS, False
         for state in snapshot:
             self._heartbeats.track_restored(state)
             self._send(state.publisher, state)
@@ -115,11 +144,14 @@ class LocalPoller:
                 self._send(publisher, chunk)
             ending = _is_idle(reader, self._opened_at)
         # Until recovery has caught up, the sink has newer results than the cells do.
-        if not reader.recovering and (ending or self._checkpoint_is_due()):
+        if checkpoint := not reader.recovering and (ending or self._checkpoint_is_due()):
             self._end_epoch()
             # A flush follows the last checkpoint, so that a restart starts from before it.
             for publisher, chunk in self._heartbeats.flush() if ending else ():
                 self._send(publisher, chunk)
+        is_first = checkpoint and not self._has_reported
+        if ending or is_first or time.monotonic() >= self._status_due:
+            self._send_status(ending)
         elements, self._outbox = self._outbox, []
         self.position = str(int(self.position) + 1)
         return Poll(batch, elements, [], reader.watermark, None if ending else self.position)
@@ -127,6 +159,12 @@ class LocalPoller:
     def _send(self, publisher: str, message: Chunk | StateChanges | LearnedState) -> None:
         self._outbox.append(encode(publisher, message))
         self._sent += 1
+
+    def _send_status(self, ending: bool) -> None:
+        self._outbox += status.status_elements(
+            status.status_of(self.reader, HEALTH.problems(), ending)
+        )
+        self._status_due, self._has_reported = time.monotonic() + status.INTERVAL_SECONDS, True
 
     def _mark(self, marker: Marker) -> None:
         self._outbox.append(encode(NO_PUBLISHER, marker))

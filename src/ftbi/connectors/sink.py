@@ -8,6 +8,7 @@ from ..runtime.checkpoints import CheckpointStore
 from ..schemas.errors import InputError
 from ..schemas.outputs import Output
 from ..schemas.records import Json
+from ..schemas.status import ReaderStatus, Statuses
 
 
 def fenced(address: str) -> InputError:
@@ -26,3 +27,7 @@ class Sink(CheckpointStore, Protocol):
     def read_selection(self, publisher: str) -> Json | None: ...
 
     def write(self, outputs: Sequence[Output]) -> None: ...
+
+    def read_statuses(self) -> Statuses: ...
+
+    def write_statuses(self, statuses: Sequence[ReaderStatus]) -> None: ...

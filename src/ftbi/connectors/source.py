@@ -36,6 +36,7 @@ _LIMIT_REACHED = (
     f"A reader has seen {MAX_PUBLISHERS:,} publishers, and rejects the rows of any others. If "
     "some are made up, or if you have more, name yours in --publishers"
 )
+_AT_LIMIT = "it has reached its limit on publishers, and rejects new ones; see --publishers"
 _NUMBERS = re.compile(r"(?<![^\W\d])[\d,.%+-]{2,}|^\d")
 
 Start = int | Literal["earliest", "now"]
@@ -114,6 +115,9 @@ class SourceReader(ABC):
         self.state["version"] = POSITION_VERSION
         self._stats, self._absent, self._read_at = ReadStats(), set[int](), time.monotonic()
         self._limit = PublisherLimit(self.state, source.reading.publishers)
+        self._is_at_limit = False
+        self.health = HEALTH
+        """Where its polls are recorded. Readers that share a process each need their own."""
 
     @property
     def position(self) -> str:
@@ -133,6 +137,10 @@ class SourceReader(ABC):
         """The bookmark's fields that the report shows."""
         names = "warnings", "passed_over", "adjusted"
         return {name: self.state[name] for name in names if name in self.state}
+
+    def problems(self) -> list[str]:
+        """Beyond those of its `health`."""
+        return [_AT_LIMIT] if self._is_at_limit else []
 
     def surroundings(self, log: str, now: int) -> Surroundings:
         """For the admission of a log's or a partition's next rows."""
@@ -174,6 +182,7 @@ class SourceReader(ABC):
                 auctions.timestamps < self.state["start"]
             )
             if self._limit.enforce(checked):
+                self._is_at_limit = True
                 self.warn(_LIMIT_REACHED)
             for absent in {*auctions.absent} - self._absent if checked.usable.any() else ():
                 self._absent.add(absent)
@@ -211,8 +220,8 @@ class SourceReader(ABC):
             self._read_at = time.monotonic()
         skipped = batch.skipped - skipped
         self.state["passed_over"] = dict(skipped + Counter(self.state["passed_over"]))
-        HEALTH.counts.update(skipped)
-        HEALTH.record_poll(batch.read - read, self.watermark, has_backlog)
+        self.health.counts.update(skipped)
+        self.health.record_poll(batch.read - read, self.watermark, has_backlog)
         return batch
 
     @abstractmethod

@@ -23,9 +23,11 @@ from ...schemas.outputs import (
 from ...schemas.records import defaults
 from ..results.folder import latest_lifts, write_stream_manifest
 from ..results.folder_sink import FolderSink
+from ..results.statuses import cluster_summary
 from ..results.writer import new_file_name, write_records
 from .clients import Cluster
 from .sink import last_bookmark
+from .statuses import read_statuses
 
 _LIFTS_AT_ONCE = 10_000
 """Bounds the memory. A reader of the copy drops any superseded records that remain."""
@@ -97,7 +99,7 @@ def copy_results(
         "Retention has taken some rejected rows, so more were rejected than is shown"
     ] * lost
     write_stream_manifest(folder, bookmark, warnings=warnings)
-    FolderSink(str(folder)).save_bookmark(bookmark)
+    FolderSink(str(folder)).save_bookmark(bookmark | cluster_summary(read_statuses(cluster)))
     for kind in kinds:
         (folder / kind).mkdir()
         with (folder / new_file_name(kind)).open("wb") as stream:

@@ -1,6 +1,6 @@
 """A stream's output topics: PREFIX.decisions, .lift, .rejected and .selection, as keyed JSON.
 
-PREFIX.bookmark and PREFIX.snapshot are the stream's own. The first has one partition, so it puts
+PREFIX.bookmark, .snapshot and .status are the stream's own. The first has one partition, so it puts
 streams in order: the one whose claim is the latest owns the prefix.
 """
 
@@ -20,12 +20,14 @@ from ...runtime.checkpoints import Segment
 from ...schemas.errors import InputError
 from ...schemas.outputs import DECISIONS, LIFT, REJECTED, SELECTION, Output
 from ...schemas.records import Json, to_json
+from ...schemas.status import ReaderStatus, Statuses
 from ..sink import fenced
 from .clients import STARTUP_TIMEOUT, Cluster, Unavailable
 from .encoding import MAX_MESSAGE_BYTES, messages
 from .reconnect import ConnectionWatchdog, ReconnectingConsumer
+from .statuses import BOOKMARK, STATUS, read_statuses, status_message
 
-BOOKMARK, _SNAPSHOT = "bookmark", "snapshot"
+_SNAPSHOT = "snapshot"
 _CLAIM = b"claim"
 # Kafka never compacts or deletes the segment that it is writing, so these keep that small.
 _SMALL_SEGMENTS = {"segment.bytes": str(64 << 20)}
@@ -36,6 +38,7 @@ _TOPICS = {
     SELECTION: (-1, _COMPACTED),
     REJECTED: (-1, {}),
     BOOKMARK: (1, _COMPACTED),
+    STATUS: (1, _COMPACTED),
     _SNAPSHOT: (
         1,
         {
@@ -59,7 +62,8 @@ def last_bookmark(cluster: Cluster, before: int | None = None) -> Json | None:
         found = [
             json.loads(zlib.decompress(message.value() or b""))
             for message in cluster.read(topic, [0], last)
-            if message.key() != _CLAIM and (before is None or (message.offset() or 0) < before)
+            if message.key() == BOOKMARK.encode()
+            and (before is None or (message.offset() or 0) < before)
         ]
         if found:
             return max(reversed(found), key=lambda bookmark: int(bookmark.get("owner", -1)))
@@ -89,6 +93,7 @@ class KafkaSink:
         self._failure: KafkaError | KafkaException | None = None
         self._selected: dict[str, Json] | None = None
         self._claim: int | None = None
+        self._status_kind: str | None = None
         self._checked_until, self._checked_at = 0, -_CHECK_EVERY
 
     def _topic(self, kind: str) -> str:
@@ -109,7 +114,10 @@ class KafkaSink:
         for name, outcome in made.items():
             error = outcome.exception()
             if error and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
-                raise InputError(f"cannot create the topic {name}: {self._cluster.explain(error)}")
+                reason = f"cannot create the topic {name}: {self._cluster.explain(error)}"
+                if name != self._topic(STATUS):
+                    raise InputError(reason)
+                log.info("statuses go to %s, as ftbi %s", self._topic(BOOKMARK), reason)
         self._claim = self._append(BOOKMARK, _CLAIM, [zlib.compress(b"{}")])
         return str(self._claim)
 
@@ -176,6 +184,16 @@ class KafkaSink:
         partitions = self._cluster.topics(self._cluster.admin()).get(topic, [])
         values = map(Message.value, self._cluster.messages(topic, partitions))
         return {record["publisher"]: record for record in map(json.loads, filter(None, values))}
+
+    def read_statuses(self) -> Statuses:
+        return HEALTH.retry(SINK, lambda: read_statuses(self._cluster), Unavailable)
+
+    def write_statuses(self, statuses: Sequence[ReaderStatus]) -> None:
+        if self._status_kind is None:
+            cluster = self._cluster
+            topics = HEALTH.retry(SINK, lambda: cluster.topics(cluster.admin()), Unavailable)
+            self._status_kind = STATUS if self._topic(STATUS) in topics else BOOKMARK
+        self._deliver([_Outgoing(self._status_kind, [*map(status_message, statuses)], partition=0)])
 
     def write(self, outputs: Sequence[Output]) -> None:
         outgoing = [_Outgoing(kind, list(some)) for kind, some in messages(outputs)]

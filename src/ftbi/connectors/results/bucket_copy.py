@@ -14,6 +14,7 @@ from .. import storage
 from ..storage.atomic import write_json
 from ..storage.globs import fixed_start, matching
 from .folder import BOOKMARK, MANIFEST, REPORTS, STREAM, Run, manifest_from
+from .statuses import STATUS_FOLDER
 
 _AT_ONCE, _MAX_ROUNDS = 16, 20
 _HEAD = 1024
@@ -66,6 +67,7 @@ def _copy_from_bucket(address: str, kinds: tuple[str, ...], folder: Path) -> Non
     write_json(folder / MANIFEST, manifest)
     if is_stream := manifest.get("status") == STREAM:
         _fetch_selection(f"{address}/{BOOKMARK}", folder / BOOKMARK)
+        _copy_records(address, folder, STATUS_FOLDER, changing=False)
     for kind in kinds:
         _copy_records(address, folder, kind, is_stream)
 

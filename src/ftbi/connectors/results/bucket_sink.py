@@ -19,11 +19,13 @@ from ...runtime.checkpoints import Segment
 from ...schemas.errors import InputError
 from ...schemas.outputs import DECISIONS, LIFT, SELECTION, Output
 from ...schemas.records import Json, to_json
+from ...schemas.status import ReaderStatus, Statuses
 from .. import storage
 from ..floors_history import file_name
 from ..sink import fenced
 from .folder import BOOKMARK, MANIFEST, PREFIX, RECORD_FOLDERS, REPORTS, STREAM, manifest_from
 from .folder_sink import LARGE_FILE, PROVISIONAL, SNAPSHOT, FolderSink
+from .statuses import StatusFiles, status_file
 
 Result = TypeVar("Result")
 
@@ -116,6 +118,14 @@ class BucketSink:
             return json.loads(self._read(f"{SELECTION}/{file_name(publisher)}") or b"null")
         except ValueError:
             return None
+
+    def read_statuses(self) -> Statuses:
+        read = StatusFiles(self._address).read
+        return HEALTH.retry(SINK, read, OSError) if self._owner else read()
+
+    def write_statuses(self, statuses: Sequence[ReaderStatus]) -> None:
+        for status in statuses:
+            self._put(status_file(status), status.to_json())
 
     def write(self, outputs: Sequence[Output]) -> None:
         self._local.write(outputs)

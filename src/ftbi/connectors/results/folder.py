@@ -30,6 +30,7 @@ from .. import storage
 from ..storage.atomic import json_file
 from .lineage import Lineage
 from .money_unit import currency_of, is_cpm
+from .statuses import StatusFiles, cluster_summary
 
 FORMAT_VERSION = 1
 MANIFEST, BOOKMARK = "manifest.json", "bookmark.json"
@@ -168,6 +169,8 @@ class Run:
         self.folder, self.manifest, self.name = folder, manifest, name or str(folder)
         self.is_stream = manifest["status"] == STREAM
         bookmark = (read_bookmark(folder) if self.is_stream else None) or {}
+        if self.is_stream:
+            bookmark |= cluster_summary(StatusFiles(str(folder)).read())
         self.warnings: list[str] = [*manifest.get("warnings", ()), *bookmark.get("warnings", ())]
         self._stored = bookmark or manifest
         counts: dict[str, int] = manifest.get("not_auctions") or bookmark.get("passed_over", {})

@@ -21,6 +21,7 @@ from ...runtime.checkpoints import Segment
 from ...schemas.errors import InputError
 from ...schemas.outputs import DECISIONS, LIFT, SELECTION, Decisions, Lifts, Output, Selections
 from ...schemas.records import Json, Lift, defaults, schema_json, to_json
+from ...schemas.status import ReaderStatus, Statuses
 from ..floors_history import file_name
 from ..sink import fenced
 from ..storage.atomic import atomic_write
@@ -35,6 +36,7 @@ from .folder import (
     write_stream_manifest,
 )
 from .locking import locked_for_run
+from .statuses import StatusFiles, status_file
 from .writer import new_file_name, write_records
 
 SNAPSHOT = "snapshot"
@@ -104,6 +106,13 @@ class FolderSink:
             return json.loads(self._selection_path(publisher).read_bytes())
         except (FileNotFoundError, ValueError):
             return None
+
+    def read_statuses(self) -> Statuses:
+        return HEALTH.retry(SINK, StatusFiles(str(self.folder)).read, OSError)
+
+    def write_statuses(self, statuses: Sequence[ReaderStatus]) -> None:
+        for status in statuses:
+            self._store(status_file(status), status.to_json())
 
     def write(self, outputs: Sequence[Output]) -> None:
         """If the disk fails part-way, some are written twice, which their keys make harmless."""

@@ -1,17 +1,29 @@
 """Reads each publisher's current selection from a run's results, while a stream updates them."""
 
 import os
+import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from prometheus_client.core import Metric
 
 from ...engine.shares import completed
-from ...schemas.errors import InputError
+from ...schemas.errors import InputError, error_message
 from ...schemas.outputs import LIFT, SELECTION
 from ...schemas.records import Json, Selection, selection_from_json
 from ...schemas.settings import Settings
+from ...schemas.status import Statuses
 from .. import storage
 from ..storage import FileInfo, is_remote
 from .bucket_copy import opened_run
+from .changed_files import read_changed
 from .folder import MANIFEST, STREAM, manifest_from
+from .freshness import Freshness
+from .statuses import StatusFiles
+
+_BUCKET_STATUS_SECONDS = 5.0
+"""A bucket charges for each listing."""
 
 
 class NoResultsYet(InputError):
@@ -25,10 +37,26 @@ class SelectionReader(ABC):
     def __init__(self) -> None:
         self.settings: Settings | None = None
         self.selections: dict[str, Selection] = {}
+        self._freshness = Freshness()
 
     @abstractmethod
     def refresh(self) -> None:
         """Reads what has changed. Raises InputError or OSError if any of it cannot be used."""
+
+    def problems(self) -> list[str]:
+        """Whether a stream's results are stale, and what its readers report. It does no I/O."""
+        return self._freshness.problems()
+
+    def metrics(self) -> Iterator[Metric]:
+        """None unless the results are a stream's, with statuses. It does no I/O."""
+        return self._freshness.metrics()
+
+    def _refresh_statuses(self, read: Callable[[], Statuses]) -> None:
+        """A failure here does not keep the selections from being read."""
+        try:
+            self._freshness = self._freshness.updated(read())
+        except (InputError, OSError) as error:
+            self._freshness = replace(self._freshness, error=error_message(error))
 
 
 def parse_settings(metadata: Json, where: str) -> Settings:
@@ -62,6 +90,7 @@ class FolderSelectionReader(SelectionReader):
             storage.store_for(folder)
         self._manifest: FileInfo | None = None
         self._is_stream, self._seen = False, dict[str, FileInfo]()
+        self._status_files, self._statuses_due = StatusFiles(folder), -float("inf")
 
     def refresh(self) -> None:
         if (info := storage.info(path := f"{self._folder}/{MANIFEST}")) is None:
@@ -72,11 +101,18 @@ class FolderSelectionReader(SelectionReader):
                 raise InputError(f"{path} is damaged, or was not written by ftbi")
             self._is_stream = manifest.get("status") == STREAM
             if self._is_stream:
+                self._read_statuses()
                 return self._start_stream(parse_settings(manifest, path), info)
             self._read_replay()
-            self._manifest = info
+            self._manifest, self._freshness = info, Freshness()
         elif self._is_stream and self.settings:
+            self._read_statuses()
             self._read_changes(self.settings, self.selections)
+
+    def _read_statuses(self) -> None:
+        if (now := time.monotonic()) >= self._statuses_due or not is_remote(self._folder):
+            self._statuses_due = now + _BUCKET_STATUS_SECONDS
+            self._refresh_statuses(self._status_files.read)
 
     def _start_stream(self, settings: Settings, manifest: FileInfo) -> None:
         """This may be a different stream from before, with different publishers."""
@@ -91,13 +127,11 @@ class FolderSelectionReader(SelectionReader):
 
     def _read_changes(self, settings: Settings, selections: dict[str, Selection]) -> None:
         listing, errors = storage.list_dir(folder := f"{self._folder}/{SELECTION}"), []
-        for name, info in listing.items():
-            if self._seen.get(name) != info and name.endswith(".json") and name[0] != ".":
-                text = storage.read(f"{folder}/{name}") or b""
-                if selection := parse_selection(text, settings):
-                    selections[selection["publisher"]], self._seen[name] = selection, info
-                else:
-                    errors.append(f"{folder}/{name} is damaged")
+        for name, text in read_changed(folder, listing, self._seen):
+            if selection := parse_selection(text, settings):
+                selections[selection["publisher"]], self._seen[name] = selection, listing[name]
+            else:
+                errors.append(f"{folder}/{name} is damaged")
         # Some may be deleted on purpose, as made-up sites' are. Their selections stay in force.
         if self._seen and not listing:
             errors.append(f"every selection in {folder} is missing")
