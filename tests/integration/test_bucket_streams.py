@@ -1,20 +1,26 @@
 """A stream's reader on objects whose storage class changes."""
 
+from pathlib import Path
+
 import pytest
 
 from ftbi.connectors import storage
 from ftbi.connectors.files import seen_files
+from ftbi.connectors.files.discovery import logs_in
 from ftbi.connectors.published_floors import PublishedFloors
+from ftbi.formats.errors import TransientReadError
+from ftbi.formats.log_files import read_file
 from ftbi.formats.options import ReadOptions
 from ftbi.monitoring.health import HEALTH
 from tests.support import watching
+from tests.support.inputs import lakes
 from tests.support.inputs.prebid_logs import ALGORITHMS, line, publish, server_event, traffic
-from tests.support.logs import csv_text, ftbi, rows_counted
+from tests.support.logs import as_read, csv_text, ftbi, read_all, rows_counted
 from tests.support.streaming import in_order
 from tests.support.watching import Watching
 
 pytestmark = pytest.mark.xdist_group("buckets")
-no_waiting = watching.no_waiting
+no_waiting, lake = watching.no_waiting, lakes.lake
 ROWS = in_order(120)
 
 
@@ -79,3 +85,14 @@ def test_a_stream_starts_past_an_archived_object_and_a_replay_names_it(
     capsys.readouterr()
     assert ftbi("replay", bucket, "--out", tmp_path / "replay") == 2
     assert "0.csv: the object is archived" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("store", ["s3"], indirect=True)
+def test_a_table_is_read_from_a_server_without_tls(store, bucket, lake):
+    for path in filter(Path.is_file, lake.folder.rglob("*")):
+        storage.put(f"{bucket}/t/{path.relative_to(lake.folder)}", path.read_bytes())
+    assert read_all(f"{bucket}/t", rows=40) == (sorted(as_read(lakes.ROWS[:40])), [], [])
+    (table,) = logs_in(f"{bucket}/t", "")
+    store.fail_with(*[403] * 9)
+    with pytest.raises(TransientReadError):  # So a stream waits, and does not reject the table.
+        next(read_file(table, storage.open, ReadOptions()))

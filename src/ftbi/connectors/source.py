@@ -156,13 +156,17 @@ class SourceReader(ABC):
     def advance(self, watermark: int) -> None:
         self.state["watermarks"] = [max(watermark, self.watermark)]
 
-    def warn(self, warning: str) -> None:
-        """Log each warning once, whatever its numbers, and only a few that have the same ending."""
+    def warn(self, warning: str, always: bool = False) -> None:
+        """Log each warning once, whatever its numbers, and only a few that have the same ending.
+
+        With `always`, only an exact repeat is left out.
+        """
         logged, pattern = self.state["warnings"], _NUMBERS.sub("", warning)
         similar = [
             w for w in (_NUMBERS.sub("", each) for each in logged) if w[-40:] == pattern[-40:]
         ]
-        if pattern not in similar and len(similar) < _MAX_SIMILAR:
+        is_novel = pattern not in similar and len(similar) < _MAX_SIMILAR
+        if is_novel or (always and warning not in logged):
             logged[:] = *logged[1 - _MAX_WARNINGS :], warning
             log.warning("%s", warning)
 

@@ -1,6 +1,9 @@
 """Delta and Iceberg tables, written by their own libraries."""
 
 import json
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
 
 import pyarrow as pa
 import pytest
@@ -23,6 +26,18 @@ class Delta:
     def delete(self, condition):
         DeltaTable(self.folder).delete(condition)
 
+    def overwrite(self, rows):
+        write_deltalake(self.folder, table(rows), mode="overwrite", partition_by=["publisher"])
+
+    def delete_history(self):
+        """After a commit that changes no rows, as a vacuum is."""
+        for days in ("0", "00"):
+            retention = {"delta.logRetentionDuration": f"interval {days} days"}
+            DeltaTable(self.folder).alter.set_table_properties(retention)
+        (delta := DeltaTable(self.folder)).create_checkpoint()
+        delta.cleanup_metadata()
+        assert len([*self.folder.glob("_delta_log/*.json")]) == 1
+
     def compact(self):
         DeltaTable(self.folder).optimize.compact()
         DeltaTable(self.folder).vacuum(0, dry_run=False, enforce_retention_duration=False)
@@ -40,6 +55,34 @@ class Iceberg:
 
     def delete(self, condition):
         self.table.delete(condition)
+
+    def overwrite(self, rows):
+        self.table.overwrite(table(rows))
+
+    def delete_history(self):
+        self.table.maintenance.expire_snapshots().older_than(datetime.now(UTC)).commit()
+        with self.table.transaction() as change:  # Or the file before would still have it all.
+            change.set_properties({"comment": "expired"})
+
+    def fail_to_append(self, rows, error=ConnectionError, meanwhile=lambda: None):
+        """The metadata file is written, and the catalog is not updated. Returns that file.
+
+        After a CommitFailedException, pyiceberg tries again with the same snapshot.
+        """
+
+        def write_and_fail(*arguments, **named):
+            patch.undo()
+            catalog._write_metadata(*arguments, **named)
+            written.append(Path(named["metadata_path"].removeprefix("file://")))
+            meanwhile()
+            raise error
+
+        catalog, written = self.table.catalog, []
+        with pytest.MonkeyPatch.context() as patch, suppress(error):
+            patch.setattr(catalog, "_write_metadata", write_and_fail)
+            catalog.load_table("n.t").append(table(rows))
+        self.table.refresh()
+        return written[0]
 
     def compact(self):
         """pyiceberg has no compaction, so an overwrite with the same rows is relabelled."""

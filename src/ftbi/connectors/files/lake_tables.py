@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Callable
-from functools import lru_cache
 from pathlib import Path
 
 from ...formats.errors import TransientReadError, wrap_read_errors
 from ...formats.files.format import Piece
+from ...formats.lakes.lake import TableState
 from ...formats.lakes.registry import LAKE_FORMATS, find_lake_format
 from ...schemas.errors import InputError
 from .. import storage
@@ -44,18 +44,12 @@ def part_of_table(path: str, table: str) -> InputError:
     return InputError(f"{path} is part of a table, and may hold old copies of rows; name {whole}")
 
 
-def table_info(path: str, names: list[str]) -> FileInfo:
-    """Its `size` is the version that last changed its rows, so a compaction changes nothing."""
-    return FileInfo(_version(path, frozenset(names)), 0.0)
-
-
-@lru_cache(maxsize=16)
-def _version(path: str, names: frozenset[str]) -> int:
+def table_state(path: str, names: list[str]) -> TableState:
     lake = find_lake_format(path)
     assert lake
     try:
         with wrap_read_errors(path):
-            return lake.marker(path.removesuffix(f"/{lake.folder}/"), [*names], storage.open)
+            return lake.state(path.removesuffix(f"/{lake.folder}/"), names, storage.open)
     except InputError as error:  # Its newest entry may be half written.
         raise TransientReadError(str(error)) from None
 

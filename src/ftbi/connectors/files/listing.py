@@ -10,11 +10,12 @@ from functools import lru_cache, partial
 
 from ...formats.errors import TransientReadError
 from ...formats.files.sidecars import is_in_skipped_folder, is_skipped, may_be_sidecar
+from ...formats.lakes.lake import TableState
 from ...formats.opening import has_auctions, open_logs
 from ...formats.options import ReadOptions
 from .. import storage
 from ..storage import FileInfo, is_remote
-from .lake_tables import names_in, table_at, table_info
+from .lake_tables import names_in, table_at, table_state
 
 
 @lru_cache(maxsize=4096)
@@ -33,6 +34,7 @@ class Listing:
     reading: ReadOptions
     logs: dict[str, FileInfo] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
+    tables: dict[str, TableState] = field(default_factory=dict)
     objects: int = 0
     """How many a bucket listed, logs or not."""
 
@@ -46,6 +48,11 @@ class Listing:
             self.skipped.append(path)
         else:
             self.logs[path] = info
+
+    def _add_table(self, path: str, names: list[str]) -> None:
+        """Its `size` is the version that last changed its rows, so a compaction changes nothing."""
+        self.tables[path] = table_state(path, names)
+        self.logs[path] = FileInfo(self.tables[path].current.rows, 0.0)
 
     def add_folder(self, folder: str) -> None:
         """At any depth."""
@@ -65,7 +72,7 @@ class Listing:
         for parent in sorted({folder.rpartition("/")[0] + "/" for folder in names}):
             seen = parent.startswith(root) and not is_in_skipped_folder(f"{parent[len(root) :]}x")
             if seen and (table := table_at(parent[:-1], lambda folder: names.get(folder, []))):
-                self.logs[table] = table_info(table, names[table[:-1]])
+                self._add_table(table, names[table[:-1]])
                 elsewhere.append(parent)
         for path, info in files.items():
             if path.startswith(tuple(elsewhere)) or path.endswith("/"):
@@ -81,7 +88,7 @@ class Listing:
             inside = [os.path.join(parent, name) for name in sorted(folders)]
             folders.clear()
             if inside and (table := table_at(parent.rstrip("/"), names_in)):
-                self.logs[table] = table_info(table, names_in(table))
+                self._add_table(table, names_in(table))
                 continue
             for path in sorted(inside, key=os.path.islink):
                 if is_skipped(name := os.path.basename(path), folder=True):

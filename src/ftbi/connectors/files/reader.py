@@ -14,6 +14,7 @@ import numpy as np
 from ...formats.block import Block
 from ...formats.errors import ArchivedFileError, CorruptFileError, TransientReadError
 from ...formats.files.prebid import PREBID
+from ...formats.lakes.lake import COMMIT_SECONDS
 from ...formats.lakes.registry import find_lake_format
 from ...formats.log_files import read_file
 from ...formats.prebid.blocks import EventReader
@@ -29,11 +30,13 @@ from .. import storage
 from ..source import FUTURE_LIMIT, Batch, Source, SourceReader, Start
 from ..storage import FileInfo, is_remote
 from .discovery import listing_of, with_rotations
+from .gaps import Arrival, GapDetector, count_outliers, utc_text
 from .lake_tables import added_rows
 from .listing import Listing
 from .listing_schedule import ListingSchedule
 from .seen_files import SeenFile, SeenFiles, head_checksum, inode
 from .tail import MAX_LOGS, Lines, LogTailer, Span
+from .watched_tables import Cursor, WatchedTables
 
 _POLL_SECONDS, _BUCKET_POLL_SECONDS = 0.4, 1.0
 _WAIT_FOR_WRITERS = 3.0
@@ -56,8 +59,13 @@ class _Read(NamedTuple):
     readable: bool = True
     spans: Sequence[Span] = ()
     """Of a growing log, in place of `bounds`: one for each block."""
-    neighbours: tuple[str, np.ndarray] | None = None
+    log: str = ""
+    neighbours: np.ndarray | None = None
     """A growing log's name, and its last timestamps."""
+    cursor: Cursor | None = None
+    """In a table, after this."""
+    loss: str = ""
+    """What has made the results incomplete or wrong."""
 
 
 def _is_before_start(info: FileInfo, start: int) -> bool:
@@ -66,6 +74,8 @@ def _is_before_start(info: FileInfo, start: int) -> bool:
 
 
 def _is_as_read(path: str, listing: dict[str, FileInfo], bounds: Json) -> bool:
+    if path not in listing or bounds.get("piece"):
+        return path in listing
     size = listing[path].size
     return size == bounds["size"] and bounds.get("head") in (None, head_checksum(path, size))
 
@@ -94,8 +104,7 @@ def _poll_interval(source: Source) -> float:
 
 def event_time_of(timestamps: np.ndarray, lateness: int) -> int:
     """The event time that unordered rows have reached. The latest few may be from a wrong clock."""
-    outliers = min(len(timestamps) // 2, 8 + len(timestamps) // 20)
-    if not outliers:
+    if not (outliers := count_outliers(len(timestamps))):
         return BEFORE_ALL
     quantile = np.partition(timestamps, -1 - outliers)[-1 - outliers]
     # A step of at most the lateness cannot make an on-time row late.
@@ -110,15 +119,17 @@ class FolderReader(SourceReader):
         self._seen, self._listing = SeenFiles(self.state), dict[str, FileInfo]()
         self._read_files_at, self._listed_at = time.monotonic(), 0.0
         self._schedule, self._unlisted_for = ListingSchedule(), 0.0
+        patience = source.stop_after_idle / SECOND if source.stop_after_idle else COMMIT_SECONDS
+        self._tables = WatchedTables(self.state, self._seen, patience)
         self._log_entries: dict[str, Json] = {}
         self._to_recover: list[str] = []
-        self._tailer = LogTailer(source.reading, self.state)
+        self._tailer, self._gaps = LogTailer(source.reading, self.state), GapDetector(self.state)
         self._events, self._tailed = EventReader(source.reading), dict[str, bool]()
 
     @property
     def position(self) -> str:
         self.state |= self._seen.to_json(self.watermark, self.state["listed_at"])
-        self.state |= self._tailer.to_json()
+        self.state |= self._tailer.to_json() | self._tables.to_json() | self._gaps.to_json()
         return super().position
 
     def idle_seconds(self) -> float:
@@ -131,21 +142,20 @@ class FolderReader(SourceReader):
 
     def reset_recovery_log(self, previous_log: Json | None = None) -> None:
         self._log_entries = (previous_log or {}).get("files", {})
-        self._to_recover = sorted(self._log_entries)
         self._tailer.reset_recovery_log((previous_log or {}).get("growing_logs", []))
         self.state["promised"] = max(
             self.late_before, (previous_log or {}).get("watermark", BEFORE_ALL)
         )
-        listing = _listing(self.source).logs if self._to_recover else {}
-        for path in self._to_recover:
-            bounds = self._log_entries[path]
-            if path not in listing or not (
-                bounds.get("piece") or _is_as_read(path, listing, bounds)
-            ):
-                raise InputError(
-                    f"{path} holds auctions that the stream had not saved, and is gone or has "
-                    "changed; put it back as it was, or stream to a new --to"
-                )
+        listing = _listing(self.source).logs if self._log_entries else {}
+        gone = [p for p, bounds in self._log_entries.items() if not _is_as_read(p, listing, bounds)]
+        if gone and "unconfirmed" in self._log_entries[gone[0]]:  # Format 1 has no snapshot.
+            raise InputError(
+                f"{gone[0]} holds auctions that the stream had not saved, and is gone or has "
+                "changed; put it back as it was, or stream to a new --to"
+            )
+        self._log_entries = {p: bounds for p, bounds in self._log_entries.items() if p not in gone}
+        self._to_recover = sorted(self._log_entries)
+        self._report_unsaved(gone, self.state["high"])
 
     @property
     def recovering(self) -> bool:
@@ -170,25 +180,54 @@ class FolderReader(SourceReader):
             HEALTH.report_failure(SOURCE, str(error))
             return False
         HEALTH.report_recovery(SOURCE)
+        HEALTH.report_degraded("tables", "; ".join(self._tables.doubts))
         self.admit([checked for read in files.values() for checked in read.blocks], batch)
         times = [self._accept(path, read, batch) for path, read in files.items()]
+        if files or not changed:
+            self._find_gap(files, times, interval)
         if len(timestamps := np.concatenate([np.empty(0, np.int64), *times])):
             previous = self.state.get("previous", BEFORE_ALL)
             pooled = timestamps if len(timestamps) > 1 else np.append(timestamps, previous)
             reached = event_time_of(pooled, self.source.lateness)
             self.state.update(high=max(self.state["high"], reached), previous=int(timestamps.max()))
         self._to_recover = []
-        for gone in self._tailer.end_recovery() if len(stable) == len(changed) else ():
-            self.warn(f"{gone} had auctions that the stream had not saved, and they have gone")
         if len(stable) == len(changed):
+            self._report_unsaved(self._tailer.end_recovery(), high_before)
             self.state["listed_at"] = self._listed_at
         elif stable:
             self.state["listed_at"] = listed_before
         if not may_lack_files or stable:  # Any file that this listing missed is in the next.
             high = high_before if may_lack_files else self.state["high"]
             self.advance(max(high - self.source.lateness, self.late_before))
-        self.state["idle_for"] = 0.0 if changed or files else idle_before + interval
+        if not (changed or files or self._tables.is_waiting):
+            self.state["idle_for"] = idle_before + interval
         return bool(len(timestamps))
+
+    def _report_loss(self, loss: str) -> None:
+        self.warn(loss, always=True)
+        HEALTH.report_incident(loss)
+
+    def _report_unsaved(self, gone: list[str], since: int) -> None:
+        """These were read after the checkpoint from which the stream resumed."""
+        if gone:
+            more = f" and {len(gone) - 1:,} more" if gone[1:] else ""
+            after = f" after {utc_text(since)}" if since > BEFORE_ALL else ""
+            self._report_loss(
+                f"Some auctions{after} are missing. The stream had not saved those of "
+                f"{gone[0]}{more}, and they have gone"
+            )
+
+    def _find_gap(self, files: dict[str, _Read], times: list[np.ndarray], waited: float) -> None:
+        arrivals = [
+            Arrival(path, read.log, some)
+            for (path, read), some in zip(files.items(), times, strict=True)
+            if path not in self._tables.targets  # A table's history says what is missing.
+        ]
+        if gap := self._gaps.observe(self._listing, self._seen.files, arrivals, waited):
+            self._report_loss(
+                f"Auctions from {utc_text(gap[0])} to {utc_text(gap[1])} may be missing. Logs were "
+                "removed while the stream was not reading, and those that remain leave that gap"
+            )
 
     def _list(self) -> Listing:
         self._schedule.record((found := _listing(self.source)).objects)
@@ -197,26 +236,30 @@ class FolderReader(SourceReader):
     def _list_new(self) -> tuple[list[str], list[str], bool]:
         """The new or changed files; those to read now; and whether the listing may lack a file
         that came before one of them."""
-        listed_at, before, listing = time.time(), self._listing, self._list().logs
+        listed_at, before, found = time.time(), self._listing, self._list()
+        self._tables.choose_versions(found)
+        listing = found.logs
         if unaccounted := self._seen.reconcile(listing, listed_at):
             self.warn(
                 f"{unaccounted:,} files with old times came while the stream was stopped, and "
                 "look like those that it has read. Copy them in again under new names"
             )
         self._listing, now = listing, time.monotonic()
-        changed = sorted(path for path, info in listing.items() if self._seen.is_new(path, info))
+        new = {path for path, info in listing.items() if self._seen.is_new(path, info)}
+        changed = sorted(new | (self._tables.to_confirm & listing.keys()))
         self._listed_at = listed_at - _COARSE_FILE_TIMES
         self._tailed = self._tailable(changed)
         appending = {path for path, compressed in self._tailed.items() if not compressed}
         unchanged = {path for path in changed if before.get(path) == listing[path]}
         stable = [path for path in changed if path in appending or path in unchanged]
         may_lack_files = self._schedule.is_paged and len(unchanged) < len(changed)
-        if len(stable) < len(changed) and now - self._read_files_at < _WAIT_FOR_WRITERS:
+        is_arriving = len(stable) < len(changed) and now - self._read_files_at < _WAIT_FOR_WRITERS
+        if is_arriving or self._tables.is_starting:
             return changed, [], may_lack_files  # More of this backlog is on its way.
         if may_lack_files:  # An object is whole once it is listed, and the next listing is far off.
             stable = changed
         self._read_files_at = now
-        whole = [path for path in stable if path not in self._tailed]
+        whole = [path for path in stable if path in new and path not in self._tailed]
         known = self._seen.aliases(whole, listing) if whole else ()
         return changed, [path for path in stable if path not in known], may_lack_files
 
@@ -245,17 +288,17 @@ class FolderReader(SourceReader):
         blocks, emitted, reading = list[CheckedBlock](), list[Lines](), self.source.reading
         self._events.discard_unfinished()  # Of a read that failed.
         with self._tailer.transaction():
-            ended = self._tailer.read(path, self.late_before, now, emit, limit)
+            name, ended = self._tailer.read(path, self.late_before, now, emit, limit)
             if not emitted:
-                return _Read([]), ended
+                return _Read([], log=name), ended
             emit(emitted[-1], flush=True)
-        name, spans = emitted[0].source, [lines.span for lines in emitted]
+        spans = [lines.span for lines in emitted]
         # After a crash, each earlier poll's rows are judged as they were then.
         around = self.surroundings(name, now)
         for arrival, poll in groupby(zip(blocks, spans, strict=True), lambda pair: pair[1].arrival):
             before = admit([checked for checked, _ in poll], reading, around._replace(now=arrival))
             around = around._replace(before=before)
-        return _Read(blocks, spans=spans, neighbours=(name, around.before)), ended
+        return _Read(blocks, spans=spans, log=name, neighbours=around.before), ended
 
     def _has_changed(self, path: str, known: SeenFile) -> bool:
         """Whether it is the file that was read, and not another that has taken its name."""
@@ -274,7 +317,7 @@ class FolderReader(SourceReader):
         known = self._seen.files.get(path)
         table_was_read = bool(known and known.readable and find_lake_format(path))
         try:
-            return self._read_new(path, info)
+            return (self._read_table if find_lake_format(path) else self._read_file)(path, info)
         except ArchivedFileError as error:
             self.warn(f"{error}. The stream has gone on without its rows")
             reason = str(error)
@@ -288,26 +331,31 @@ class FolderReader(SourceReader):
             log.warning("%s", reason)
             return _Read([], readable=False)
         rejection = _file_rejection(path, 0, reason.removeprefix(f"{path}: "))
-        return _Read([rejection], readable=table_was_read)
+        return _Read([rejection], readable=table_was_read, cursor=self._tables.targets.get(path))
 
-    def _read_new(self, path: str, info: FileInfo) -> _Read:
+    def _read_table(self, path: str, info: FileInfo) -> _Read:
+        now = int(time.time() * SECOND)
+        bounds: Json = {"size": info.size, "floor": self.late_before, "arrival": now}
+        bounds |= self._log_entries[path] if path in self._to_recover else self._tables.plan(path)
+        read = self._tables.read(path, bounds, self.source.reading)
+        if read.was_scanned:
+            bounds |= {"size": info.size} | self._tables.plan(path)
+        return _Read(read.blocks, bounds, cursor=read.cursor, loss=read.loss)
+
+    def _read_file(self, path: str, info: FileInfo) -> _Read:
         known, now = self._seen.files.get(path), int(time.time() * SECOND)
         if path in self._to_recover:
             bounds = self._log_entries[path]
         elif path in self._tailed:
             return self._read_appended(path, now)[0]
         else:
-            piece = added_rows(path, known.info if known and known.readable else None, info)
-            bounds = {"size": info.size, "floor": self.late_before, "arrival": now, "piece": piece}
-            if not piece:
-                if known and known.readable and self._has_changed(path, known):
-                    return _Read([_file_rejection(path, -1, _CHANGED)])
-                bounds["head"] = head_checksum(path, info.size)
-                bounds["source"] = (
-                    f"{path}#{bounds['head']:08x}" if known and known.readable else None
-                )
-        piece, name = bounds.get("piece"), bounds.get("source")
-        blocks = [*read_file(path, storage.open, self.source.reading, piece, name)]
+            if known and known.readable and self._has_changed(path, known):
+                return _Read([_file_rejection(path, -1, _CHANGED)])
+            bounds = {"size": info.size, "floor": self.late_before, "arrival": now, "piece": None}
+            bounds["head"] = head = head_checksum(path, info.size)
+            bounds["source"] = f"{path}#{head:08x}" if known and known.readable else None
+        name = bounds.get("source")
+        blocks = [*read_file(path, storage.open, self.source.reading, source=name)]
         if name and _is_all_late(blocks, bounds["floor"]):  # An old file that was rewritten.
             return _Read([_file_rejection(path, -1, _CHANGED)])
         return _Read(blocks, bounds)
@@ -317,8 +365,12 @@ class FolderReader(SourceReader):
         info, bounds, times = self._listing[path], read.bounds, [np.empty(0, np.int64)]
         file = self._seen.files.setdefault(path, SeenFile(info))
         file.info, file.inode, file.readable = info, inode(path), read.readable
-        if read.neighbours:
-            self.keep_neighbours(*read.neighbours)
+        if read.neighbours is not None:
+            self.keep_neighbours(read.log, read.neighbours)
+        if read.cursor:
+            self._tables.advance(path, read.cursor)
+        if read.loss:
+            self._report_loss(read.loss)
         whole = Span(bounds["size"], bounds["floor"], bounds["arrival"]) if bounds else None
         arrived = [np.empty(0, np.int64)]
         for checked, span in zip(read.blocks, read.spans or repeat(whole), strict=False):
@@ -338,18 +390,20 @@ class FolderReader(SourceReader):
         if bounds.get("head") is not None:
             file.head = bounds["size"], bounds["head"]
         file.latest = int(np.concatenate(times).max(initial=file.latest))
-        if (earlier := self._log_entries.setdefault(path, bounds)) is not bounds and bounds[
-            "piece"
-        ]:
-            earlier.update(size=bounds["size"], piece=(earlier["piece"][0], bounds["size"]))
+        earlier = self._log_entries.setdefault(path, bounds)
+        if earlier is not bounds and bounds["piece"]:
+            since, _, *base = earlier["piece"]
+            piece = [since, bounds["piece"][1], *base]
+            earlier.update(size=bounds["size"], piece=piece, base=bounds.get("base"))
         return np.concatenate(arrived)
 
-    def _first_blocks(self, path: str) -> tuple[list[CheckedBlock], bool]:
+    def _first_blocks(self, path: str, info: FileInfo) -> tuple[list[CheckedBlock], bool]:
         """And whether that is enough of the file. Prebid's log may begin with days of no test."""
         source = self.source
         try:
             if path not in self._tailed:
-                return list(islice(read_file(path, storage.open, source.reading), 3)), True
+                blocks = read_file(path, storage.open, source.reading, added_rows(path, None, info))
+                return list(islice(blocks, 3)), True
             read, ended = self._read_appended(path, 0, _SAMPLED_BYTES)
         except InputError as error:
             if isinstance(error, TransientReadError) and not isinstance(error, ArchivedFileError):
@@ -361,16 +415,17 @@ class FolderReader(SourceReader):
 
     @staticmethod
     def first_position(source: Source, start: Start) -> Json:
-        listed_at, listing, known = time.time(), _listing(source).logs, SeenFiles({})
+        listed_at, listing = time.time(), (found := _listing(source)).logs
         if start != "now":
             return {} if start == "earliest" else {"start": start}
+        known = (reader := FolderReader(source, "{}"))._seen
         known.files = {path: SeenFile(info, inode(path)) for path, info in listing.items()}
-        reader = FolderReader(source, "{}")
+        reader._tables.skip_to_end(found)
         newest = sorted(listing, key=lambda path: listing[path].modified)[-MAX_LOGS:]
         for path, compressed in reader._tailable(newest).items():
             if not compressed:
                 reader._tailer.read(path, 0, 0, lambda _: None)
-        ends = reader._tailer.to_json()
+        ends = reader._tailer.to_json() | reader._tables.to_json()
         return known.to_json(AFTER_ALL, listed_at) | ends | {"listed_at": listed_at}
 
     def _sample_new(self) -> list[CheckedBlock]:
@@ -382,7 +437,7 @@ class FolderReader(SourceReader):
         )
         self._tailed = self._tailable(some := changed[:: len(changed) // _SAMPLED_FILES + 1])
         with self._tailer.transaction():
-            firsts = {path: self._first_blocks(path) for path in some}
+            firsts = {path: self._first_blocks(path, listing[path]) for path in some}
         self._seen.files |= {p: SeenFile(listing[p]) for p, (_, enough) in firsts.items() if enough}
         if blocks := [checked for first, _ in firsts.values() for checked in first]:
             blocks[0].stats.skipped.update(found.skipped)

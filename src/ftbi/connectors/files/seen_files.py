@@ -116,7 +116,11 @@ class SeenFiles:
                 for candidate in candidates
             ):
                 same.add(path)
-                self.files[path] = SeenFile(listing[path], number)
+                latest = max(
+                    (self.files[c].latest for c in candidates if c in self.files),
+                    default=BEFORE_ALL,
+                )
+                self.files[path] = SeenFile(listing[path], number, latest)
             candidates.append(path)
         return same
 

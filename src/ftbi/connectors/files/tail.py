@@ -164,12 +164,15 @@ class LogTailer:
         arrival: int,
         emit: Callable[[Lines], object],
         limit: int = 0,
-    ) -> bool:
-        """Pass the new lines to `emit`, up to about `limit` bytes. Returns whether that was all."""
+    ) -> tuple[str, bool]:
+        """Pass the new lines to `emit`, up to about `limit` bytes.
+
+        Returns the name of the log that the file holds, if any, and whether that was all.
+        """
         with self._opened(path) as (stream, _):
             head = stream.read(_FINGERPRINT_BYTES)
         if (began := self._cursor_for(path, head)) is None:
-            return True
+            return "", True
         cursor, ended = began, True
         same = (p for p in self._to_recover if p.matches(head) and self._has_marks(path, p))
         logged = next(same, _Cursor())
@@ -178,7 +181,7 @@ class LogTailer:
                 stream, cursor.offset - (size := min(cursor.offset, _FINGERPRINT_BYTES)), compressed
             )
             if _digest(last := stream.read(size)) != cursor.last and cursor.offset:
-                return False  # It was rotated just now.
+                return cursor.source, False  # It was rotated just now.
             pieces = iter(partial(stream.read, BLOCK_BYTES), b"")
             for data in whole_lines(pieces, may_grow=not compressed):
                 head = (
@@ -203,7 +206,7 @@ class LogTailer:
             self._cursors = [*others[1 - MAX_LOGS :], cursor]
         if cursor.offset >= logged.offset:
             self._to_recover = [other for other in self._to_recover if other is not logged]
-        return ended
+        return cursor.source, ended
 
 
 def _marks(cursor: _Cursor, data: bytes) -> Sequence[tuple[int, int, str]]:

@@ -1,6 +1,8 @@
 """Files by path: local, on Amazon S3 (s3://) or on Google Cloud Storage (gs://)."""
 
 import builtins
+import io
+import json
 import os
 import stat
 import threading
@@ -50,7 +52,12 @@ def store_for(path: str) -> ObjectStore:
 
 
 def open(path: str) -> BinaryIO:
-    return store_for(path).open(path) if is_remote(path) else builtins.open(path, "rb")
+    """A bucket's folder, with its slash, opens as a JSON array of names, for the table readers."""
+    if not is_remote(path):
+        return builtins.open(path, "rb")
+    if path.endswith("/"):
+        return io.BytesIO(json.dumps([*list_dir(path[:-1])]).encode())
+    return store_for(path).open(path)
 
 
 def create(path: str) -> BinaryIO:

@@ -5,8 +5,10 @@ varies.
 """
 
 import json
+import os
 import re
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
@@ -22,7 +24,17 @@ from ..files.format import LogFile, Piece
 from ..files.parquet import read_parquet
 from ..files.partitions import with_partition_values
 from ..options import ReadOptions
-from .lake import LakeFormat, Opener, library_errors, reject_rewrite
+from .lake import (
+    REWRITTEN,
+    HistoryLostError,
+    LakeFormat,
+    Opener,
+    TableState,
+    Version,
+    history_opener,
+    library_errors,
+    reject_commit,
+)
 
 _LOG_FILE = re.compile(r"(\d{20})\.(json|checkpoint\..*)")
 _SUPPORTED_FEATURES = {
@@ -52,14 +64,30 @@ def _changes(table: str, version: int, open_file: Opener) -> tuple[list[Json], l
     return added, removed
 
 
-def _marker(table: str, names: list[str], open_file: Opener) -> int:
+def _state(table: str, names: list[str], open_file: Opener) -> TableState:
+    return TableState(_latest(table, frozenset(names), open_file))
+
+
+@lru_cache(maxsize=16)
+def _latest(table: str, names: frozenset[str], open_file: Opener) -> Version:
     entries = [*filter(None, map(_LOG_FILE.fullmatch, names))]
-    version = max(int(entry[1]) for entry in entries)
+    version = latest = max(int(entry[1]) for entry in entries)
     commits = {int(entry[1]) for entry in entries if entry[2] == "json"}
     with library_errors("Delta"):
         while version in commits and not any(_changes(table, version, open_file)):
             version -= 1
-    return version + 1
+    return Version(latest + 1, version + 1)
+
+
+def _storage_options(table: str) -> dict[str, str] | None:
+    """deltalake has its own S3 client, which should reach the server that boto3 does."""
+    endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+    if not (endpoint and table.startswith("s3://")):
+        return None
+    return {
+        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_ALLOW_HTTP": str(endpoint.startswith("http:")).lower(),
+    }
 
 
 def _resolve_path(table: str, path: str) -> str:
@@ -130,16 +158,17 @@ def _read(table: str, open_file: Opener, options: ReadOptions, piece: Piece) -> 
     if until == 0:
         return
     files, rejections = [], []
+    open_file = history_opener(open_file) if since else open_file
     with library_errors("Delta"):
-        delta = deltalake.DeltaTable(table)
+        delta = deltalake.DeltaTable(table, storage_options=_storage_options(table))
         if unsupported := sorted({*(delta.protocol().reader_features or ())} - _SUPPORTED_FEATURES):
             raise InputError(f"the Delta table uses {unsupported[0]}, which ftbi cannot read")
         latest, until = delta.version(), until or delta.version() + 1
-        if since > until:
-            raise InputError("the Delta table has been recreated since it was read")
+        if since > latest + 1:  # It was recreated.
+            raise HistoryLostError
         for version in range(since, until) if since else ():
             added, removed = _changes(table, version, open_file)
-            rejections += [reject_rewrite(table, version)] if removed else []
+            rejections += [reject_commit(table, version, REWRITTEN)] if removed else []
             files += [
                 _DataFile(_resolve_path(table, f["path"]), f["partitionValues"])
                 for f in added
@@ -158,4 +187,4 @@ def _read(table: str, open_file: Opener, options: ReadOptions, piece: Piece) -> 
         yield from _blocks(file, open_file, options, lambda stored: renamed.get(stored.lower()))
 
 
-DELTA = LakeFormat("Delta", "_delta_log", _LOG_FILE.fullmatch, _marker, _read)
+DELTA = LakeFormat("Delta", "_delta_log", _LOG_FILE.fullmatch, _state, _read)
