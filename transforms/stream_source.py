@@ -33,8 +33,14 @@ _OPEN_READERS: dict[tuple[str, int], tuple[beam.DoFn, ClusterPoller]] = {}
 
 
 class _Tracker(RestrictionTracker):
+    """It refuses a checkpoint until a poll has been claimed, as Beam's Java SDK does.
+
+    Dataflow asks for one after 5 s. If it got the position from before a slower poll, it would
+    repeat that poll for ever.
+    """
+
     def __init__(self, position: str) -> None:
-        self._position, self._stopped = position, position == _DONE
+        self._position, self._stopped, self._has_claimed = position, position == _DONE, False
 
     def current_restriction(self) -> str:
         return self._position
@@ -45,11 +51,12 @@ class _Tracker(RestrictionTracker):
     def try_claim(self, position: str) -> bool:
         if not self._stopped:
             self._position, self._stopped = position, position == _DONE
+            self._has_claimed = True
             return True
         return False
 
     def try_split(self, fraction_of_remainder: float) -> tuple[str, str] | None:
-        if fraction_of_remainder or self._stopped:
+        if fraction_of_remainder or self._stopped or not self._has_claimed:
             return None
         self._stopped = True
         return _DONE, self._position
@@ -105,21 +112,21 @@ class ReadUnboundedFn(beam.DoFn):
         tracker: Any = beam.DoFn.RestrictionParam(_Positions()),
         estimator: Any = beam.DoFn.WatermarkEstimatorParam(_Watermarks()),
     ) -> Iterator[Any]:
-        poll = self._poll(tracker.current_restriction(), *element)
-        if not tracker.try_claim(poll.position or _DONE):
+        if (position := tracker.current_restriction()) == _DONE:
             return
+        poll = self._poll(position, *element)
         self._count(poll.batch)
         stamp = estimator.current_watermark()
         if poll.rejected:
             yield TaggedOutput(NOT_AUCTIONS, TimestampedValue(Rejections(poll.rejected), stamp))
         for keyed in poll.elements:
             yield TimestampedValue(keyed, stamp)
-        if poll.position is None:
-            return
-        if poll.watermark > BEFORE_ALL:
+        if poll.position is not None and poll.watermark > BEFORE_ALL:
             self._lag.set(int(time.time() * 1000) - poll.watermark // 1000)
             estimator.set_watermark(Timestamp(micros=poll.watermark + 1000))
-        tracker.defer_remainder()
+        # Nothing can split before this claim. It is last so that the watermark is saved too.
+        if tracker.try_claim(poll.position or _DONE) and poll.position is not None:
+            tracker.defer_remainder()
 
     def _count(self, batch: Batch) -> None:
         self._read.inc(batch.read)
