@@ -86,7 +86,9 @@ def reader_of(url):
     return MessageReader((), Registry(url, Cluster("kafka://127.0.0.1:1/t", None)).schema)
 
 
-def test_each_schema_id_is_fetched_once_and_an_unknown_one_rejects_its_row(registry):
+@pytest.mark.parametrize("soft_deleted", [set(), {"/subjects/amounts/versions/1"}])
+def test_each_schema_id_is_fetched_once_and_an_unknown_one_rejects_its_row(registry, soft_deleted):
+    registry.soft_deleted = soft_deleted
     amounts = {
         "type": "record",
         "name": "x.Amounts",
@@ -120,6 +122,7 @@ def test_each_schema_id_is_fetched_once_and_an_unknown_one_rejects_its_row(regis
         found, reasons = read_messages(messages, reader)
         assert found == as_read(ROWS[:3])
         assert "PROTOBUF" in reasons[0] and all("not known" in reason for reason in reasons[1:])
+        assert not any("give --schema-registry" in reason for reason in reasons)
     assert set(registry.requests.values()) == {1}
 
 

@@ -4,8 +4,9 @@ import base64
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from itertools import compress
+from itertools import compress, repeat
 from typing import Any, NamedTuple
+from uuid import UUID
 
 import numpy as np
 from fastavro.schema import (
@@ -31,6 +32,15 @@ from .python_records import records_to_blocks
 
 _SINGLE_OBJECT, _CONFLUENT = b"\xc3\x01", b"\x00"
 _HEADER_BYTES = {_SINGLE_OBJECT[:1]: 10, _CONFLUENT: 5}
+SCHEMA_ID_HEADER = "__value_schema_id"
+"""Confluent's clients can put the id in this header of a message, and not before its value."""
+_GUID, _BAD_ID = b"\x01", b"?"
+_ID_BYTES = {_CONFLUENT: 5, _GUID: 17}
+_NOT_AN_ID = f"the message's {SCHEMA_ID_HEADER} header is not a schema's id"
+_UNREGISTERED = (
+    "the message's schema, or one that it refers to, is not known to the schema registry"
+)
+_UNKNOWN_GUID = "a header names the message's schema by its GUID; give --schema-registry"
 _UNKNOWN_SCHEMA = "the message's Avro schema is not known; give --schema-registry or --avro-schema"
 
 
@@ -100,6 +110,19 @@ def _json_messages(
         yield from json_blocks(source, [*map(bytes.strip, messages)], offsets, options, False)
 
 
+def _framing(message: bytes, header: bytes | None) -> tuple[bytes, int]:
+    """Its schema's id, and the length of its prefix. JSON needs no schema, even with a header."""
+    if header is None or (message[:1] == b"{" and message.rstrip()[-1:] == b"}"):
+        return message[: (size := _HEADER_BYTES.get(message[:1], 0))], size
+    return header if len(header) == _ID_BYTES.get(header[:1]) else _BAD_ID, 0
+
+
+def _registry_id(schema_id: bytes) -> int | UUID | None:
+    if len(schema_id) != _ID_BYTES.get(schema_id[:1]):
+        return None
+    return UUID(bytes=schema_id[1:]) if schema_id[:1] == _GUID else int.from_bytes(schema_id[1:])
+
+
 def _as_base64(message: bytes) -> dict[str, str]:
     return {"base64": base64.b64encode(message).decode()}
 
@@ -114,7 +137,7 @@ class MessageReader:
     def __init__(
         self,
         schemas: Sequence[tuple[int | None, str]] = (),
-        registry: Callable[[int], RegisteredSchema | None] | None = None,
+        registry: Callable[[int | UUID], RegisteredSchema | None] | None = None,
     ) -> None:
         self._plans: dict[bytes, DecodePlan] = {}
         self._events: dict[str, EventReader] = {}
@@ -129,59 +152,69 @@ class MessageReader:
                 self._plans[_CONFLUENT + registry_id.to_bytes(4)] = plan
 
     def blocks(
-        self, source: str, messages: Sequence[bytes], offsets: np.ndarray, options: ReadOptions
+        self,
+        source: str,
+        messages: Sequence[bytes],
+        offsets: np.ndarray,
+        options: ReadOptions,
+        headers: Sequence[bytes | None] = (),
     ) -> Iterator[Block]:
+        """`headers` has each message's SCHEMA_ID_HEADER, or is empty if none has one."""
         events = self._events.get(source) or self._events.setdefault(source, EventReader(options))
-        if min(messages)[:1] == max(messages)[:1] == b"{":
+        has_headers = headers.count(None) < len(headers)
+        if not has_headers and min(messages)[:1] == max(messages)[:1] == b"{":
             yield from _json_messages(source, messages, offsets, options, events)
             return
         framings = defaultdict(list)
-        for index, message in enumerate(messages):
-            framings[message[: _HEADER_BYTES.get(message[:1], 0)]].append(index)
-        for header, rows in framings.items():
-            group, registered = [messages[row] for row in rows], self._look_up(header)
-            if header and not (registered and registered.kind == "JSON"):
-                block = self._avro(source, header, group, offsets[rows], options)
+        for index, framing in enumerate(map(_framing, messages, headers or repeat(None))):
+            framings[framing].append(index)
+        for (schema_id, prefix_bytes), rows in framings.items():
+            group, registered = [messages[row] for row in rows], self._look_up(schema_id)
+            bodies = [message[prefix_bytes:] for message in group]
+            if schema_id and not (registered and registered.kind == "JSON"):
+                block = self._avro(source, schema_id, group, bodies, offsets[rows], options)
                 yield from redact_all([block]) if options.prebid else [block]
             else:
-                bodies = [message[len(header) :] for message in group]
                 yield from _json_messages(source, bodies, offsets[rows], options, events)
 
-    def _look_up(self, header: bytes) -> RegisteredSchema | None:
-        unknown = header not in self._plans and header not in self._fetched
-        framed = header[:1] == _CONFLUENT and len(header) == _HEADER_BYTES[_CONFLUENT]
-        if (
-            self._registry
-            and unknown
-            and framed
-            and (found := self._registry(int.from_bytes(header[1:])))
-        ):
-            self._fetched[header] = found
-        return self._fetched.get(header)
+    def _look_up(self, schema_id: bytes) -> RegisteredSchema | None:
+        if self._registry and schema_id not in self._plans and schema_id not in self._fetched:
+            number = _registry_id(schema_id)
+            if number is not None and (found := self._registry(number)):
+                self._fetched[schema_id] = found
+        return self._fetched.get(schema_id)
 
-    def _plan(self, header: bytes) -> DecodePlan:
-        if header not in self._plans:
-            if (registered := self._fetched.get(header)) is None:
-                raise InputError(_UNKNOWN_SCHEMA)
+    def _why_unknown(self, schema_id: bytes) -> str:
+        if schema_id == _BAD_ID:
+            return _NOT_AN_ID
+        if self._registry and schema_id[:1] in _ID_BYTES:
+            return _UNREGISTERED
+        return _UNKNOWN_GUID if schema_id[:1] == _GUID else _UNKNOWN_SCHEMA
+
+    def _plan(self, schema_id: bytes) -> DecodePlan:
+        if schema_id not in self._plans:
+            if (registered := self._fetched.get(schema_id)) is None:
+                raise InputError(self._why_unknown(schema_id))
             if registered.kind != "AVRO":
                 raise InputError(f"the message is {registered.kind[:20]}, which ftbi does not read")
-            self._plans[header] = DecodePlan(
+            self._plans[schema_id] = DecodePlan(
                 _inline_references(_parse_schema_json(registered.text), dict(registered.references))
             )
-        return self._plans[header]
+        return self._plans[schema_id]
 
     def _avro(
         self,
         source: str,
-        header: bytes,
+        schema_id: bytes,
         messages: list[bytes],
+        bodies: list[bytes],
         offsets: np.ndarray,
         options: ReadOptions,
     ) -> Block:
         layout, columns, valid = None, {}, np.zeros(len(messages), bool)
         reason = "the message does not fit its Avro schema"
         try:
-            plan, bodies = self._plan(header), [message[len(header) :] for message in messages]
+            plan = self._plan(schema_id)
             layout = find_layout(tuple(plan.fields), options)
             columns, valid = decode_columns(
                 plan, layout.columns, bodies, np.ones(len(bodies), np.int64)

@@ -20,6 +20,8 @@ class _Handler(BaseHTTPRequestHandler):
         status, body = 404, {"error_code": 40403, "message": "Schema not found"}
         if server.failure:
             status, body = server.failure, "a proxy's page"
+        elif path in server.soft_deleted and "deleted=true" not in self.path.lower():
+            body = {"error_code": 40402, "message": "Version not found"}
         elif path in server.answers:
             status, body = 200, server.answers[path]
         self.send_response(status)
@@ -39,7 +41,8 @@ class MockRegistry(ThreadingHTTPServer):
             None,
         )
         self.answers = {"/schemas/ids/7": {"schema": json.dumps(schema_json("auction"))}}
-        threading.Thread(target=self.serve_forever, daemon=True).start()
+        self.soft_deleted = set()
+        threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
 
     def server_close(self):
         self.shutdown()

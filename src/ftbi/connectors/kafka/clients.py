@@ -18,6 +18,7 @@ from confluent_kafka.admin import AdminClient
 
 from ...schemas.errors import InputError
 from ...schemas.records import Json
+from .msk import IamLogin
 
 STARTUP_TIMEOUT = 15
 """Seconds to wait for a broker when a stream starts."""
@@ -55,7 +56,8 @@ def _read_settings(path: str) -> dict[str, str]:
         if line and not line.startswith(("#", "!")):
             if not (
                 match := re.fullmatch(
-                    r"([a-z0-9_]+\.[a-z0-9._]+|acks|debug|retries)\s*=\s*(.*)", line
+                    r"([a-z0-9_]+\.[a-z0-9._]+|acks|debug|log_level|partitioner|retries)\s*=\s*(.*)",
+                    line,
                 )
             ):
                 raise InputError(
@@ -82,11 +84,14 @@ class Cluster:
             if key.startswith(_REGISTRY)
         }
         self._last_error, self.disconnected_at = "", -float("inf")
+        chosen = IamLogin.is_chosen(self._settings)
+        self._login = IamLogin(self._settings, self.servers) if chosen else None
 
     def _client(self, kind: Callable[[Json], Result], defaults: Json, fixed: Json) -> Result:
         quiet = {"logger": logging.getLogger("librdkafka"), "error_cb": self._on_error}
         address = {"bootstrap.servers": self.servers}
         own = {key: value for key, value in self._settings.items() if not key.startswith(_REGISTRY)}
+        own = self._login.client_settings(own) if self._login else own
         try:
             return kind(
                 {"reconnect.backoff.max.ms": 2000} | defaults | own | address | quiet | fixed
@@ -144,7 +149,8 @@ class Cluster:
         return {name: sorted(topic.partitions) for name, topic in found.items()}
 
     def cannot_reach(self, error: object) -> str:
-        return f"cannot reach Kafka at {self.servers}: {self._last_error or self.explain(error)}"
+        reason = (self._login and self._login.error) or self._last_error or self.explain(error)
+        return f"cannot reach Kafka at {self.servers}: {reason}"
 
     def fetch_failure(self, event: Message) -> str | None:
         """What an event other than a partition's end means. Raises if it is not retriable."""

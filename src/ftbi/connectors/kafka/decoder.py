@@ -5,11 +5,12 @@ from collections import defaultdict
 from collections.abc import Iterable
 from itertools import groupby
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 from confluent_kafka import Message
 
-from ...formats.messages import MessageReader
+from ...formats.messages import SCHEMA_ID_HEADER, MessageReader
 from ...formats.validation.checks import CheckedBlock, check_block
 from ...formats.validation.locale_detector import LocaleDetector
 from ..source import Source
@@ -25,6 +26,11 @@ def _offsets(messages: list[Message]) -> np.ndarray:
     return np.fromiter(map(Message.offset, messages), np.int64, len(messages))
 
 
+def _schema_id(message: Message) -> bytes | None:
+    headers: Any = message.headers() or ()
+    return next((value for name, value in headers if name == SCHEMA_ID_HEADER), None)
+
+
 class Decoder:
     def __init__(self, source: Source, cluster: Cluster) -> None:
         self._reading, self._topic = source.reading, cluster.name
@@ -35,6 +41,8 @@ class Decoder:
         """Tombstones are skipped. Raises Unavailable while a schema cannot be fetched."""
         values = list(map(Message.value, messages))
         offsets = _offsets(messages)
+        has_headers = any(map(Message.headers, messages))
+        ids = [_schema_id(m) for m in messages if m.value() is not None] if has_headers else ()
         if not all(values):
             offsets = offsets[[value is not None for value in values]]
             values = [value for value in values if value is not None]
@@ -42,7 +50,7 @@ class Decoder:
             f"kafka:{self._topic}/{messages[0].partition()}",
             LocaleDetector(self._reading),
         )
-        blocks = self._reader.blocks(name, values, offsets, self._reading) if values else ()  # type: ignore
+        blocks = self._reader.blocks(name, values, offsets, self._reading, ids) if values else ()  # type: ignore
         return [check_block(block, self._reading, conventions) for block in blocks]
 
 
