@@ -16,13 +16,13 @@ from ...formats.files.avro.columns import decode_columns
 from ...formats.files.avro.plan import DecodePlan
 from ...schemas.outputs import DECISIONS, LIFT, REJECTED, SELECTION, Decisions, Output
 from ...schemas.records import schema_json, to_json
+from .large_records import MAX_MESSAGE_BYTES
 
 KEYS = {
     DECISIONS: ("publisher", "timestamp", "round"),
     LIFT: ("publisher", "day"),
     REJECTED: ("source", "position"),
 }
-MAX_MESSAGE_BYTES = 800_000  # Brokers take a million by default.
 _TIMES = {LIFT: ("first_timestamp", "last_timestamp"), SELECTION: ("timestamp", "settled")}
 _DECISIONS_AT_ONCE = 20_000
 

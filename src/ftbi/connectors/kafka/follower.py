@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
 
 from .clients import STARTUP_TIMEOUT, Cluster, Unavailable
+from .large_records import Joiner, Record
 from .reconnect import ReconnectingConsumer
 
 REQUEST_TIMEOUT = 5.0
@@ -17,6 +18,7 @@ class TopicFollower:
     def __init__(self, cluster: Cluster, consumer: ReconnectingConsumer) -> None:
         self._cluster, self._consumer = cluster, consumer
         self._topic, self._positions = "", dict[int, int]()
+        self._joiner = Joiner()
 
     def topics(self) -> dict[str, list[int]]:
         positions, self._positions = self._positions, {}
@@ -27,7 +29,7 @@ class TopicFollower:
         return found
 
     def continues(self, topic: str, partitions: list[int]) -> bool:
-        """Whether `new_messages` would go on from the last call, and not from the beginning."""
+        """Whether `new_records` would go on from the last call, and not from the beginning."""
         return (topic, partitions) == (self._topic, [*self._positions])
 
     def end_of(self, topic: str, partition: int) -> int:
@@ -37,7 +39,7 @@ class TopicFollower:
         except KafkaException as error:
             raise Unavailable(self._cluster.cannot_reach(error)) from None
 
-    def new_messages(self, topic: str, partitions: list[int]) -> Iterator[Message]:
+    def new_records(self, topic: str, partitions: list[int]) -> Iterator[Record]:
         """Up to the partitions' current ends, without tombstones."""
         consumer, continues = self._consumer.client, self.continues(topic, partitions)
         positions = self._positions if continues else dict.fromkeys(partitions, 0)
@@ -48,7 +50,8 @@ class TopicFollower:
         try:
             if not continues:
                 consumer.assign([TopicPartition(topic, p, OFFSET_BEGINNING) for p in partitions])
-            yield from self._until(ends, positions)
+                self._joiner = Joiner()
+            yield from self._joiner.records(self._until(ends, positions))
         except KafkaException as error:
             raise Unavailable(self._cluster.cannot_reach(error)) from None
         self._positions = positions
@@ -65,5 +68,5 @@ class TopicFollower:
                     continue
                 positions[message.partition() or 0] = (message.offset() or 0) + (not error)
                 last_message_at = time.monotonic()
-                if not error and message.value():
+                if not error:
                     yield message

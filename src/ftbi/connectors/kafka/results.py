@@ -25,8 +25,10 @@ from ..results.folder import latest_lifts, write_stream_manifest
 from ..results.folder_sink import FolderSink
 from ..results.statuses import cluster_summary
 from ..results.writer import new_file_name, write_records
+from .bookmarks import last_bookmark
 from .clients import Cluster
-from .sink import last_bookmark
+from .large_records import PART_KEY, Record, whole_records
+from .latest import LatestSelections
 from .statuses import read_statuses
 
 _LIFTS_AT_ONCE = 10_000
@@ -41,23 +43,42 @@ _FROM_TEXT = {
 }
 
 
-def _records(cluster: Cluster, kind: str, key_start: bytes = b"") -> Iterator[Any]:
+def _foreign(record: Record) -> InputError:
+    return InputError(f"{record.place}: this is not a record of ftbi's")
+
+
+def _parsed(cluster: Cluster, kind: str, key_start: bytes = b"") -> Iterator[tuple[Record, Any]]:
     topic = f"{cluster.name}.{kind}"
     if not (partitions := cluster.topics(cluster.admin()).get(topic)):
         raise InputError(f"Kafka at {cluster.servers} has no topic {topic}")
-    for message in cluster.messages(topic, partitions):
-        if (value := message.value()) and (message.key() or b"").startswith(key_start):
-            try:
-                record = json.loads(value)
-                times = {
-                    n: parse(record[n])
-                    for n, parse in _FROM_TEXT.items()
-                    if record.get(n) is not None
-                }
-            except (ValueError, TypeError, AttributeError):
-                place = f"{topic}/{message.partition()}, offset {message.offset()}"
-                raise InputError(f"{place}: this is not a record of ftbi's") from None
-            yield record | times
+    wanted = key_start, PART_KEY
+    messages = (
+        m for m in cluster.messages(topic, partitions) if (m.key() or b"").startswith(wanted)
+    )
+    for record in whole_records(messages):
+        try:
+            fields = json.loads(record.value)
+            times = {
+                n: parse(fields[n]) for n, parse in _FROM_TEXT.items() if fields.get(n) is not None
+            }
+        except (ValueError, TypeError, AttributeError):
+            raise _foreign(record) from None
+        yield record, fields | times
+
+
+def _records(cluster: Cluster, kind: str, key_start: bytes = b"") -> Iterator[Any]:
+    return (fields for _, fields in _parsed(cluster, kind, key_start))
+
+
+def _selections(cluster: Cluster) -> Selections:
+    latest, found = LatestSelections(), {}
+    for record, fields in _parsed(cluster, SELECTION):
+        try:
+            if latest.accepts(fields, record):
+                found[fields["publisher"]] = fields
+        except (LookupError, TypeError):
+            raise _foreign(record) from None
+    return Selections([defaults("selection") | fields for fields in found.values()])
 
 
 def _final_decisions(cluster: Cluster, publisher: str) -> Decisions:
@@ -79,8 +100,7 @@ def _outputs(cluster: Cluster, kind: str, publisher: str) -> Iterator[Output]:
         while batch := latest_lifts(islice(records, _LIFTS_AT_ONCE)):
             yield Lifts.of(batch)
     elif kind == SELECTION:
-        latest = {record["publisher"]: record for record in _records(cluster, SELECTION)}
-        yield Selections([defaults("selection") | record for record in latest.values()])
+        yield _selections(cluster)
     elif kind == REJECTED:
         yield from (Rejections([row]) for row in _records(cluster, REJECTED))
     else:

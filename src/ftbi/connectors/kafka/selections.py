@@ -4,10 +4,11 @@ from ...schemas.errors import InputError
 from ...schemas.outputs import SELECTION
 from ...schemas.status import Statuses
 from ..results.selections import NoResultsYet, SelectionReader, parse_selection, parse_settings
+from .bookmarks import last_bookmark
 from .clients import Cluster
 from .follower import TopicFollower
+from .latest import LatestSelections
 from .reconnect import ReconnectingConsumer
-from .sink import last_bookmark
 from .statuses import statuses_in, topic_to_read
 
 
@@ -18,7 +19,7 @@ class KafkaSelectionReader(SelectionReader):
         self._topic = f"{cluster.name}.{SELECTION}"
         self._follower = TopicFollower(cluster, ReconnectingConsumer(cluster))
         self._status_follower = TopicFollower(cluster, ReconnectingConsumer(cluster))
-        self._damaged: dict[object, str] = {}
+        self._latest, self._damaged = LatestSelections(), dict[bytes, str]()
         self._statuses: Statuses = {}
 
     def refresh(self) -> None:
@@ -30,13 +31,14 @@ class KafkaSelectionReader(SelectionReader):
             if (bookmark := last_bookmark(self._cluster)) is None:
                 raise NoResultsYet(self._address)
             settings, selections, self._damaged = parse_settings(bookmark, self._address), {}, {}
-        for message in self._follower.new_messages(self._topic, partitions):
-            self._damaged.pop(message.key(), None)
-            if selection := parse_selection(message.value() or b"", settings):
-                selections[selection["publisher"]] = selection
+            self._latest = LatestSelections()
+        for record in self._follower.new_records(self._topic, partitions):
+            self._damaged.pop(record.key, None)
+            if selection := parse_selection(record.value, settings):
+                if self._latest.accepts(selection, record):
+                    selections[selection["publisher"]] = selection
             else:
-                place = f"{self._topic}/{message.partition()}, offset {message.offset()}"
-                self._damaged[message.key()] = f"{place}: this record was not written by ftbi"
+                self._damaged[record.key] = f"{record.place}: this record was not written by ftbi"
         self.selections, self.settings = selections, settings
         if self._damaged:
             raise InputError(min(self._damaged.values()))
@@ -47,5 +49,5 @@ class KafkaSelectionReader(SelectionReader):
         if topic not in topics:
             return {}
         earlier = self._statuses if follower.continues(topic, [0]) else {}
-        self._statuses = earlier | statuses_in(follower.new_messages(topic, [0]))
+        self._statuses = earlier | statuses_in(follower.new_records(topic, [0]))
         return self._statuses

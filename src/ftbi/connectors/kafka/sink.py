@@ -9,29 +9,29 @@ import time
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
-from confluent_kafka.admin import NewTopic  # type: ignore
+from confluent_kafka.admin import AdminClient, NewTopic  # type: ignore
 
 from ...monitoring.health import HEALTH, SINK, log
 from ...runtime.checkpoints import Segment
 from ...schemas.errors import InputError
 from ...schemas.outputs import DECISIONS, LIFT, REJECTED, SELECTION, Output
-from ...schemas.records import Json, to_json
+from ...schemas.records import Json, selection_from_json, to_json
 from ...schemas.status import ReaderStatus, Statuses
 from ..sink import fenced
+from .bookmarks import BOOKMARK, CLAIM, find_bookmark
 from .clients import STARTUP_TIMEOUT, Cluster, Unavailable
-from .encoding import MAX_MESSAGE_BYTES, messages
+from .encoding import messages
+from .large_records import MAX_MESSAGE_BYTES, Joiner, split
+from .latest import LatestSelections
 from .reconnect import ConnectionWatchdog, ReconnectingConsumer
-from .statuses import BOOKMARK, STATUS, read_statuses, status_message
+from .statuses import STATUS, read_statuses, status_message
 
 _SNAPSHOT = "snapshot"
-_CLAIM = b"claim"
-# Kafka never compacts or deletes the segment that it is writing, so these keep that small.
-_SMALL_SEGMENTS = {"segment.bytes": str(64 << 20)}
-_COMPACTED = {"cleanup.policy": "compact", **_SMALL_SEGMENTS}
+_COMPACTED = {"cleanup.policy": "compact"}
 _TOPICS = {
     DECISIONS: (-1, {}),
     LIFT: (-1, _COMPACTED),
@@ -39,42 +39,20 @@ _TOPICS = {
     REJECTED: (-1, {}),
     BOOKMARK: (1, _COMPACTED),
     STATUS: (1, _COMPACTED),
-    _SNAPSHOT: (
-        1,
-        {
-            "cleanup.policy": "delete",
-            "retention.ms": "-1",
-            "retention.bytes": "-1",
-            **_SMALL_SEGMENTS,
-        },
-    ),
+    _SNAPSHOT: (1, {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}),
 }
+_SEGMENT_BYTES = 64 << 20
+"""Kafka never compacts or deletes the segment that it is writing, so this keeps that small."""
 _CHECK_EVERY, _SLOW_AFTER = 2.0, 5.0
 JAVA_PARTITIONER, FORMAT_1_PARTITIONER = "murmur2_random", "consistent_random"
-
-
-def last_bookmark(cluster: Cluster, before: int | None = None) -> Json | None:
-    """That of the latest owner: one that was replaced may still write one more."""
-    topic = f"{cluster.name}.{BOOKMARK}"
-    if topic not in cluster.topics(cluster.admin()):
-        return None
-    for last in (8, None):
-        found = [
-            json.loads(zlib.decompress(message.value() or b""))
-            for message in cluster.read(topic, [0], last)
-            if message.key() == BOOKMARK.encode()
-            and (before is None or (message.offset() or 0) < before)
-        ]
-        if found:
-            return max(reversed(found), key=lambda bookmark: int(bookmark.get("owner", -1)))
-    return None
 
 
 class _Outgoing(NamedTuple):
     kind: str
     messages: Sequence[tuple[bytes, bytes]]
-    """Keys and values."""
+    """Keys and values. An empty value deletes its key."""
     partition: int = -1
+    is_split: bool = False
 
 
 class _Disconnected(Exception):
@@ -88,7 +66,9 @@ class KafkaSink:
         self._address, self._cluster = address, Cluster(address, config)
         self._partitioner, self._producer = partitioner, self._cluster.producer(partitioner)
         self._watchdog = ConnectionWatchdog(self._cluster)
-        self._first_offset: int | None = None
+        self._offsets: list[int] = []
+        """Of the first and the last message that the latest delivery stored."""
+        self._bookmark_parts: Sequence[bytes] = ()
         self._owner_consumer = ReconnectingConsumer(self._cluster)
         self._failure: KafkaError | KafkaException | None = None
         self._selected: dict[str, Json] | None = None
@@ -103,23 +83,32 @@ class KafkaSink:
         return nullcontext()
 
     def take_over(self, config: Json) -> str:
-        admin = self._cluster.admin()
-        existing = self._cluster.topics(admin)
-        missing = [
-            NewTopic(self._topic(kind), partitions, config=topic_config)
-            for kind, (partitions, topic_config) in _TOPICS.items()
-            if self._topic(kind) not in existing
-        ]
-        made = admin.create_topics(missing, operation_timeout=STARTUP_TIMEOUT) if missing else {}
-        for name, outcome in made.items():
-            error = outcome.exception()
-            if error and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
-                reason = f"cannot create the topic {name}: {self._cluster.explain(error)}"
-                if name != self._topic(STATUS):
-                    raise InputError(reason)
-                log.info("statuses go to %s, as ftbi %s", self._topic(BOOKMARK), reason)
-        self._claim = self._append(BOOKMARK, _CLAIM, [zlib.compress(b"{}")])
+        existing = self._cluster.topics(admin := self._cluster.admin())
+        refused = self._create(admin, [k for k in _TOPICS if self._topic(k) not in existing], True)
+        # Managed services refuse a segment size, each with an error of its own.
+        for kind, error in self._create(admin, [*refused], False).items():
+            reason = f"cannot create the topic {self._topic(kind)}: {error}"
+            if kind != STATUS:
+                raise InputError(reason)
+            log.info("statuses go to %s, as ftbi %s", self._topic(BOOKMARK), reason)
+        self._claim = self._append(BOOKMARK, [(CLAIM, zlib.compress(b"{}"))])[0]
         return str(self._claim)
+
+    def _create(self, admin: AdminClient, kinds: list[str], small_segments: bool) -> dict[str, str]:
+        """Returns the errors, by kind."""
+        topics, sized = [], {"segment.bytes": str(_SEGMENT_BYTES)} if small_segments else {}
+        for kind in kinds:
+            partitions, settings = _TOPICS[kind]
+            topics.append(
+                NewTopic(self._topic(kind), partitions, config=settings and settings | sized)
+            )
+        made = admin.create_topics(topics, operation_timeout=STARTUP_TIMEOUT) if topics else {}
+        errors = {kind: made[self._topic(kind)].exception() for kind in kinds}
+        return {
+            kind: self._cluster.explain(error)
+            for kind, error in errors.items()
+            if error and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS
+        }
 
     def check_owner(self, owner: str) -> None:
         if time.monotonic() - self._checked_at < _CHECK_EVERY:
@@ -135,25 +124,32 @@ class KafkaSink:
         first = max(self._checked_until, int(owner) + 1)
         if end > first:
             unseen = self._cluster.read(self._topic(BOOKMARK), [0], first=first)
-            if any(message.key() == _CLAIM for message in unseen):
+            if any(message.key() == CLAIM for message in unseen):
                 raise fenced(self._address)
         self._checked_until = max(end, first)
 
     def load_bookmark(self) -> Json | None:
-        return last_bookmark(self._cluster, self._claim)
+        if not (found := find_bookmark(self._cluster, self._claim)):
+            return None
+        self._bookmark_parts = found.part_keys
+        return found.fields
 
     def save_bookmark(self, bookmark: Json) -> None:
         """No other stream had claimed the prefix before this was stored, or it raises."""
         self.check_owner(owner := bookmark["owner"])
-        offset = self._append(BOOKMARK, BOOKMARK.encode(), [zlib.compress(to_json(bookmark))])
+        parts = split(BOOKMARK.encode(), zlib.compress(to_json(bookmark)), new_keys=True)
+        offset = self._append(BOOKMARK, parts)[-1]
         HEALTH.retry(SINK, lambda: self._check_until(owner, offset), Unavailable)
         self._checked_until, self._checked_at = offset + 1, time.monotonic()
+        replaced, self._bookmark_parts = self._bookmark_parts, [key for key, _ in parts[:-1]]
+        if replaced:
+            self._append(BOOKMARK, [(key, b"") for key in replaced])
 
     def save_segment(self, name: str, data: bytes) -> int:
         pieces = [
             data[at : at + MAX_MESSAGE_BYTES] for at in range(0, len(data), MAX_MESSAGE_BYTES)
         ]
-        return self._append(_SNAPSHOT, name.encode(), pieces)
+        return self._append(_SNAPSHOT, [(name.encode(), piece) for piece in pieces])[0]
 
     def load_segments(self, segments: Sequence[Segment]) -> Iterator[bytes]:
         """A segment that had to be sent again is read from where its last copy begins."""
@@ -180,10 +176,13 @@ class KafkaSink:
         return self._selected.get(publisher)
 
     def _read_selections(self) -> dict[str, Json]:
-        topic = self._topic(SELECTION)
+        topic, latest, found = self._topic(SELECTION), LatestSelections(), {}
         partitions = self._cluster.topics(self._cluster.admin()).get(topic, [])
-        values = map(Message.value, self._cluster.messages(topic, partitions))
-        return {record["publisher"]: record for record in map(json.loads, filter(None, values))}
+        for record in Joiner().records(self._cluster.messages(topic, partitions)):
+            with suppress(ValueError, LookupError, TypeError):  # It will be written again.
+                if latest.accepts(selection := selection_from_json(record.value), record):
+                    found[selection["publisher"]] = json.loads(record.value)
+        return found
 
     def read_statuses(self) -> Statuses:
         return HEALTH.retry(SINK, lambda: read_statuses(self._cluster), Unavailable)
@@ -198,31 +197,35 @@ class KafkaSink:
     def write(self, outputs: Sequence[Output]) -> None:
         outgoing = [_Outgoing(kind, list(some)) for kind, some in messages(outputs)]
         self._deliver(outgoing)
-        for kind, some, _ in outgoing:
+        for kind, some, *_ in outgoing:
             if kind == SELECTION and self._selected is not None:
                 self._selected.update((key.decode(), json.loads(value)) for key, value in some)
 
-    def _append(self, kind: str, key: bytes, values: list[bytes]) -> int:
-        """To a topic's first partition. Returns the first offset."""
-        self._deliver([_Outgoing(kind, [(key, value) for value in values], partition=0)])
-        return self._first_offset or 0
+    def _append(self, kind: str, pairs: list[tuple[bytes, bytes]]) -> list[int]:
+        """To a topic's first partition, as they are. Returns the first and the last offset."""
+        self._deliver([_Outgoing(kind, pairs, partition=0, is_split=True)])
+        return self._offsets or [0]
 
     def _deliver(self, outgoing: Sequence[_Outgoing]) -> None:
         """A new producer sends all of them again, as a restart would."""
         while True:
-            self._first_offset = None
+            self._offsets = []
             try:
-                for kind, some, partition in outgoing:
+                for kind, some, partition, is_split in outgoing:
                     topic = self._topic(kind)
                     for key, value in some:
-                        self._send(topic, key, value, partition)
+                        if is_split or len(value) <= MAX_MESSAGE_BYTES:
+                            self._send(topic, key, value or None, partition)
+                        else:
+                            for part in split(key, value):
+                                self._send(topic, *part, partition)
                 return self._flush()
             except _Disconnected:
                 self._producer.purge()
                 self._producer.flush(1)
                 self._producer, self._failure = self._cluster.producer(self._partitioner), None
 
-    def _send(self, topic: str, key: bytes, value: bytes, partition: int) -> None:
+    def _send(self, topic: str, key: bytes, value: bytes | None, partition: int) -> None:
         try:
             try:
                 self._producer.produce(topic, value, key, partition, self._delivered)
@@ -235,8 +238,7 @@ class KafkaSink:
 
     def _delivered(self, error: KafkaError | None, message: Message) -> None:
         self._failure = self._failure or error
-        if self._first_offset is None:
-            self._first_offset = message.offset()
+        self._offsets[1:] = [message.offset() or 0]
 
     def _flush(self) -> None:
         """The producer retries indefinitely, so only a non-retriable error is a failure."""

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable
 
-from confluent_kafka import Message
-
 from ...schemas.status import ReaderStatus, Statuses
+from .bookmarks import BOOKMARK
 from .clients import Cluster
+from .large_records import Joiner, Record
 
-STATUS, BOOKMARK = "status", "bookmark"
+STATUS = "status"
 _KEY = b"status "
 
 
@@ -15,13 +15,13 @@ def status_message(status: ReaderStatus) -> tuple[bytes, bytes]:
     return _KEY + status.name.encode(), status.to_json()
 
 
-def statuses_in(messages: Iterable[Message]) -> Statuses:
-    latest = {key: m for m in messages if (key := m.key() or b"").startswith(_KEY)}
+def statuses_in(records: Iterable[Record]) -> Statuses:
+    latest = {record.key: record for record in records if record.key.startswith(_KEY)}
     return {
-        f"the {key.decode(errors='replace')} in {message.topic()}": ReaderStatus.from_json(
-            message.value() or b""
+        f"the {key.decode(errors='replace')} in {record.topic}": ReaderStatus.from_json(
+            record.value
         )
-        for key, message in latest.items()
+        for key, record in latest.items()
     }
 
 
@@ -34,4 +34,4 @@ def topic_to_read(prefix: str, topics: Iterable[str], end_of: Callable[[str], in
 def read_statuses(cluster: Cluster) -> Statuses:
     topics = cluster.topics(cluster.admin())
     topic = topic_to_read(cluster.name, topics, lambda own: len(cluster.read(own, [0], last=1)))
-    return statuses_in(cluster.messages(topic, [0])) if topic in topics else {}
+    return statuses_in(Joiner().records(cluster.messages(topic, [0]))) if topic in topics else {}

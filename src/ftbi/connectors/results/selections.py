@@ -69,7 +69,8 @@ def parse_settings(metadata: Json, where: str) -> Settings:
 def parse_selection(text: bytes, settings: Settings) -> Selection | None:
     try:
         selection = selection_from_json(text)
-        if not (isinstance(selection["publisher"], str) and selection["timestamp"].tzinfo):
+        has_zones = selection["timestamp"].tzinfo and selection["settled"].tzinfo
+        if not (isinstance(selection["publisher"], str) and has_zones):
             return None
         names = (selection := completed(selection, settings))["algorithms"]
         has_names = isinstance(names, list) and all(isinstance(name, str) for name in names)
