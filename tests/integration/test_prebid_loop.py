@@ -14,8 +14,9 @@ import pytest
 
 from tests.support.logs import ftbi, read_csv, rows_counted, save
 from tests.support.prebid_js import node
-from tests.support.serving import serving
-from tests.support.streaming import metric, running, until
+from tests.support.services.nginx import DEPLOY, Deployment
+from tests.support.serving import Server, fetch, serving
+from tests.support.streaming import ask, metric, running, until
 
 RECIPE = (Path(__file__).parents[2] / "docs/prebid.md").read_text("utf-8")
 MODELS = re.search(r"<<'END'\n(.*?)\nEND", RECIPE, re.DOTALL)[1]
@@ -87,7 +88,7 @@ def site(tmp_path):
 
 @pytest.fixture
 def page(browser):
-    with closing(browser.new_page()) as page:
+    with closing(browser.new_page(ignore_https_errors=True)) as page:
         yield page
 
 
@@ -120,32 +121,42 @@ def test_a_floor_min_above_both_models_gives_a_warning(site, page, tmp_path, cap
 
 
 def test_the_weights_move_to_the_better_floor_and_to_one_that_joins(site, page, tmp_path):
-    live, published, pin = tmp_path / "live", tmp_path / "published", tmp_path / "pin.json"
-    models, publisher = save(tmp_path / "models.json", MODELS), f"127.0.0.1:{site.server_port}"
-    stream = "stream", "--from", site.log.parent, "--to", live, "--published", published
+    """Through the nginx configuration of deploy/, and with its ftbi.toml."""
+    deployment, publisher = Deployment(tmp_path), f"127.0.0.1:{site.server_port}"
+    live, pin = tmp_path / "lib/ftbi/live", tmp_path / "etc/ftbi/pin.json"
+    models = save(tmp_path / "etc/ftbi/models.json", MODELS)
+    save(tmp_path / "etc/ftbi/publishers.txt", publisher)
+    (tmp_path / "lib/ftbi/published").mkdir(parents=True)
+    config, events = ("--config", deployment.config), []
 
     def view():
         """Loads the page, and returns the models and weights that Prebid.js drew."""
-        before = site.events
+
+        def new_lines():
+            lines = deployment.log.read_text().split("\n")[before:-1]
+            return len(lines) == AUCTIONS_PER_VIEW and lines
+
+        before = deployment.log.read_text().count("\n")
         page.goto(f"http://{publisher}/")
         page.evaluate(RUN_AUCTIONS, AUCTIONS_PER_VIEW)
-        until(lambda: site.events == before + AUCTIONS_PER_VIEW)
-        lines = site.log.read_text().splitlines()[before:]
-        batches = (json.loads(json.loads(line)["body"]) for line in lines)
+        batches = [json.loads(json.loads(line)["body"]) for line in until(new_lines)]
+        events.extend(batches)
         draws = [event["args"]["bidderRequests"][0]["bids"][0]["floorData"] for (event,) in batches]
         return {(draw["modelVersion"], draw["modelWeight"]) for draw in draws}
 
     with (
-        serving(live, "--models", models, "--published", published, "--pin", pin) as server,
-        running(*stream, "--policy", "forecast", "--lateness", "2s", "--admin", ":0") as streaming,
+        deployment.nginx(),
+        running("serve", *config) as serve,
+        running("stream", *config, "--lateness", "2s") as streaming,
     ):
-        site.settings = (
-            SETTINGS.replace("https://floors.example.com", f"http://127.0.0.1:{server.public}")
-            .replace("https://events.example.com", f"http://{publisher}")
-            .replace("auctionDelay: 500", "auctionDelay: 60000")  # For a machine under load.
+        server, settings = (
+            Server(serve),
+            re.sub(r"https://\w+\.example\.com", deployment.url, SETTINGS),
         )
+        site.settings = settings.replace("auctionDelay: 500", "auctionDelay: 60000")  # For load.
         assert view() <= {("low", 50), ("high", 50)}
         until(lambda: any(m == "high" and weight >= 80 for m, weight in view()), streaming)
+        deployment.rotate_log()
         # Bidders begin to value the page more, and a model with a higher floor joins.
         data = json.loads(MODELS)
         data["modelGroups"].append(
@@ -154,13 +165,18 @@ def test_the_weights_move_to_the_better_floor_and_to_one_that_joins(site, page, 
         site.values = 3.5, 5
         save(models, json.dumps(data))
         until(lambda: any(m == "top" and weight >= 80 for m, weight in view()), streaming)
+        deployment.rotate_log()
         save(pin, '{"*": "low"}')
         server.wait_for({"low": 100}, publisher)
         assert view() == {("low", 100)}
-        until(lambda: metric(streaming, "rows_read_total") == site.events, streaming)
+        until(lambda: metric(streaming, "rows_read_total") == len(events), streaming)
+        exposed = (fetch(server.admin, "/metrics").body.decode(), ask(streaming, "/metrics")[1])
+        alerts = (DEPLOY / "prometheus/alerts.yml").read_text()
+        for name in re.findall(r"(?:ftbi|process)_\w+", alerts):
+            assert re.search(rf"^{name}\b", "\n".join(exposed), re.MULTILINE), name
         streaming.send_signal(signal.SIGTERM)
         assert streaming.wait(120) == 0
-    used = site.events
+    used = len(events)
     assert rows_counted(live) == {"read": used, "used": used, "duplicate": 0, "rejected": 0}
     (row,) = read_csv(live / "publishers.csv")
     assert (row["publisher"], row["auctions"]) == (publisher, str(used))

@@ -57,7 +57,7 @@ class _ReportCache:
 
 def floors_metrics(service: FloorsService, public: PublicRoutes) -> Iterator[Metric]:
     requests = CounterMetricFamily("ftbi_floors_requests", "By status.", labels=["status"])
-    for status in sorted({200, *public.status_counts}):
+    for status in sorted({200, 503, *public.status_counts}):
         requests.add_metric([str(status)], public.status_counts[status])
     yield requests
     changes, pins = service.publisher.change_count, service.allocator.pins.pinned
