@@ -37,7 +37,9 @@ requests = Counter[str]()
 async def _process(*command: object) -> AsyncIterator[asyncio.subprocess.Process]:
     pipes = {"stdout": subprocess.PIPE if "serve" in command else subprocess.DEVNULL}
     process = await asyncio.create_subprocess_exec(
-        *map(str, command), **pipes, stderr=subprocess.DEVNULL  # type: ignore
+        *map(str, command),
+        **pipes,
+        stderr=subprocess.DEVNULL,  # type: ignore
     )
     try:
         yield process
