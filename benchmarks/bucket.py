@@ -35,11 +35,9 @@ requests = Counter[str]()
 
 @asynccontextmanager
 async def _process(*command: object) -> AsyncIterator[asyncio.subprocess.Process]:
-    pipes = {"stdout": subprocess.PIPE if "serve" in command else subprocess.DEVNULL}
+    stdout = subprocess.PIPE if "serve" in command else subprocess.DEVNULL
     process = await asyncio.create_subprocess_exec(
-        *map(str, command),
-        **pipes,
-        stderr=subprocess.DEVNULL,  # type: ignore
+        *map(str, command), stdout=stdout, stderr=subprocess.DEVNULL
     )
     try:
         yield process
@@ -78,7 +76,8 @@ async def _slow_bucket(client: ClientSession) -> AsyncIterator[None]:
 def _per_minute(counts: Counter[str], seconds: float) -> str:
     puts = sum(count for name, count in counts.items() if name.startswith("PUT"))
     parts = ", ".join(f"{60 * n / seconds:,.0f} {name}" for name, n in counts.most_common(6))
-    return f"{60 * counts.total() / seconds:,.0f} requests a minute, {60 * puts / seconds:,.0f} of them PUTs ({parts})"
+    total = f"{60 * counts.total() / seconds:,.0f} requests a minute"
+    return f"{total}, {60 * puts / seconds:,.0f} of them PUTs ({parts})"
 
 
 async def measure_stream(folder: Path, policy: str, seconds: int) -> None:

@@ -18,7 +18,13 @@ from ..runtime.triggers import PunctuatedTrigger, WatermarkTrigger
 from ..schemas.errors import InputError
 from ..schemas.records import Json
 from ..transforms.select_fn import SelectFn
-from ..transforms.stream_sink import Destination, OnSelections, WriteAndCheckpointFn, WriteStreamFn
+from ..transforms.stream_sink import (
+    Destination,
+    OnSelections,
+    WriteAndCheckpointFn,
+    WriteAndPublishFn,
+    WriteStreamFn,
+)
 from ..transforms.stream_source import ReadUnboundedFn, RestoreAndReadFn
 from ..transforms.tags import CHUNKS, NOT_AUCTIONS
 from .runners import is_in_process, is_single_worker, new_pipeline, run, runner_context
@@ -50,7 +56,7 @@ def build_for_cluster(
     pipeline: beam.Pipeline, source: Source, destination: Destination, readers: int
 ) -> None:
     select = SelectFn(source.settings, WatermarkTrigger(step=WATERMARK_STEP))
-    read, write = ReadUnboundedFn(source), WriteStreamFn(destination)
+    read, write = ReadUnboundedFn(source), WriteAndPublishFn(destination)
     rejected = _build(pipeline, readers, read, select, write)
     _ = rejected | "Write rejected" >> beam.ParDo(WriteStreamFn(destination))
 
@@ -94,6 +100,9 @@ def stream(
         build_for_cluster(pipeline := new_pipeline(options), source, destination, readers)
     with shutdown_on_signals() if local else nullcontext(), runner_context(options):
         result = run(pipeline)
+    if destination.floors and not local:  # The job's publisher may have stopped before its writers.
+        with destination.floors.in_background(destination.results()):
+            pass
     totals = Counter[str]()
     for metric in result.metrics().query()["counters"]:
         totals[metric.key.metric.name] += metric.result

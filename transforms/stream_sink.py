@@ -1,16 +1,19 @@
 """The DoFns that write a stream's outputs. They need no shuffle, which the local runner lacks."""
 
+import threading
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
+from msgspec.structs import replace
 
 from ..connectors.addresses import open_selections, open_sink
 from ..connectors.kafka.sink import JAVA_PARTITIONER
+from ..connectors.results.selections import SelectionReader
 from ..connectors.sink import Sink
 from ..connectors.status import StatusMarker, StatusWriter
 from ..monitoring.health import HEALTH
@@ -18,7 +21,6 @@ from ..prebid.updater import FloorsUpdater
 from ..runtime.changelog import StateChanges
 from ..runtime.checkpoints import Barrier, Checkpointer, WriteAhead
 from ..runtime.migrations.position import is_rereading
-from ..schemas.errors import InputError
 from ..schemas.outputs import Output, Rejections, Selections
 from ..schemas.records import Json, Selection
 from ..schemas.status import ReaderStatus
@@ -38,6 +40,21 @@ class Destination:
 
     def open(self) -> Sink:
         return open_sink(self.address, self.kafka_config, self.partitioner)
+
+    def results(self) -> SelectionReader:
+        return open_selections(self.address, self.kafka_config)
+
+
+class _Publisher(NamedTuple):
+    user: beam.DoFn
+    floors: FloorsUpdater
+    stack: ExitStack
+
+
+# A worker gives a bundle to any instance of the DoFn, so they share the publisher, by job.
+# The last to use it stops it.
+_PUBLISHERS: dict[float, _Publisher] = {}
+_PUBLISHERS_LOCK = threading.Lock()
 
 
 class WriteStreamFn(beam.DoFn):
@@ -80,7 +97,7 @@ class WriteStreamFn(beam.DoFn):
             self._sink.write([Selections(selections), *self._outputs])
             HEALTH.record_outputs(self._outputs)
         if selections:
-            self._notify_listeners(selections)
+            self._on_selections(selections)
         if self._statuses:  # Last, as a status says that all before it has been written.
             self._sink.check_owner(self._to.owner)
             self._status_writer.write(self._statuses)
@@ -93,9 +110,42 @@ class WriteStreamFn(beam.DoFn):
             for name in ("timestamp", "settled")
         )
 
-    def _notify_listeners(self, selections: list[Selection]) -> None:
-        if self._to.floors:
-            self._to.floors.update(selections)
+    def _on_selections(self, selections: list[Selection]) -> None:
+        pass
+
+
+class WriteAndPublishFn(WriteStreamFn):
+    """For a cluster. One key's statuses reach one worker, which runs the floors publisher.
+
+    The publisher follows the results that all the workers write, so it needs no auctions.
+    """
+
+    def process(self, element: Any) -> None:
+        if self._to.floors and isinstance(element, StatusMarker) and _is_first(element.status):
+            problems = [f"the floors are behind: {why}" for why in self._floors_problems()]
+            status = replace(element.status, problems=[*element.status.problems, *problems])
+            element = StatusMarker({}, [], status=status)
+        super().process(element)
+
+    def _floors_problems(self) -> list[str]:
+        """Starts the publisher, unless this process has it already."""
+        to = self._to
+        assert to.floors
+        with _PUBLISHERS_LOCK:
+            if not (running := _PUBLISHERS.get(self._job_started)):
+                running = _Publisher(self, to.floors, ExitStack())
+                running.stack.enter_context(to.floors.in_background(to.results(), follow=True))
+            _PUBLISHERS[self._job_started] = running._replace(user=self)
+        return running.floors.problems()
+
+    def teardown(self) -> None:
+        with _PUBLISHERS_LOCK:
+            if (running := _PUBLISHERS.get(self._job_started)) and running.user is self:
+                _PUBLISHERS.pop(self._job_started).stack.close()
+
+
+def _is_first(status: ReaderStatus) -> bool:
+    return status.reader == 0 and status.keys[0] == 0
 
 
 class WriteAndCheckpointFn(WriteStreamFn):
@@ -110,10 +160,7 @@ class WriteAndCheckpointFn(WriteStreamFn):
         self._checkpointer = Checkpointer(self._sink, self._bookmark)
         self._listeners, self._background = [self._show], ExitStack()
         if self._to.floors:  # In the background, so that a pin takes effect with no auctions.
-            stored = open_selections(self._to.address, self._to.kafka_config)
-            with suppress(InputError):  # A damaged selection will be written again.
-                stored.refresh()
-            updating = self._to.floors.in_background(stored.selections)
+            updating = self._to.floors.in_background(self._to.results())
             self._listeners.append(self._background.enter_context(updating))
 
     def process(self, element: Any) -> None:
@@ -134,6 +181,6 @@ class WriteAndCheckpointFn(WriteStreamFn):
     def teardown(self) -> None:
         self._background.close()
 
-    def _notify_listeners(self, selections: list[Selection]) -> None:
+    def _on_selections(self, selections: list[Selection]) -> None:
         for listener in self._listeners:
             listener(selections)

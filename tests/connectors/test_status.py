@@ -125,7 +125,7 @@ def gauges(reader):
 def test_results_go_stale_after_a_minute_with_no_further_read(job, clock):
     assert job.run(75) == []
     assert gauges(job.followed) == {
-        "ftbi_results_age_seconds": 0,
+        "ftbi_status_age_seconds": 0,
         "ftbi_watermark_lag_seconds": 101,
         "ftbi_stream_stopped": 0,
         "ftbi_stream_info": 1,
@@ -138,7 +138,7 @@ def test_results_go_stale_after_a_minute_with_no_further_read(job, clock):
         "2027-01-15 08:01:15 UTC"
         for n in (0, 1)
     ]
-    assert gauges(job.followed)["ftbi_results_age_seconds"] == 61
+    assert gauges(job.followed)["ftbi_status_age_seconds"] == 61
     assert job.run(5) == []
 
 

@@ -1,5 +1,6 @@
 """Kafka to Kafka against a real broker: on the in-process runner, and on a real Flink cluster."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -13,9 +14,11 @@ from confluent_kafka import Producer
 
 from ftbi.connectors.kafka.selections import KafkaSelectionReader
 from ftbi.connectors.results.folder import Run
-from tests.support.logs import auctions, ftbi, replay, rows_counted, write_csv
+from tests.support.logs import auctions, ftbi, replay, rows_counted, save, write_csv
 from tests.support.nights import cut_at, night, report
 from tests.support.services.cluster import ROOT, Topic, assert_topics_equal
+from tests.support.serving import weights_in
+from tests.support.simulations.closed_loop import model
 from tests.support.streaming import LATENESS, assert_same_results, disordered, running, until
 
 pytestmark = pytest.mark.cluster
@@ -152,7 +155,9 @@ def test_replay_on_flink_with_the_package_sent_as_a_wheel(flink, replayed, tmp_p
     assert f"installed {wheel.name}" in (flink.home / "logs/workers.log").read_text()
 
 
-def test_flink_through_a_lost_taskmanager_a_savepoint_and_a_broker_restart(flink, replayed):
+def test_flink_through_a_lost_taskmanager_a_savepoint_and_a_broker_restart(
+    flink, replayed, tmp_path
+):
     topic, busy = Topic(flink, 4), [0, 2]  # The second reader's partitions start empty.
     streaming = flink.flink(
         "--checkpointing_interval=2000",
@@ -183,7 +188,9 @@ def test_flink_through_a_lost_taskmanager_a_savepoint_and_a_broker_restart(flink
         assert process.wait() == 0
     before, restored_at = len(topic.history("decisions")), time.time()
     topic.send(ROWS[6000:9000], busy)
-    with running(*command, f"--savepoint_path={savepoint}") as process:
+    models, pin = save(tmp_path / "models.json", json.dumps(model())), tmp_path / "pin.json"
+    floors = "--models", models, "--pin", pin, "--floors-out", tmp_path / "floors"
+    with running(*command, *floors, f"--savepoint_path={savepoint}") as process:
         until(lambda: topic.used() > 8500, process)
         flink.run("restart-kafka")
         topic.send(ROWS[9000:] + LATER, [0, 1, 2, 3])
@@ -203,6 +210,17 @@ def test_flink_through_a_lost_taskmanager_a_savepoint_and_a_broker_restart(flink
 
         followed = KafkaSelectionReader(topic.address, None)
         until(has_reported, process)
+
+        def weights(publisher):
+            return weights_in(json.loads((tmp_path / f"floors/{publisher}.json").read_text()))
+
+        # No auction comes from here on.
+        leader = followed.selections["site-0"]["algorithm"]
+        until(lambda: weights("site-0")[leader] == 90, process)
+        save(pin, '{"*": "a2"}')
+        until(lambda: weights("site-0") == weights("site-1") == {"a2": 100}, process)
+        save(pin, "{")
+        until(lambda: not has_reported() and "the pin file" in str(followed.problems()), process)
 
         def metrics():
             vertices = flink.rest(f"/jobs/{flink.job()}")["vertices"]

@@ -16,6 +16,7 @@ from ftbi.prebid import history
 from ftbi.prebid.weights import leader_weights, whole_weights
 from ftbi.schemas.names import file_stem
 from ftbi.schemas.settings import Settings
+from tests.support.drivers import Results
 from tests.support.inputs.prebid_logs import auction, browser_event, line
 from tests.support.logs import START, ftbi, replay, rows_counted, save, write_csv
 from tests.support.prebid_js import node
@@ -277,19 +278,25 @@ def updater(tmp_path):
     return floors_updater(options, str(tmp_path / "in"), Settings(algorithms=ALGORITHMS))
 
 
-def test_a_worker_updates_only_the_publishers_that_it_is_given(updater, tmp_path):
-    updater.update([selection("a1", "other.example")])
-    on_worker = pickle.loads(pickle.dumps(updater))
-    on_worker.update([selection("a2")])
-    assert weights_in(published(tmp_path)) == {"a1": 10, "a2": 90}
-    save_json(tmp_path / "pin.json", {"*": "a1"})
-    on_worker.update([selection("a2")])
-    assert weights_in(published(tmp_path)) == {"a1": 100}
-    assert weights_in(published(tmp_path, "other.example")) == {"a1": 90, "a2": 10}
+def test_a_workers_copy_follows_the_results_and_the_pins(updater, tmp_path):
+    def has(weights):
+        path = tmp_path / "floors/news.example.json"
+        return path.exists() and weights_in(published(tmp_path)) == weights
+
+    on_worker, results = (
+        pickle.loads(pickle.dumps(updater)),
+        Results(None, selection("a1", "other")),
+    )
+    with on_worker.in_background(results, follow=True):
+        results.selections = results.selections | {"news.example": selection("a2")}
+        until(lambda: has({"a1": 10, "a2": 90}))
+        save_json(tmp_path / "pin.json", {"news.example": "a1"})
+        until(lambda: has({"a1": 100}))
+    assert weights_in(published(tmp_path, "other")) == {"a1": 90, "a2": 10}
 
 
 def test_the_background_updater_publishes_one_last_time_on_exit(updater, tmp_path):
-    with updater.in_background({"news.example": selection("a1")}) as notify:
+    with updater.in_background(Results(None, selection("a1"))) as notify:
         until((tmp_path / "floors/news.example.json").exists)
         notify([selection("a2")])
         save_json(tmp_path / "pin.json", {"other.example": "a1"})
@@ -306,7 +313,9 @@ def test_a_stream_takes_a_holdout_and_prunes(tmp_path, monkeypatch):
     options.keep, timestamps = timedelta(days=1), []
     updater = floors_updater(options, str(tmp_path / "in"), Settings(algorithms=ALGORITHMS))
     for winner in ("a2", "a1", "a2"):
-        updater.update([selection(winner)])
+        with updater.in_background(Results(None, selection(winner))):
+            pass
+        updater._publisher.maintain()
         timestamps.append(published(tmp_path)["modelTimestamp"])
         clock.advance(2 * 86400)
     assert weights_in(published(tmp_path)) == {"a1": 30, "a2": 70}

@@ -1,13 +1,16 @@
 """`ftbi serve`."""
 
 import json
+import re
 import shutil
 import signal
 import socket
+import time
 from datetime import timedelta
 from types import SimpleNamespace
 
 import pytest
+from msgspec.structs import replace
 
 from ftbi.connectors.results.folder_sink import FolderSink
 from ftbi.connectors.results.selections import FolderSelectionReader
@@ -15,6 +18,7 @@ from ftbi.prebid import history
 from ftbi.prebid.service import FloorsService
 from ftbi.schemas.outputs import Selections
 from ftbi.schemas.settings import Settings
+from ftbi.schemas.status import ReaderStatus
 from tests.support.inputs.prebid_logs import auction, line, server_event
 from tests.support.logs import START, ftbi, replay, rows_counted, save
 from tests.support.serving import fetch, serving, version_now, weights_now
@@ -223,3 +227,22 @@ def test_unusable_options_are_refused_at_startup(tmp_path, models, capsys):
         ):
             assert ftbi("serve", "--listen", ":0", "--admin", ":0", *arguments) == 2
             assert message in capsys.readouterr().err
+
+
+def test_serve_says_when_a_streams_results_are_stale(tmp_path, models):
+    select(live := tmp_path / "live", "a2")
+    status = ReaderStatus(time=time.time() - 100, sequence=1, watermark=0, version="0")
+    FolderSink(str(live)).write_statuses([status])
+    with serving(live, "--models", models) as server:
+        server.wait_for_health(503, "the results are stale")
+        assert server.weights() == SECOND and metric_of(server, "status_age_seconds") >= 100
+        assert metric_of(server, "watermark_lag_seconds") > metric_of(server, "results_age_seconds")
+        FolderSink(str(live)).write_statuses([replace(status, time=time.time() + 1000)])
+        server.wait_for_health(200)
+
+
+def metric_of(server, name):
+    (value,) = re.findall(
+        rf"^ftbi_{name} (.*)", fetch(server.admin, "/metrics").body.decode(), re.M
+    )
+    return float(value)

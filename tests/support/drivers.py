@@ -58,7 +58,7 @@ class Stream(Driver):
     def start(self):
         folder = FloorsFolder(self.out, self.keep)
         self.updater = FloorsUpdater(self.allocator(folder.history), folder)
-        self.problems = self.updater._publisher.problems
+        self.problems = self.updater.problems
 
     def apply(self, selections):
         """One round of the background tasks."""
@@ -68,10 +68,10 @@ class Stream(Driver):
         self.updater._publisher.maintain()
 
 
-class _Reader(SelectionReader):
-    def __init__(self, settings):
+class Results(SelectionReader):
+    def __init__(self, settings, *selections):
         super().__init__()
-        self.settings = settings
+        self.settings, self.selections = settings, {s["publisher"]: s for s in selections}
 
     def refresh(self):
         pass
@@ -79,7 +79,7 @@ class _Reader(SelectionReader):
 
 class Serve(Driver):
     def start(self):
-        self.reader = getattr(self, "reader", None) or _Reader(self.settings)
+        self.reader = getattr(self, "reader", None) or Results(self.settings)
         self.reader.settings = self.settings
         options = self.models, self.pin, None, f"{self.out}/history", self.holdout, self.keep
         self.service = FloorsService(self.reader, *options)

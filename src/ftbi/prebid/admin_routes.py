@@ -91,6 +91,7 @@ class AdminRoutes:
         return [f"{waiting}, so {self._fallback}"] if waiting else []
 
     def _metrics(self) -> Iterator[Metric]:
+        yield from self._results.reader.metrics()
         selections = [*self._results.selections.values()]
         yield GaugeMetricFamily("ftbi_publishers", "Publishers with a selection.", len(selections))
         if selections:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from functools import cache, partial
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -64,17 +64,20 @@ class TrafficAllocator:
     ) -> None:
         self.settings, self._explore, self.holdout = settings, explore, holdout
         self.models = ModelStore(models, settings, partial(_check_shares, explore, holdout))
-        last_recorded = cache(history.last_recorded) if history else dict
-        if self.models.problems:
-            self.models.restore(last_recorded())
         self.pins = PinFile(pin, self.models.algorithms)
-        if self.pins.problems:
-            if not history:
-                raise InputError(self.pins.problems[0])
-            self.models.restore(recorded := last_recorded())
-            self.pins.restore({owner: v.pin for owner, v in recorded.items() if v.pin})
-            self.refresh_pins()  # It may only have named a pinned model that was removed.
         self._cache: dict[str, CachedWeights] = {}
+        if history:
+            self.restore(history)
+        elif problems := self.models.problems or self.pins.problems:
+            raise InputError(problems[0])
+
+    def restore(self, history: FloorsHistory) -> None:
+        """For files that cannot be used, takes the last good models and pins from the history."""
+        if self.models.problems or self.pins.problems:
+            self.models.restore(recorded := history.last_recorded())
+            if self.pins.problems and recorded:
+                self.pins.restore({owner: v.pin for owner, v in recorded.items() if v.pin})
+            self.refresh_pins()  # It may only have named a model that has now been restored.
 
     def refresh_models(self) -> None:
         self.models.refresh(self.settings, {*self.pins.pinned.values()})

@@ -49,7 +49,7 @@ class ModelStore:
                 restored[path] = version.inputs[0]
                 if version.pin:
                     self._pinned_models[path, version.pin] = version.inputs[0]
-        for path in restored.keys() - self._models.keys():
+        for path in restored.keys() & self._errors.keys():
             try:
                 self._models[path] = self._parse(path, restored[path].template())
             except InputError:

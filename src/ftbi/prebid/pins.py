@@ -51,7 +51,8 @@ class PinFile:
             self.problems = [error_message(error)]
 
     def _parse(self, content: bytes, algorithms: Collection[str]) -> dict[str, str]:
-        example = f'as in {{"*": "{next(iter(algorithms))}"}}'
+        first = next(iter(algorithms), "a1")
+        example = f'as in {{"*": "{first}"}}'
         try:
             pins = json.loads(content)
         except (ValueError, RecursionError) as error:

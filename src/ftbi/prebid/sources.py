@@ -54,7 +54,8 @@ class ResultsSource:
         return not self._error
 
     def problems(self) -> list[str]:
-        return [f"the results cannot be used: {error}"] if (error := self._error) else []
+        unusable = [f"the results cannot be used: {error}"] if (error := self._error) else []
+        return [*unusable, *self.reader.problems()]
 
     def refresh(self) -> None:
         try:

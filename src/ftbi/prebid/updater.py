@@ -1,11 +1,12 @@
 """`ftbi stream --floors-out`: keeps a folder of floors files up to date."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from threading import Lock
 
+from ..connectors.results.selections import SelectionReader
 from ..monitoring.health import HEALTH, log
 from ..schemas.errors import InputError
 from ..schemas.records import Selection
@@ -32,32 +33,43 @@ class FloorsUpdater:
         """Locks cannot be pickled, so each worker starts from the configuration alone."""
         return FloorsUpdater, (self._allocator, self._folder)
 
-    def update(self, selections: Iterable[Selection]) -> None:
-        """Writes these publishers' files, and no others, before it returns. For a cluster."""
-        self._publisher.refresh()
-        self._enqueue(selections)
-        self._publisher.publish(self._take_pending())
-        self._publisher.maintain()
-        self._report_health()
-
     @contextmanager
     def in_background(
-        self, initial_selections: Mapping[str, Selection]
+        self, results: SelectionReader, follow: bool = False
     ) -> Iterator[Callable[[Iterable[Selection]], None]]:
-        """Yields a function that takes new selections. Publishes one last time on exit."""
-        publisher = self._publisher
-        self._enqueue(initial_selections.values())
+        """Starts from the results, and publishes one last time on exit.
+
+        It yields a function that takes new selections. Where other processes write those, it has
+        to `follow` the results instead.
+        """
+        publisher, read = self._publisher, partial(self._read, results)
+        with suppress(InputError, OSError):  # A damaged selection will be written again.
+            read()
+        publisher.refresh()  # A copy on a worker has the models and pins of the job's start.
+        with suppress(InputError):
+            self._allocator.restore(self._folder.history)
+        reads = (read,) if follow else ()
         try:
             # No backoff: a pin reaches the files through `_sync`, however busy the stream is.
             tasks = self._sync, publisher.maintain, self._report_health
-            with publisher.refreshing(*tasks, max_interval=MIN_INTERVAL):
+            with publisher.refreshing(*reads, *tasks, max_interval=MIN_INTERVAL):
                 yield self._enqueue
         finally:
             publisher.refresher.join()
             self._full_sync_due = 0.0
             last_sync = partial(self._sync, may_wait=False)
-            for task in (publisher.refresh, last_sync, self._report_health):
+            for task in (*reads, publisher.refresh, last_sync, self._report_health):
                 publisher.refresher.run_once(task)
+
+    def problems(self) -> list[str]:
+        return self._publisher.problems()
+
+    def _read(self, results: SelectionReader) -> None:
+        try:
+            results.refresh()
+        finally:
+            known = self._source.selections
+            self._enqueue(s for name, s in results.selections.items() if known.get(name) is not s)
 
     def _enqueue(self, selections: Iterable[Selection]) -> None:
         with self._lock:
@@ -91,4 +103,4 @@ class FloorsUpdater:
         self._publisher.publish(names, may_wait)
 
     def _report_health(self) -> None:
-        HEALTH.report_degraded("floors", "; ".join(self._publisher.problems()))
+        HEALTH.report_degraded("floors", "; ".join(self.problems()))

@@ -78,7 +78,7 @@ class Freshness:
             return
         now, statuses = time.time(), self.readers.values()
         yield GaugeMetricFamily(
-            "ftbi_results_age_seconds",
+            "ftbi_status_age_seconds",
             "Time since the status of every reader of the stream last reached the results.",
             max(now - min(self._last_heard().values()), 0),
         )
