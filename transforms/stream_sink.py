@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 from msgspec.structs import replace
 
-from ..connectors.addresses import open_selections, open_sink
+from ..connectors.addresses import in_bucket, open_selections, open_sink
 from ..connectors.kafka.sink import JAVA_PARTITIONER
 from ..connectors.results.selections import SelectionReader
+from ..connectors.results.throttle import SelectionThrottle
 from ..connectors.sink import Sink
 from ..connectors.status import StatusMarker, StatusWriter
 from ..monitoring.health import HEALTH
@@ -92,12 +93,10 @@ class WriteStreamFn(beam.DoFn):
 
     def _flush(self) -> None:
         selections = list(filter(self._is_current, self._selections.values()))
-        if selections or self._outputs:
+        if (due := self._on_selections(selections)) or self._outputs:
             self._sink.check_owner(self._to.owner)
-            self._sink.write([Selections(selections), *self._outputs])
+            self._sink.write([Selections(due), *self._outputs])
             HEALTH.record_outputs(self._outputs)
-        if selections:
-            self._on_selections(selections)
         if self._statuses:  # Last, as a status says that all before it has been written.
             self._sink.check_owner(self._to.owner)
             self._status_writer.write(self._statuses)
@@ -110,8 +109,9 @@ class WriteStreamFn(beam.DoFn):
             for name in ("timestamp", "settled")
         )
 
-    def _on_selections(self, selections: list[Selection]) -> None:
-        pass
+    def _on_selections(self, selections: list[Selection]) -> list[Selection]:
+        """Returns those to write now."""
+        return selections
 
 
 class WriteAndPublishFn(WriteStreamFn):
@@ -159,6 +159,8 @@ class WriteAndCheckpointFn(WriteStreamFn):
         super().setup()
         self._checkpointer = Checkpointer(self._sink, self._bookmark)
         self._listeners, self._background = [self._show], ExitStack()
+        # On a cluster, a key's selections pass through many instances, so none may hold any back.
+        self._throttle = SelectionThrottle() if in_bucket(self._to.address) else None
         if self._to.floors:  # In the background, so that a pin takes effect with no auctions.
             updating = self._to.floors.in_background(self._to.results())
             self._listeners.append(self._background.enter_context(updating))
@@ -181,6 +183,9 @@ class WriteAndCheckpointFn(WriteStreamFn):
     def teardown(self) -> None:
         self._background.close()
 
-    def _on_selections(self, selections: list[Selection]) -> None:
-        for listener in self._listeners:
+    def _on_selections(self, selections: list[Selection]) -> list[Selection]:
+        for listener in self._listeners if selections else ():
             listener(selections)
+        if not self._throttle:
+            return selections
+        return self._throttle.due(selections, may_hold=not any(s.stopped for s in self._statuses))

@@ -4,6 +4,7 @@
 """
 
 import json
+import os
 import random
 import shutil
 import tempfile
@@ -29,7 +30,7 @@ from ftbi.schemas.records import WRONG_CLOCK
 from tests.support.inputs.collectors import FORMS, ODD_LINES
 from tests.support.logs import START, ftbi, read_csv, records, rows_counted, save, summary
 from tests.support.nights import TABLES, report
-from tests.support.serving import FakeClock, version_now, weights_in
+from tests.support.serving import FakeClock, full_disk, version_now, weights_in
 from tests.support.simulations.changing import even, event_line, models_of
 from tests.support.streaming import assert_same_results
 
@@ -59,6 +60,7 @@ class LiveLoop(RuleBasedStateMachine):
         self.auctions, self.weights, self.revenue = Counter(), Counter(), 0
         self.duplicates, self.nights, self.form = 0, [b""], None
         self.rejected, self.apart, self.capped = 0, 0, 0
+        self.backup = None
 
     @initialize(
         policy=st.sampled_from(["forecast", "ftbi", "auto"]),
@@ -212,9 +214,47 @@ class LiveLoop(RuleBasedStateMachine):
 
     @rule(publisher=st.sampled_from(["*", *PUBLISHERS]), k=st.integers(0, 1))
     def pin(self, publisher, k):
-        self.pins[publisher] = [*self.groups_of(publisher.strip("*") or PUBLISHERS[0])][k]
-        save(self.folder / "pin.json", json.dumps(self.pins) + " " * next(self.numbers))
+        self.save_pin(publisher, k)
         self.send_auctions(self.random.choice(PUBLISHERS), 30, 0.2)
+
+    def save_pin(self, publisher, k):
+        self.pins[publisher] = [*self.groups_of(publisher.strip("*") or PUBLISHERS[0])][k]
+        os.utime(save(self.folder / "pin.json", json.dumps(self.pins)), (0, self.clock.now))
+
+    def publish_everything(self):
+        self.fetch(PUBLISHERS[0])
+        self.service.publish(may_wait=False)
+
+    @rule(publisher=publishers, k=st.integers(0, 1), restart=st.booleans())
+    def pin_on_a_full_disk(self, publisher, k, restart):
+        self.publish_everything()
+        self.save_pin(publisher, k)
+        with full_disk():
+            self.service.publisher.refresh()
+            self.service.publish()
+            self.service.publisher.serve_unrecorded_pins()
+            self.send_auctions(publisher, 10, 0.2)
+            if restart:
+                self.start_serving()
+                self.send_auctions(publisher, 10, 0.2)
+        self.service.publish()
+        self.service.publisher.serve_unrecorded_pins()
+
+    @rule(publisher=publishers, break_pins=st.booleans())
+    def restart_serve_with_a_broken_file(self, publisher, break_pins):
+        self.publish_everything()
+        path = self.folder / "pin.json" if break_pins else self.files[publisher]
+        good = path.read_text() if path.exists() else "{}"
+        save(path, good[:1])
+        self.start_serving()
+        self.send_auctions(publisher, 5, 0)
+        assert f"{path.name} is not valid JSON" in str(self.service.publisher.problems())
+        save(path, good)
+
+    @rule(publisher=publishers)
+    def reload(self, publisher):
+        self.service.publisher.reload()
+        self.send_auctions(publisher, 5, 0)
 
     @precondition(lambda self: self.pins)
     @rule()
@@ -263,6 +303,25 @@ class LiveLoop(RuleBasedStateMachine):
             except RuntimeError as error:  # Beam wraps what a DoFn raises.
                 assert "Crash" in str(error)
 
+    @precondition(lambda self: (self.live / "bookmark.json").exists())
+    @rule()
+    def lose_the_manifest(self):
+        (self.live / "manifest.json").unlink()
+        self.restart()
+
+    @precondition(lambda self: (self.live / "bookmark.json").exists())
+    @rule()
+    def back_up(self):
+        self.backup = self.folder / f"backups/{next(self.numbers)}"
+        assert ftbi("backup", self.live, "--out", self.backup) == 0
+
+    @precondition(lambda self: self.backup)
+    @rule()
+    def restore(self):
+        shutil.rmtree(self.live)
+        shutil.copytree(self.backup / "results", self.live)
+        self.send_auctions(PUBLISHERS[0], 5, 0)
+
     @rule()
     def rotate_log(self):
         self.log.rename(self.log.with_name(f"events.log.{next(self.numbers)}"))
@@ -280,6 +339,7 @@ class LiveLoop(RuleBasedStateMachine):
         self.restart()
         self.clock.advance(2 * int(KEEP.total_seconds()))
         self.pages.clear()
+        self.backup = None  # Its stream would need floors that are now gone.
         self.service.publisher.maintain()
 
     def check(self):

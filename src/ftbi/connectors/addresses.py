@@ -13,6 +13,10 @@ from .source import Source, SourceReader
 from .storage import is_remote
 
 
+def in_bucket(address: str) -> bool:
+    return is_remote(address) and not is_kafka(address)
+
+
 def reader_type(address: str) -> type[SourceReader]:
     return KafkaReader if is_kafka(address) else FolderReader
 
@@ -24,7 +28,7 @@ def open_reader(source: Source, position: str, index: int = 0, readers: int = 1)
 def open_sink(address: str, kafka_config: str | None, partitioner: str = JAVA_PARTITIONER) -> Sink:
     if is_kafka(address):
         return KafkaSink(address, kafka_config, partitioner)
-    return BucketSink(address) if is_remote(address) else FolderSink(address)
+    return BucketSink(address) if in_bucket(address) else FolderSink(address)
 
 
 def open_selections(address: str, kafka_config: str | None) -> SelectionReader:

@@ -41,6 +41,10 @@ class CheckpointStore(Protocol):
 
     def save_bookmark(self, bookmark: Json) -> None: ...
 
+    def repair(self, bookmark: Json) -> bool:
+        """Returns whether part of this checkpoint has been deleted, and has to be stored again."""
+        ...
+
     def save_segment(self, name: str, data: bytes) -> int:
         """Returns the segment's offset."""
         ...
@@ -95,6 +99,9 @@ class Checkpointer:
         self._changelog, self._elements = StateChangelog(), 0
         self._written: list[Segment] = []
         """This run's segments. The first is always full, and replaces the restored snapshot."""
+        self._checkpointed: int | None = None
+        """The number of elements that the last checkpoint covers. Restored ones come first."""
+        self._is_lost = False
 
     def apply(self, changes: StateChanges) -> None:
         self._changelog.apply(changes)
@@ -105,6 +112,14 @@ class Checkpointer:
             self._save_bookmark(marker.bookmark)
         else:
             self._store.check_owner(self._bookmark["owner"])
+        if self._checkpointed is None:
+            self._checkpointed = self._elements
+        if self._store.repair(self._bookmark):
+            self._is_lost = True
+            if "snapshot" not in self._bookmark:
+                self._save_bookmark({})
+            elif self._elements == self._checkpointed:  # Idle, so no barrier is on its way.
+                self.commit(Barrier({}, self._elements))
 
     def commit(self, barrier: Barrier) -> None:
         """The epoch's records must have been written."""
@@ -112,11 +127,11 @@ class Checkpointer:
             raise RuntimeError(
                 f"a checkpoint barrier for {barrier.elements} elements came after {self._elements}"
             )
-        began, segments = time.monotonic(), self._written
+        began, segments = time.monotonic(), [] if self._is_lost else self._written
         # Once the increments outweigh the full segment, a new one costs no more than they did.
         increments = sum(segment["size"] for segment in segments[1:])
         full = not 0 < len(segments) < _MAX_SEGMENTS or increments > segments[0]["size"]
-        if changed := self._changelog.is_dirty:
+        if changed := self._changelog.is_dirty or self._is_lost:
             name, data = uuid.uuid4().hex, self._changelog.next_segment(full)
             offset = self._store.save_segment(name, data)
             segment = Segment(name=name, size=len(data), checksum=zlib.crc32(data), offset=offset)
@@ -124,6 +139,7 @@ class Checkpointer:
         self._save_bookmark(barrier.bookmark | {"snapshot": self._written})
         if changed and full:
             self._store.retain_segments(self._written)
+        self._checkpointed, self._is_lost = self._elements, False
         HEALTH.record_checkpoint(time.monotonic() - began)
 
     def _save_bookmark(self, fields: Json) -> None:

@@ -128,6 +128,10 @@ class KafkaSink:
                 raise fenced(self._address)
         self._checked_until = max(end, first)
 
+    def repair(self, bookmark: Json) -> bool:
+        """A topic that is deleted fails the next write to it."""
+        return False
+
     def load_bookmark(self) -> Json | None:
         if not (found := find_bookmark(self._cluster, self._claim)):
             return None

@@ -19,8 +19,7 @@ from .. import storage
 from ..storage import FileInfo
 from ..storage.atomic import atomic_write
 from ..storage.object_store import MAX_CONNECTIONS
-from .folder import BOOKMARK, PREFIX, RECORD_FOLDERS, write_stream_manifest
-from .folder_sink import SNAPSHOT
+from .folder import BOOKMARK, PREFIX, RECORD_FOLDERS, SNAPSHOT, write_stream_manifest
 
 _ATTEMPTS, _RETRY_SECONDS = 200, 0.1
 

@@ -23,8 +23,9 @@ from ...schemas.status import ReaderStatus, Statuses
 from .. import storage
 from ..floors_history import file_name
 from ..sink import fenced
-from .folder import BOOKMARK, MANIFEST, PREFIX, RECORD_FOLDERS, REPORTS, STREAM, manifest_from
-from .folder_sink import LARGE_FILE, PROVISIONAL, SNAPSHOT, FolderSink
+from .folder import BOOKMARK, MANIFEST, PREFIX, RECORD_FOLDERS, REPORTS, SNAPSHOT, STREAM
+from .folder_sink import LARGE_FILE, PROVISIONAL, FolderSink
+from .repair import FolderRepair, check_has_bookmark, stored_manifest
 from .statuses import StatusFiles, status_file
 
 Result = TypeVar("Result")
@@ -38,7 +39,7 @@ _CHECK_EVERY, _DAY_FINAL_AFTER = 2.0, 2 * 86400
 
 class BucketSink:
     def __init__(self, address: str) -> None:
-        self._address = address
+        self._address, self._repair = address, FolderRepair(address)
         self._scratch = tempfile.TemporaryDirectory(prefix="ftbi-")
         self._local, self._uploaded = FolderSink(self._scratch.name), set[str]()
         self._owner: str | None = None
@@ -61,7 +62,7 @@ class BucketSink:
 
     @contextmanager
     def lock(self) -> Iterator[None]:
-        manifest = manifest_from(self._read(MANIFEST) or b"", self._address)
+        manifest = stored_manifest(self._address)
         if manifest and manifest["status"] != STREAM:
             raise InputError(f"{self._address} holds a replay's results; choose another --to")
         ours = {MANIFEST, BOOKMARK, _OWNER, *REPORTS, *RECORD_FOLDERS, SELECTION}
@@ -69,6 +70,7 @@ class BucketSink:
             if name.rstrip("/") in ours:
                 path = f"{self._address}/{name}"
                 raise InputError(f"{path} was not written by ftbi; choose another output folder")
+        check_has_bookmark(self._address)
         yield
 
     def take_over(self, config: Json) -> str:
@@ -101,6 +103,9 @@ class BucketSink:
         self.check_owner(bookmark["owner"])
         self._put(BOOKMARK, to_json(bookmark))
         self._saved_at = time.monotonic()
+
+    def repair(self, bookmark: Json) -> bool:
+        return HEALTH.retry(SINK, lambda: self._repair.run(bookmark), OSError)
 
     def save_segment(self, name: str, data: bytes) -> int:
         self._put(f"{SNAPSHOT}/{PREFIX}{name}", data)

@@ -33,7 +33,7 @@ from .money_unit import currency_of, is_cpm
 from .statuses import StatusFiles, cluster_summary
 
 FORMAT_VERSION = 1
-MANIFEST, BOOKMARK = "manifest.json", "bookmark.json"
+MANIFEST, BOOKMARK, SNAPSHOT = "manifest.json", "bookmark.json", "snapshot"
 _STREAM_FIELDS = ("settings", "lateness_seconds", "source", "learned")
 _FIELD_TYPES = {"id": str, "replaces": list, "rows_read": int, "rows_carried": int, "files": dict}
 _PARSE_ERRORS = (ValueError, LookupError, TypeError, AttributeError, SchemaParseException)
@@ -100,7 +100,7 @@ def write_manifest(folder: Path | str, status: str, **fields: object) -> None:
     storage.put(f"{folder}/{MANIFEST}", json_file(manifest))
 
 
-def write_stream_manifest(folder: Path, config: Json, **more: object) -> None:
+def write_stream_manifest(folder: Path | str, config: Json, **more: object) -> None:
     fields = {name: config[name] for name in _STREAM_FIELDS if config.get(name) is not None}
     write_manifest(folder, STREAM, **fields, **more)
 

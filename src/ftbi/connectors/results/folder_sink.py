@@ -28,6 +28,7 @@ from ..storage.atomic import atomic_write
 from .folder import (
     BOOKMARK,
     PREFIX,
+    SNAPSHOT,
     STREAM,
     latest_lifts,
     locked,
@@ -36,10 +37,10 @@ from .folder import (
     write_stream_manifest,
 )
 from .locking import locked_for_run
+from .repair import FolderRepair, check_has_bookmark
 from .statuses import StatusFiles, status_file
 from .writer import new_file_name, write_records
 
-SNAPSHOT = "snapshot"
 PROVISIONAL = "provisional"
 _MERGED_AT_ONCE = 16
 LARGE_FILE = 16 << 20
@@ -47,7 +48,7 @@ LARGE_FILE = 16 << 20
 
 class FolderSink:
     def __init__(self, folder: str) -> None:
-        self.folder = Path(folder)
+        self.folder, self._repair = Path(folder), FolderRepair(str(folder))
 
     def load_bookmark(self) -> Json | None:
         return read_bookmark(self.folder)
@@ -66,6 +67,9 @@ class FolderSink:
         """A job on a cluster outlives its command, and so the command's lock."""
         if (self.load_bookmark() or {}).get("owner", owner) != owner:
             raise fenced(str(self.folder))
+
+    def repair(self, bookmark: Json) -> bool:
+        return HEALTH.retry(SINK, lambda: self._repair.run(bookmark), OSError)
 
     def save_segment(self, name: str, data: bytes) -> int:
         self._store(f"{SNAPSHOT}/{PREFIX}{name}", data)
@@ -87,6 +91,7 @@ class FolderSink:
         with locked_for_run(self.folder) as manifest:
             if manifest and manifest["status"] != STREAM:
                 raise InputError(f"{self.folder} holds a replay's results; choose another --to")
+            check_has_bookmark(str(self.folder))
             yield
 
     def take_over(self, config: Json) -> str:

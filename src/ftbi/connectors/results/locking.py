@@ -9,6 +9,7 @@ from ...schemas.errors import InputError
 from ...schemas.outputs import LEARNED, SELECTION
 from ...schemas.records import Json
 from .folder import BOOKMARK, MANIFEST, RECORD_FOLDERS, REPORTS, locked, read_manifest
+from .repair import stored_manifest
 
 NEWER_TABLES = {
     "algorithms.csv": b"publisher,algorithm,auctions,traffic,",
@@ -26,7 +27,7 @@ def locked_for_run(folder: Path) -> Iterator[Json | None]:
     with locked(folder, fcntl.LOCK_EX | fcntl.LOCK_NB) as ours:
         if not ours:
             raise InputError(f"another run is writing to {folder}")
-        manifest = read_manifest(folder)
+        manifest = stored_manifest(str(folder))
         for name in (MANIFEST, *REPORTS, *RECORD_FOLDERS, SELECTION, BOOKMARK):
             path = folder / name
             if (
