@@ -122,6 +122,8 @@ def test_from_a_flink_savepoint(path, flink, tmp_path):
     options = flink.flink(*STREAMING, "--readers=2", f"--savepoint_path={savepoint}")
     with running(*topic.stream, *LATENESS, *OPTIONS["flink"], *options) as process:
         until(lambda: topic.used() == len(ROWS), process)
+        # It was saved from the heap.
+        assert "RocksDB" in flink.rest(f"/jobs/{flink.job()}/checkpoints/config")["state_backend"]
         flink.rest(f"/jobs/{flink.job()}", method="PATCH")
     assert_topics_equal(topic, replay(tmp_path, ROWS, *OPTIONS["flink"]), upgraded=True)
     assert not topic.output("rejected")
