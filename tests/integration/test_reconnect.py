@@ -22,6 +22,7 @@ pytestmark = pytest.mark.cluster
 def disconnect(monkeypatch):
     """The next client of this kind that this module makes reaches nothing."""
     monkeypatch.setattr(reconnect, "_CHECK_EVERY", 0.5)
+    monkeypatch.setattr(reconnect, "_PRODUCER_GRACE", 0)
     nowhere = Cluster(f"kafka://127.0.0.1:{free_port()}/none", None)
 
     def disconnect_one(kind, module):
