@@ -21,8 +21,9 @@ from ...schemas.records import FUTURE, LATE, WRONG_CLOCK, Json
 from ...schemas.times import SECOND
 from ..source import FUTURE_LIMIT, TOMBSTONES, Batch, Source, SourceReader, Start
 from . import start_position
-from .clients import Cluster, Unavailable
+from .clients import Cluster, Unavailable, is_kafka
 from .decoder import Decoder, arrivals_of, by_partition, in_order
+from .earlier_rejections import EarlierRejections
 from .reconnect import ReconnectingConsumer
 from .recovery_log import RejectionLog
 from .topic import Topic, TopicInfo
@@ -36,6 +37,7 @@ _MIN_SECONDS, _MAX_SECONDS = 0.4, 4.0
 _ROWS_PER_PUBLISHER, _MAX_ROWS = 300, 3_000_000
 _REFRESH_SECONDS, _TIMEOUT = 0.5, 5.0
 _PEEKED = 32
+_RECALL_SINCE = "recall_since"
 
 
 class KafkaReader(SourceReader):
@@ -50,6 +52,10 @@ class KafkaReader(SourceReader):
         estimator.own = {
             p: partition for p, partition in estimator.own.items() if p % readers == index
         }
+        self._earlier = EarlierRejections()
+        # A runner may have read on from this position before, and then restored it.
+        self.state.setdefault(_RECALL_SINCE, estimator.asked_at or 0)
+        self._must_recall = is_kafka(source.excluded)
         estimator.resume(time.time())
         self._rejection_logs: defaultdict[int, RejectionLog] = defaultdict(RejectionLog)
         self._undecoded: dict[int, list[Message]] = {}
@@ -79,6 +85,8 @@ class KafkaReader(SourceReader):
 
     def reset_recovery_log(self, previous_log: Json | None = None) -> None:
         self._rejection_logs.clear()
+        if self._refreshed_at == -np.inf:  # Before the first poll: the caller has kept a log.
+            self._must_recall = False
         if previous_log:
             self.state["promised"] = max(self.late_before, previous_log["watermark"])
             for number, saved in previous_log["partitions"].items():
@@ -103,6 +111,7 @@ class KafkaReader(SourceReader):
                 if began - self._refreshed_at > _REFRESH_SECONDS or estimator.interrupted
                 else None
             )
+            self._recall_rejections()
             while self._consume(batch) >= _BACKLOG:
                 enough = min(_ROWS_PER_PUBLISHER * batch.publishers, _MAX_ROWS)
                 if time.monotonic() >= deadline and (batch.read >= enough or not self._unread):
@@ -153,6 +162,19 @@ class KafkaReader(SourceReader):
             if p in estimator.own and estimator.own[p].offset < info.ends.get(p, 0)
         }
         return estimator.record_refresh(now)
+
+    def _recall_rejections(self) -> None:
+        """The position keeps where to look for them, until the reader has passed them all."""
+        if self._must_recall:
+            self._must_recall = False
+            try:
+                self._earlier.load(self.source, self.state[_RECALL_SINCE])
+            except InputError as error:
+                self.warn(f"After a restart, late rows may be counted twice: {error}")
+        if not self._earlier.remain_after(
+            {p: one.offset for p, one in self._estimator.own.items()}
+        ):
+            self.state.pop(_RECALL_SINCE, None)
 
     def _check_identity(self, info: TopicInfo) -> None:
         known = self.state["topic_id"] = self.state.get("topic_id") or info.identity
@@ -215,15 +237,20 @@ class KafkaReader(SourceReader):
         partition = self._estimator.own[number]
         batch.skipped[TOMBSTONES] += [*map(Message.value, messages)].count(None)
         rejection_log = self._rejection_logs[number]
+
+        def record(reason: str, offsets: np.ndarray, now: np.ndarray) -> np.ndarray:
+            before = self._earlier.includes(number, reason, offsets)
+            return rejection_log.record(reason, offsets, now | before)
+
         around = self.surroundings(str(number), int(time.time() * SECOND))
-        around = around._replace(record=partial(rejection_log.record, WRONG_CLOCK))
+        around = around._replace(record=partial(record, WRONG_CLOCK))
         self.keep_neighbours(str(number), admit(blocks, self.source.reading, around))
         self.admit(blocks, batch)
         offsets, times = in_order(blocks)
         arrivals = arrivals_of(messages, offsets)
-        future = rejection_log.record(FUTURE, offsets, times > arrivals + FUTURE_LIMIT)
+        future = record(FUTURE, offsets, times > arrivals + FUTURE_LIMIT)
         rows = offsets[~future], times[~future], arrivals[~future]
-        late = rejection_log.record(LATE, rows[0], self._late(number, *rows))
+        late = record(LATE, rows[0], self._late(number, *rows))
         if taken := len(late) - int(late.sum()):
             self._estimator.record_rows(partition, taken)
             self._aligner.read(number, partition.reached, taken)
