@@ -26,7 +26,7 @@ from measure import FTBI
 from yarl import URL
 
 sys.path.append(str(Path(__file__).parents[1]))  # For the helpers in tests/support.
-from tests.support.services.bucket_servers import _NO_LOOK_UPS, free_port
+from tests.support.services.bucket_servers import NO_LOOK_UPS, free_port
 
 PUBLISHERS, DELAY, ROWS_A_SECOND, WARM_UP = 1000, 0.025, 1000, 40
 MEANS = {"low": 1.0, "high": 1.1}
@@ -63,7 +63,7 @@ async def _slow_bucket(client: ClientSession) -> AsyncIterator[None]:
 
     behind, port = free_port(), free_port()
     moto = f"http://127.0.0.1:{behind}"
-    os.environ.update(_NO_LOOK_UPS, AWS_ENDPOINT_URL=f"http://127.0.0.1:{port}")
+    os.environ.update(NO_LOOK_UPS, AWS_ENDPOINT_URL=f"http://127.0.0.1:{port}")
     async with _process(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", behind):
         await (runner := web.ServerRunner(web.Server(forward))).setup()
         await web.TCPSite(runner, "127.0.0.1", port).start()

@@ -6,6 +6,7 @@ python benchmarks/prebid.py history [ROUNDS]        what the floors history take
 python benchmarks/prebid.py lookup [DAYS]           finding versions in a long history
 """
 
+import asyncio
 import gzip
 import json
 import os
@@ -33,7 +34,6 @@ from ftbi.connectors.published_floors import PublishedFloors
 from ftbi.formats.log_files import read_file
 from ftbi.formats.options import ReadOptions
 from ftbi.formats.published import Draw
-from ftbi.monitoring.http import Listener, serve
 
 sys.path.append(str(Path(__file__).parents[1]))  # For the helpers in tests/support.
 
@@ -244,8 +244,14 @@ def serve_fixed_bytes(path: Path) -> None:
     async def handle(_: web.BaseRequest) -> web.Response:
         return web.Response(body=body, content_type="application/json")
 
+    async def listen() -> None:
+        http = web.Server(handle, access_log=None)
+        server = await asyncio.get_running_loop().create_server(http, "127.0.0.1", 0)
+        print(f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}", flush=True)
+        await server.serve_forever()
+
     body = orjson.dumps(orjson.loads(path.read_bytes()))
-    serve([Listener("fixed", ("127.0.0.1", 0), handle)], lambda address: print(address, flush=True))
+    asyncio.run(listen())
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ import pytest
 from ftbi.connectors.storage import _connect
 
 PAGE = 7
-_NO_LOOK_UPS = {
+NO_LOOK_UPS = {
     "AWS_EC2_METADATA_DISABLED": "true",
     "NO_GCE_CHECK": "true",
     "AWS_ACCESS_KEY_ID": "test",
@@ -162,7 +162,7 @@ def running_store(scheme):
             patch.delenv(name)
         address = f"http://127.0.0.1:{store.server_port}"
         endpoints = dict.fromkeys(("AWS_ENDPOINT_URL", "STORAGE_EMULATOR_HOST"), address)
-        for name, value in (_NO_LOOK_UPS | endpoints).items():
+        for name, value in (NO_LOOK_UPS | endpoints).items():
             patch.setenv(name, value)
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
         if scheme == "s3":

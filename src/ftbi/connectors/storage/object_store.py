@@ -29,7 +29,8 @@ _CONTENT_TYPES = {
     "csv": "text/csv; charset=utf-8",
 }
 # Without it, Google's caches keep a public floors file for an hour, and a pin would wait.
-CACHE_CONTROL = "no-cache"
+# Fastly ignores no-cache, but obeys s-maxage.
+CACHE_CONTROL = "no-cache, s-maxage=0"
 
 
 class FileInfo(NamedTuple):
