@@ -11,7 +11,7 @@ from ..connectors.kafka.clients import is_kafka
 from ..connectors.polling import WATERMARK_STEP
 from ..connectors.source import Source
 from ..connectors.status import expect_statuses
-from ..monitoring.health import log
+from ..monitoring.logs import log
 from ..monitoring.shutdown import shutdown_on_signals
 from ..runtime.migrations.position import migrate_bookmark
 from ..runtime.triggers import PunctuatedTrigger, WatermarkTrigger

@@ -18,7 +18,7 @@ from ..formats.tables import check_table, is_table, record_blocks
 from ..formats.validation.admission import admit
 from ..formats.validation.checks import CheckedBlock, check_block
 from ..formats.validation.locale_detector import LocaleDetector
-from ..monitoring.health import log
+from ..monitoring.logs import log
 from ..runtime.batching import Batcher
 from ..runtime.triggers import BatchTrigger, WatermarkTrigger
 from ..schemas.outputs import KINDS, LIFT, Output, Rejections

@@ -16,11 +16,11 @@ from ..connectors.kafka.sink import JAVA_PARTITIONER
 from ..connectors.results.selections import SelectionReader
 from ..connectors.results.throttle import SelectionThrottle
 from ..connectors.sink import Sink
-from ..connectors.status import StatusMarker, StatusWriter
+from ..connectors.status import StatusWriter
 from ..monitoring.health import HEALTH
 from ..prebid.updater import FloorsUpdater
 from ..runtime.changelog import StateChanges
-from ..runtime.checkpoints import Barrier, Checkpointer, WriteAhead
+from ..runtime.checkpoints import Barrier, Checkpointer, StatusMarker, WriteAhead
 from ..runtime.migrations.position import is_rereading
 from ..schemas.outputs import Output, Rejections, Selections
 from ..schemas.records import Json, Selection
@@ -121,10 +121,10 @@ class WriteAndPublishFn(WriteStreamFn):
     """
 
     def process(self, element: Any) -> None:
-        if self._to.floors and isinstance(element, StatusMarker) and _is_first(element.status):
+        if self._to.floors and isinstance(element, StatusMarker) and element.status.is_first:
             problems = [f"the floors are behind: {why}" for why in self._floors_problems()]
             status = replace(element.status, problems=[*element.status.problems, *problems])
-            element = StatusMarker({}, [], status=status)
+            element = StatusMarker(status)
         super().process(element)
 
     def _floors_problems(self) -> list[str]:
@@ -142,10 +142,6 @@ class WriteAndPublishFn(WriteStreamFn):
         with _PUBLISHERS_LOCK:
             if (running := _PUBLISHERS.get(self._job_started)) and running.user is self:
                 _PUBLISHERS.pop(self._job_started).stack.close()
-
-
-def _is_first(status: ReaderStatus) -> bool:
-    return status.reader == 0 and status.keys[0] == 0
 
 
 class WriteAndCheckpointFn(WriteStreamFn):
@@ -168,8 +164,6 @@ class WriteAndCheckpointFn(WriteStreamFn):
     def process(self, element: Any) -> None:
         if isinstance(element, StateChanges):
             self._checkpointer.apply(element)
-        elif isinstance(element, StatusMarker):
-            super().process(element)
         elif isinstance(element, WriteAhead):
             self._checkpointer.write_ahead(element)
             if element.rejected:

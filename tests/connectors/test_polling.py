@@ -6,13 +6,12 @@ from ftbi import Settings
 from ftbi.connectors import addresses, polling
 from ftbi.connectors.files import reader as folder_reader
 from ftbi.connectors.source import Source, SourceReader
-from ftbi.connectors.status import StatusMarker
 from ftbi.engine.rows import Rows
 from ftbi.formats.options import ReadOptions
 from ftbi.formats.tables import record_blocks
 from ftbi.formats.validation.checks import check_block
 from ftbi.formats.validation.locale_detector import LocaleDetector
-from ftbi.runtime.checkpoints import Barrier, WriteAhead
+from ftbi.runtime.checkpoints import Barrier, StatusMarker, WriteAhead
 from ftbi.runtime.elements import decode
 from ftbi.schemas.times import to_micros
 from tests.support.logs import START, ftbi, rows_counted, write_csv

@@ -14,11 +14,12 @@ from ftbi.connectors.results import changed_files, freshness, selections
 from ftbi.connectors.results.folder import Run
 from ftbi.connectors.results.selections import FolderSelectionReader
 from ftbi.connectors.source import Source, SourceReader
-from ftbi.connectors.status import StatusMarker, expect_statuses
+from ftbi.connectors.status import expect_statuses
 from ftbi.formats.options import ReadOptions
 from ftbi.formats.read_stats import CAPPED, UNLISTED
 from ftbi.monitoring import health
 from ftbi.monitoring.health import HEALTH, SOURCE, Health
+from ftbi.runtime.checkpoints import StatusMarker
 from ftbi.runtime.elements import decode
 from ftbi.schemas.outputs import Selections
 from ftbi.schemas.times import SECOND
@@ -195,7 +196,7 @@ def test_a_readers_problem_is_its_own(job, monkeypatch, fault, words):
     job.run(10)
     monkeypatch.setattr(CountingReader, "fault", fault)
     (problem,) = job.run(int(health.STUCK_AFTER) + 20)
-    assert problem.startswith(f"the stream's reader 1 reports that {words}")
+    assert problem.startswith(f"the stream's reader 1 reports: {words}")
     monkeypatch.setattr(CountingReader, "fault", "")
     assert job.run(10) == []
 
@@ -204,7 +205,7 @@ def test_rejected_rows_and_the_publisher_limit_are_problems(clock, tmp_path, mon
     monkeypatch.setattr(publisher_limit, "MAX_PUBLISHERS", 1)
     write_csv(tmp_path / "in/1.csv", ROWS)
     rejected, limit = Job(clock, tmp_path / "out", 1, tmp_path / "in").run(20)
-    assert rejected == "the stream reports that 60 of the last 90 rows were rejected"
+    assert rejected == "the stream reports: 60 of the last 90 rows were rejected"
     assert "limit on publishers" in limit
 
 

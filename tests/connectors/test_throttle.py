@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from ftbi.connectors.results import throttle
-from ftbi.connectors.status import StatusMarker
+from ftbi.runtime.checkpoints import StatusMarker
 from ftbi.schemas.outputs import Selections
 from ftbi.schemas.status import ReaderStatus
 from ftbi.transforms.stream_sink import Destination, WriteAndCheckpointFn
@@ -57,7 +57,4 @@ def test_a_stop_writes_what_was_held(clock):
         ).setup()
         assert [bundle(Selections([at("p", rounds)])) for rounds in (1, 2)] == [1, 1]
         assert len(shown) == 2
-        assert (
-            bundle(StatusMarker({}, [], status=ReaderStatus(time=1, version="0", stopped=True)))
-            == 2
-        )
+        assert bundle(StatusMarker(ReaderStatus(time=1, version="0", stopped=True))) == 2

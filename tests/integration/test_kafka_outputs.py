@@ -86,7 +86,7 @@ def test_statuses_reach_serve_and_the_report(servers, monkeypatch, by_hand):
             ]
         )
         followed.refresh()
-        assert followed.problems() == [f"the stream's reader 1 reports that fault {count}"]
+        assert followed.problems() == [f"the stream's reader 1 reports: fault {count}"]
     sink.save_bookmark(bookmark)  # A status is not another stream's claim.
     sink.write_statuses([*sink.read_statuses().values()] * 5)
     assert KafkaSink(address, config).load_bookmark() == bookmark
@@ -175,7 +175,7 @@ def test_a_lift_a_selection_and_a_status_of_any_size_are_read_back(servers, tmp_
             followed.selections == run.selections(),
             sink.read_selection("p") == json.loads(to_json(chosen)),
             [*sink.read_statuses().values()] == [status],
-            followed.problems() == [f"the stream reports that {vast.hex()}"],
+            followed.problems() == [f"the stream reports: {vast.hex()}"],
         ]
     assert same == [True] * 6  # A failure must not print the records.
 

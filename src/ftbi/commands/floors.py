@@ -63,7 +63,7 @@ def _allocator(
 def floors_updater(arguments: Namespace, source: str, settings: Settings) -> "FloorsUpdater | None":
     """For `ftbi stream --floors-out`. `source` is the address of the stream's logs."""
     from ftbi.connectors.storage import absolute, is_remote
-    from ftbi.monitoring.health import log
+    from ftbi.monitoring.logs import log
     from ftbi.prebid.folder import FloorsFolder
     from ftbi.prebid.updater import FloorsUpdater
 

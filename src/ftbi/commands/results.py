@@ -59,7 +59,7 @@ def opened_runs(
 def checked_runs(runs: Sequence["Run"]) -> Iterator["CombinedRuns"]:
     """For a command that has no report to put the warnings in."""
     from ftbi.connectors.results.combined import combine
-    from ftbi.monitoring.health import log
+    from ftbi.monitoring.logs import log
 
     with combine(runs) as combined:
         for warning in combined.warnings():

@@ -17,7 +17,8 @@ from ..formats.options import ReadOptions
 from ..formats.read_stats import ReadStats
 from ..formats.validation.admission import Surroundings
 from ..formats.validation.checks import CheckedBlock
-from ..monitoring.health import HEALTH, log
+from ..monitoring.health import HEALTH
+from ..monitoring.logs import log
 from ..runtime.batching import Batcher, coalesce
 from ..schemas.chunks import Chunk
 from ..schemas.errors import InputError
@@ -36,7 +37,7 @@ _LIMIT_REACHED = (
     f"A reader has seen {MAX_PUBLISHERS:,} publishers, and rejects the rows of any others. If "
     "some are made up, or if you have more, name yours in --publishers"
 )
-_AT_LIMIT = "it has reached its limit on publishers, and rejects new ones; see --publishers"
+_AT_LIMIT = "the limit on publishers is reached, and new ones are rejected; see --publishers"
 _NUMBERS = re.compile(r"(?<![^\W\d])[\d,.%+-]{2,}|^\d")
 
 Start = int | Literal["earliest", "now"]
@@ -115,7 +116,6 @@ class SourceReader(ABC):
         self.state["version"] = POSITION_VERSION
         self._stats, self._absent, self._read_at = ReadStats(), set[int](), time.monotonic()
         self._limit = PublisherLimit(self.state, source.reading.publishers)
-        self._is_at_limit = False
         self.health = HEALTH
         """Where its polls are recorded. Readers that share a process each need their own."""
 
@@ -137,10 +137,6 @@ class SourceReader(ABC):
         """The bookmark's fields that the report shows."""
         names = "warnings", "passed_over", "adjusted"
         return {name: self.state[name] for name in names if name in self.state}
-
-    def problems(self) -> list[str]:
-        """Beyond those of its `health`."""
-        return [_AT_LIMIT] if self._is_at_limit else []
 
     def surroundings(self, log: str, now: int) -> Surroundings:
         """For the admission of a log's or a partition's next rows."""
@@ -186,7 +182,7 @@ class SourceReader(ABC):
                 auctions.timestamps < self.state["start"]
             )
             if self._limit.enforce(checked):
-                self._is_at_limit = True
+                self.health.report_incident(_AT_LIMIT)
                 self.warn(_LIMIT_REACHED)
             for absent in {*auctions.absent} - self._absent if checked.usable.any() else ():
                 self._absent.add(absent)

@@ -5,15 +5,13 @@ arrives only while the whole pipeline works.
 """
 
 import time
-from dataclasses import dataclass, field
-from functools import cache
-from importlib import metadata
 from itertools import groupby
 
 import msgspec
 from msgspec.structs import replace
 
-from ..runtime.checkpoints import WriteAhead
+from ..monitoring.logs import version
+from ..runtime.checkpoints import StatusMarker
 from ..runtime.elements import Element, encode
 from ..schemas.status import ReaderStatus, ReadSummary
 from ..schemas.times import BEFORE_ALL
@@ -26,29 +24,14 @@ CLUSTER_KEYS = 64
 _STABLE_AFTER_SECONDS = 300.0
 
 
-@cache
-def _version() -> str:
-    try:
-        return metadata.version("ftbi")
-    except metadata.PackageNotFoundError:  # A worker may have only the source.
-        return "unknown"
-
-
-@dataclass(frozen=True)
-class StatusMarker(WriteAhead):
-    """A marker that changes nothing in the bookmark. The stateful DoFn only forwards it."""
-
-    status: ReaderStatus = field(kw_only=True)
-
-
 def status_of(reader: SourceReader, problems: list[str], stopped: bool) -> ReaderStatus:
     return ReaderStatus(
         time=time.time(),
         sequence=1,
         watermark=reader.watermark if reader.watermark > BEFORE_ALL else None,
-        problems=[*problems, *reader.problems()],
+        problems=problems,
         stopped=stopped,
-        version=_version(),
+        version=version(),
         summary=msgspec.convert(reader.summary(), ReadSummary),
     )
 
@@ -56,14 +39,14 @@ def status_of(reader: SourceReader, problems: list[str], stopped: bool) -> Reade
 def status_elements(status: ReaderStatus) -> list[Element]:
     brief = replace(status, problems=[], summary=None)
     copies = [status, *(replace(brief, keys=(key,)) for key in range(1, status.keys_sent))]
-    return [encode(f"status {c.keys[0]}", StatusMarker({}, [], status=c)) for c in copies]
+    return [encode(f"status {c.keys[0]}", StatusMarker(c)) for c in copies]
 
 
 def expect_statuses(sink: Sink, readers: int) -> None:
     """Make it show if a stream never reports. A restart must not make the results look fresh."""
     if not sink.read_statuses():
         now = time.time()
-        first = ReaderStatus(time=now, job_started=now, readers=readers, version=_version())
+        first = ReaderStatus(time=now, job_started=now, readers=readers, version=version())
         sink.write_statuses([first])
 
 

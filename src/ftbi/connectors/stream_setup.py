@@ -7,7 +7,8 @@ from dataclasses import asdict, replace
 
 from ..formats.discovery import QUORUM, resolve_settings, was_discovered
 from ..formats.prebid.blocks import SHARES_NEEDED
-from ..monitoring.health import HEALTH, log
+from ..monitoring.health import HEALTH
+from ..monitoring.logs import log
 from ..schemas.errors import InputError
 from ..schemas.records import Json
 from ..schemas.settings import Settings

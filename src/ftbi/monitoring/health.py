@@ -13,7 +13,7 @@ Result = TypeVar("Result")
 
 SOURCE, SINK = "source", "sink"
 STUCK_AFTER = 60.0
-INCIDENT_SECONDS = 3600.0
+INCIDENT_SECONDS, _MAX_INCIDENTS = 3600.0, 5
 _LOG_EVERY = 60.0
 _RECENT_ROWS, _MIN_ROWS = 1000, 10
 _RECENT_SECONDS = 60.0
@@ -33,7 +33,7 @@ class Health:
         self.failed_at = -float("inf")
         self._failing: dict[str, str] = {}
         self._degraded: dict[str, str] = {}
-        self._incidents: deque[tuple[float, str]] = deque(maxlen=5)
+        self._incidents: dict[str, float] = {}
         self._logged_at: dict[str, float] = {}
         self._recent: deque[tuple[float, int, int]] = deque()
         self._backlog_since: float | None = None
@@ -62,8 +62,9 @@ class Health:
         self._degraded[part] = reason
 
     def report_incident(self, reason: str) -> None:
-        """For a loss that is over and cannot be undone. It is a problem long enough to alert."""
-        self._incidents.append((self._now() + INCIDENT_SECONDS, reason))
+        """For a loss that cannot be undone. It is a problem long enough to alert."""
+        others = [each for each in self._incidents.items() if each[0] != reason]
+        self._incidents = dict([*others[1 - _MAX_INCIDENTS :], (reason, self._now())])
 
     def retry(self, part: str, action: Callable[[], Result], transient: type[Exception]) -> Result:
         """Report each `transient` error as a failure of that part, then retry."""
@@ -120,7 +121,7 @@ class Health:
         found += (
             f"the {part} are behind: {why}" for part, why in self._degraded.copy().items() if why
         )
-        found += (reason for until, reason in self._incidents.copy() if self._now() < until)
+        found += (why for why, at in self._incidents.items() if self._now() - at < INCIDENT_SECONDS)
         if (since := self._backlog_since) is not None and self._backlog_at - since > STUCK_AFTER:
             found.append(f"the watermark has been stuck for {self._now() - since:.0f} s")
         read, rejected = (sum(row[i] for row in self._recent.copy()) for i in (1, 2))

@@ -17,7 +17,10 @@ log = logging.getLogger("ftbi")
 
 @cache
 def version() -> str:
-    return metadata.version("ftbi")
+    try:
+        return metadata.version("ftbi")
+    except metadata.PackageNotFoundError:  # A worker may have only the source.
+        return "unknown"
 
 
 class _Handler(logging.Handler):

@@ -9,7 +9,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from ..formats.read_stats import NOT_AUCTIONS
 from ..schemas.times import BEFORE_ALL, SECOND
-from .health import HEALTH, log
+from .health import HEALTH
+from .logs import log
 
 _FIRST_STATUS_INTERVAL, _MAX_STATUS_INTERVAL = 10.0, 60.0
 _COUNTERS = {

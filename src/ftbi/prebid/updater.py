@@ -7,7 +7,8 @@ from functools import partial
 from threading import Lock
 
 from ..connectors.results.selections import SelectionReader
-from ..monitoring.health import HEALTH, log
+from ..monitoring.health import HEALTH
+from ..monitoring.logs import log
 from ..schemas.errors import InputError
 from ..schemas.records import Selection
 from .allocation import WEIGHTS_TTL, TrafficAllocator

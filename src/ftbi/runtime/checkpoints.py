@@ -18,6 +18,7 @@ from typing import Protocol, TypedDict
 from ..monitoring.health import HEALTH
 from ..schemas.errors import InputError
 from ..schemas.records import Json, Rejection
+from ..schemas.status import ReaderStatus
 from .changelog import StateChangelog, StateChanges
 
 _MAX_SEGMENTS = 200
@@ -74,7 +75,14 @@ class Barrier:
     """The number sent so far, markers aside. The sink checks it, to detect reordering."""
 
 
-Marker = WriteAhead | Barrier
+@dataclass(frozen=True)
+class StatusMarker:
+    """A reader's status. It changes nothing in a checkpoint, and a cluster sends it too."""
+
+    status: ReaderStatus
+
+
+Marker = WriteAhead | Barrier | StatusMarker
 """From the source to the sink. The stateful DoFn only forwards it."""
 
 

@@ -24,7 +24,7 @@ from ..formats.validation.admission import admit
 from ..formats.validation.checks import CheckedBlock, check_block
 from ..formats.validation.clocks import TOLERANCE
 from ..formats.validation.locale_detector import LocaleDetector
-from ..monitoring.health import log
+from ..monitoring.logs import log
 from ..schemas.errors import InputError
 from ..schemas.names import normalize_name
 from ..schemas.outputs import Rejections

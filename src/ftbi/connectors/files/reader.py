@@ -22,7 +22,8 @@ from ...formats.read_stats import ReadStats
 from ...formats.validation.admission import admit
 from ...formats.validation.checks import CheckedBlock, check_block
 from ...formats.validation.locale_detector import LocaleDetector
-from ...monitoring.health import HEALTH, SOURCE, log
+from ...monitoring.health import HEALTH, SOURCE
+from ...monitoring.logs import log
 from ...schemas.errors import InputError
 from ...schemas.records import FUTURE, LATE, Json, Rejection
 from ...schemas.times import AFTER_ALL, BEFORE_ALL, SECOND

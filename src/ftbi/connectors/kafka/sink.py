@@ -15,7 +15,8 @@ from typing import NamedTuple
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic  # type: ignore
 
-from ...monitoring.health import HEALTH, SINK, log
+from ...monitoring.health import HEALTH, SINK
+from ...monitoring.logs import log
 from ...runtime.checkpoints import Segment
 from ...schemas.errors import InputError
 from ...schemas.outputs import DECISIONS, LIFT, REJECTED, SELECTION, Output

@@ -70,7 +70,7 @@ class Freshness:
             if now - since > STALE_AFTER_SECONDS:
                 found.append(f"the results are stale: {self._why_stale(index, since, name)}")
             if (status := self.readers.get(index)) and not status.stopped:
-                found += (f"{name} reports that {problem}" for problem in status.problems)
+                found += (f"{name} reports: {problem}" for problem in status.problems)
         return found
 
     def metrics(self) -> Iterator[Metric]:
