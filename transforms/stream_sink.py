@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from ..connectors.addresses import in_bucket, open_selections, open_sink
 from ..connectors.kafka.sink import JAVA_PARTITIONER
 from ..connectors.results.selections import SelectionReader
-from ..connectors.results.throttle import SelectionThrottle
+from ..connectors.results.sinks.throttle import SelectionThrottle
 from ..connectors.sink import Sink
 from ..connectors.status import StatusWriter
 from ..monitoring.health import HEALTH

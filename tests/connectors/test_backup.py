@@ -6,7 +6,7 @@ import pytest
 
 from ftbi.connectors import storage
 from ftbi.connectors.files import reader
-from ftbi.connectors.results import backup, folder_sink
+from ftbi.connectors.results.sinks import backup, folder_sink
 from tests.support.logs import ftbi, replay, rows_counted, save, write_csv
 from tests.support.streaming import assert_same_results, in_order
 

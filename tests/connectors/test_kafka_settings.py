@@ -13,7 +13,7 @@ from aws_msk_iam_sasl_signer import MSKAuthTokenProvider
 
 from ftbi.connectors.kafka import msk
 from ftbi.connectors.kafka.clients import Cluster, Unavailable
-from ftbi.connectors.kafka.registry import Registry
+from ftbi.connectors.kafka.source.registry import Registry
 from ftbi.schemas import InputError
 from tests.support.services.registry import MockRegistry
 from tests.support.services.sasl_broker import SaslBroker

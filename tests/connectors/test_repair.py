@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from ftbi.connectors.files import reader
-from ftbi.connectors.results import repair
+from ftbi.connectors.results.sinks import repair
 from ftbi.monitoring.health import HEALTH
 from tests.support.logs import ftbi, replay, rows_counted, write_csv
 from tests.support.streaming import assert_same_results, in_order

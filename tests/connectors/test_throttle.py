@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from ftbi.connectors.results import throttle
+from ftbi.connectors.results.sinks import throttle
 from ftbi.runtime.checkpoints import StatusMarker
 from ftbi.schemas.outputs import Selections
 from ftbi.schemas.status import ReaderStatus

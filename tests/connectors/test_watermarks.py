@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ftbi.connectors.files.reader import event_time_of
-from ftbi.connectors.kafka.watermarks import Partition, WatermarkAligner, WatermarkEstimator
+from ftbi.connectors.kafka.source.watermarks import Partition, WatermarkAligner, WatermarkEstimator
 from ftbi.schemas.times import AFTER_ALL, BEFORE_ALL, DAY, SECOND
 
 LATENESS, AHEAD = 5 * SECOND, 1800 * SECOND

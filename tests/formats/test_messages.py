@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ftbi.connectors.kafka.clients import Cluster, Unavailable
-from ftbi.connectors.kafka.registry import Registry
+from ftbi.connectors.kafka.source.registry import Registry
 from ftbi.formats.messages import MessageReader
 from ftbi.formats.options import ReadOptions
 from ftbi.formats.validation.checks import check_block

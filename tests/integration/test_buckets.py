@@ -15,8 +15,8 @@ from google.auth.exceptions import RefreshError
 from ftbi.connectors import storage
 from ftbi.connectors.files import reader as folder_reader
 from ftbi.connectors.files.discovery import find_logs
-from ftbi.connectors.results import bucket_sink, folder_sink
 from ftbi.connectors.results.selections import FolderSelectionReader
+from ftbi.connectors.results.sinks import bucket_sink, folder_sink
 from ftbi.connectors.storage import _connect, gcs, object_store, s3
 from ftbi.connectors.storage.globs import matching
 from ftbi.formats.options import ReadOptions

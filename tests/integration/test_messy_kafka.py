@@ -17,8 +17,8 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
-from ftbi.connectors.kafka.reader import KafkaReader
-from ftbi.connectors.kafka.watermarks import WatermarkAligner
+from ftbi.connectors.kafka.source.reader import KafkaReader
+from ftbi.connectors.kafka.source.watermarks import WatermarkAligner
 from ftbi.connectors.source import Source
 from ftbi.formats.options import ReadOptions
 from ftbi.schemas import Settings

@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from ftbi.connectors.addresses import open_sink
-from ftbi.connectors.kafka import earlier_rejections, watermarks
+from ftbi.connectors.kafka.source import earlier_rejections, watermarks
 from ftbi.connectors.polling import ClusterPoller
 from ftbi.connectors.source import Source
 from ftbi.formats.options import ReadOptions

@@ -15,6 +15,7 @@ from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from ftbi.connectors.results.folder import latest_lifts
+from ftbi.connectors.results.selections import FolderSelectionReader
 from tests.support.inputs.collectors import lines_of, shifted
 from tests.support.logs import (
     ftbi,
@@ -65,6 +66,9 @@ def test_from_a_folders_bookmark(path, tmp_path):
 def test_from_the_middle_of_a_prebid_log(path, tmp_path):
     out = (folder := moved(path, tmp_path / "stream")) / "out"
     cap = json.loads((out / "bookmark.json").read_text())["settings"].get("cap")
+    (followed := FolderSelectionReader(str(out))).refresh()
+    stale = ["was stopped at" in problem for problem in followed.problems()]
+    assert followed.selections and stale == [True] * (out / "ftbi-status").exists()
     more = ("--cap", cap) if cap else ()
     first, *rest = freeze_events.AUCTIONS[freeze_events.STOPPED_AT :]
     with (folder / "in/events.log").open("ab") as log:

@@ -14,7 +14,7 @@ from apache_beam.runners.worker.bundle_processor import OutputTimer, Synchronous
 
 from ftbi import SelectAlgorithm
 from ftbi.connectors.files import reader as folder_reader
-from ftbi.connectors.results.folder_sink import FolderSink
+from ftbi.connectors.results.sinks.folder_sink import FolderSink
 from ftbi.learners import dump_state, load_state
 from ftbi.runtime import checkpoints, external_sort
 from ftbi.runtime.publisher import Publisher

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from ftbi.connectors.results.folder import latest_lifts, read_records, record_files
-from ftbi.connectors.results.folder_sink import FolderSink
+from ftbi.connectors.results.sinks.folder_sink import FolderSink
 from ftbi.schemas.outputs import Lifts, Rejections
 from tests.support.logs import (
     START,

@@ -12,8 +12,8 @@ from types import SimpleNamespace
 import pytest
 from msgspec.structs import replace
 
-from ftbi.connectors.results.folder_sink import FolderSink
 from ftbi.connectors.results.selections import FolderSelectionReader
+from ftbi.connectors.results.sinks.folder_sink import FolderSink
 from ftbi.prebid import history
 from ftbi.prebid.service import FloorsService
 from ftbi.schemas.outputs import Selections

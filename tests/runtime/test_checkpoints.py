@@ -14,8 +14,8 @@ from ftbi.connectors import polling, storage
 from ftbi.connectors.files import reader as folder_reader
 from ftbi.connectors.files.discovery import logs_in
 from ftbi.connectors.files.seen_files import SeenFile, SeenFiles
-from ftbi.connectors.results import folder_sink
-from ftbi.connectors.results.folder_sink import FolderSink
+from ftbi.connectors.results.sinks import folder_sink
+from ftbi.connectors.results.sinks.folder_sink import FolderSink
 from ftbi.monitoring.health import HEALTH
 from ftbi.monitoring.shutdown import SHUTDOWN
 from ftbi.runtime import checkpoints

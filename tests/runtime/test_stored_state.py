@@ -16,7 +16,7 @@ import pytest
 from apache_beam.testing import test_stream
 
 from ftbi import SelectAlgorithm, Selector
-from ftbi.connectors.kafka.reader import KafkaReader
+from ftbi.connectors.kafka.source.reader import KafkaReader
 from ftbi.connectors.results.folder import latest_lifts
 from ftbi.connectors.source import Source
 from ftbi.formats.options import ReadOptions

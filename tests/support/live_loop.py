@@ -21,9 +21,9 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 
 from ftbi.connectors import polling
 from ftbi.connectors.files import reader
-from ftbi.connectors.results import folder_sink
 from ftbi.connectors.results.folder import latest_lifts
 from ftbi.connectors.results.selections import FolderSelectionReader
+from ftbi.connectors.results.sinks import folder_sink
 from ftbi.formats.prebid.lines import NOT_AN_EVENT
 from ftbi.prebid.service import FloorsService
 from ftbi.schemas.records import WRONG_CLOCK

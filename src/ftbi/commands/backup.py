@@ -42,7 +42,7 @@ def _check_out(out: str, sources: list[str]) -> None:
 
 def run(arguments: Namespace) -> int:
     from ftbi.connectors import storage
-    from ftbi.connectors.results.backup import back_up_published, back_up_results
+    from ftbi.connectors.results.sinks.backup import back_up_published, back_up_results
 
     if in_kafka(arguments.results):
         raise InputError("only a folder can be backed up; topics are kept safe by replication")

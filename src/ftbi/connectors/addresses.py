@@ -2,12 +2,12 @@
 
 from .files.reader import FolderReader
 from .kafka.clients import is_kafka
-from .kafka.reader import KafkaReader
 from .kafka.selections import KafkaSelectionReader
 from .kafka.sink import JAVA_PARTITIONER, KafkaSink
-from .results.bucket_sink import BucketSink
-from .results.folder_sink import FolderSink
+from .kafka.source.reader import KafkaReader
 from .results.selections import FolderSelectionReader, SelectionReader
+from .results.sinks.bucket_sink import BucketSink
+from .results.sinks.folder_sink import FolderSink
 from .sink import Sink
 from .source import Source, SourceReader
 from .storage import is_remote

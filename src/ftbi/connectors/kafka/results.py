@@ -22,7 +22,7 @@ from ...schemas.outputs import (
 )
 from ...schemas.records import defaults
 from ..results.folder import latest_lifts, write_stream_manifest
-from ..results.folder_sink import FolderSink
+from ..results.sinks.folder_sink import FolderSink
 from ..results.statuses import cluster_summary
 from ..results.writer import new_file_name, write_records
 from .bookmarks import last_bookmark

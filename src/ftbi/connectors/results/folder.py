@@ -86,6 +86,18 @@ def manifest_from(content: bytes, folder: str) -> Json | None:
     return manifest
 
 
+def stored_manifest(address: str) -> Json | None:
+    """None if the folder is not ours. A stream's bookmark stands in for a manifest that is lost."""
+    if manifest := manifest_from(storage.read(f"{address}/{MANIFEST}") or b"", address):
+        return manifest
+    try:
+        bookmark = json.loads(storage.read(f"{address}/{BOOKMARK}") or b"null")
+    except (ValueError, RecursionError):
+        return None
+    is_ours = isinstance(bookmark, dict) and bookmark.keys() >= {"settings", "lateness_seconds"}
+    return {"status": STREAM} if is_ours else None
+
+
 def read_bookmark(folder: Path) -> Json | None:
     try:
         return json.loads((folder / BOOKMARK).read_bytes())

@@ -8,8 +8,15 @@ from pathlib import Path
 from ...schemas.errors import InputError
 from ...schemas.outputs import LEARNED, SELECTION
 from ...schemas.records import Json
-from .folder import BOOKMARK, MANIFEST, RECORD_FOLDERS, REPORTS, locked, read_manifest
-from .repair import stored_manifest
+from .folder import (
+    BOOKMARK,
+    MANIFEST,
+    RECORD_FOLDERS,
+    REPORTS,
+    locked,
+    read_manifest,
+    stored_manifest,
+)
 
 NEWER_TABLES = {
     "algorithms.csv": b"publisher,algorithm,auctions,traffic,",

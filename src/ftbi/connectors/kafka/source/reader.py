@@ -11,22 +11,22 @@ from operator import is_not
 import numpy as np
 from confluent_kafka import KafkaError, Message, TopicPartition
 
-from ...formats.validation.admission import admit
-from ...formats.validation.checks import CheckedBlock
-from ...kernels.cores import CORES
-from ...monitoring.health import HEALTH, SOURCE
-from ...runtime.migrations.position import late_in_format_1
-from ...schemas.errors import InputError
-from ...schemas.records import FUTURE, LATE, WRONG_CLOCK, Json
-from ...schemas.times import SECOND
-from ..source import FUTURE_LIMIT, TOMBSTONES, Batch, Source, SourceReader, Start
+from ....formats.validation.admission import admit
+from ....formats.validation.checks import CheckedBlock
+from ....kernels.cores import CORES
+from ....monitoring.health import HEALTH, SOURCE
+from ....runtime.migrations.position import late_in_format_1
+from ....schemas.errors import InputError
+from ....schemas.records import FUTURE, LATE, WRONG_CLOCK, Json
+from ....schemas.times import SECOND
+from ...source import FUTURE_LIMIT, TOMBSTONES, Batch, Source, SourceReader, Start
+from ..clients import Cluster, Unavailable, is_kafka
+from ..reconnect import ReconnectingConsumer
+from ..topic import Topic, TopicInfo
 from . import start_position
-from .clients import Cluster, Unavailable, is_kafka
 from .decoder import Decoder, arrivals_of, by_partition, in_order
 from .earlier_rejections import EarlierRejections
-from .reconnect import ReconnectingConsumer
 from .recovery_log import RejectionLog
-from .topic import Topic, TopicInfo
 from .watermarks import Partition, WatermarkAligner, WatermarkEstimator
 
 _POLL_SECONDS, _MAX_MESSAGES = 0.1, 100_000

@@ -12,14 +12,14 @@ from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from ...schemas.errors import InputError
-from ...schemas.outputs import SELECTION
-from ...schemas.records import Json, to_json
-from .. import storage
-from ..storage import FileInfo
-from ..storage.atomic import atomic_write
-from ..storage.object_store import MAX_CONNECTIONS
-from .folder import BOOKMARK, PREFIX, RECORD_FOLDERS, SNAPSHOT, write_stream_manifest
+from ....schemas.errors import InputError
+from ....schemas.outputs import SELECTION
+from ....schemas.records import Json, to_json
+from ... import storage
+from ...storage import FileInfo
+from ...storage.atomic import atomic_write
+from ...storage.object_store import MAX_CONNECTIONS
+from ..folder import BOOKMARK, PREFIX, RECORD_FOLDERS, SNAPSHOT, write_stream_manifest
 
 _ATTEMPTS, _RETRY_SECONDS = 200, 0.1
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from confluent_kafka import Message
 
-from ...formats.messages import SCHEMA_ID_HEADER, MessageReader
-from ...formats.validation.checks import CheckedBlock, check_block
-from ...formats.validation.locale_detector import LocaleDetector
-from ..source import Source
-from .clients import Cluster
+from ....formats.messages import SCHEMA_ID_HEADER, MessageReader
+from ....formats.validation.checks import CheckedBlock, check_block
+from ....formats.validation.locale_detector import LocaleDetector
+from ...source import Source
+from ..clients import Cluster
 from .registry import Registry
 
 

@@ -16,16 +16,16 @@ from pathlib import Path
 
 import fastavro
 
-from ...monitoring.health import HEALTH, SINK
-from ...runtime.checkpoints import Segment
-from ...schemas.errors import InputError
-from ...schemas.outputs import DECISIONS, LIFT, SELECTION, Decisions, Lifts, Output, Selections
-from ...schemas.records import Json, Lift, defaults, schema_json, to_json
-from ...schemas.status import ReaderStatus, Statuses
-from ..floors_history import file_name
-from ..sink import fenced
-from ..storage.atomic import atomic_write
-from .folder import (
+from ....monitoring.health import HEALTH, SINK
+from ....runtime.checkpoints import Segment
+from ....schemas.errors import InputError
+from ....schemas.outputs import DECISIONS, LIFT, SELECTION, Decisions, Lifts, Output, Selections
+from ....schemas.records import Json, Lift, defaults, schema_json, to_json
+from ....schemas.status import ReaderStatus, Statuses
+from ...floors_history import file_name
+from ...sink import fenced
+from ...storage.atomic import atomic_write
+from ..folder import (
     BOOKMARK,
     PREFIX,
     SNAPSHOT,
@@ -36,10 +36,10 @@ from .folder import (
     read_records,
     write_stream_manifest,
 )
-from .locking import locked_for_run
+from ..locking import locked_for_run
+from ..statuses import StatusFiles, status_file
+from ..writer import new_file_name, write_records
 from .repair import FolderRepair, check_has_bookmark
-from .statuses import StatusFiles, status_file
-from .writer import new_file_name, write_records
 
 PROVISIONAL = "provisional"
 _MERGED_AT_ONCE = 16

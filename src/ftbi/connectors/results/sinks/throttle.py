@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterable
 from datetime import timedelta
 
-from ...schemas.records import Selection
+from ....schemas.records import Selection
 
 _SECONDS_A_PUBLISHER, _MAX_SECONDS = 0.3, 300.0
 _RENEW_WITHIN = timedelta(hours=1)

@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from ...schemas.records import Json
-from ...schemas.times import BEFORE_ALL
+from ....schemas.records import Json
+from ....schemas.times import BEFORE_ALL
 from .partition_time import PartitionTime
 
 BEGINNING = -2  # Kafka's name for a partition's first offset.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...schemas.records import Json
+from ....schemas.records import Json
 
 
 @dataclass

@@ -7,15 +7,15 @@ from functools import partial
 from confluent_kafka import KafkaError, Message, TopicPartition
 from confluent_kafka.admin import OffsetSpec
 
-from ...formats.validation.admission import admit_log
-from ...formats.validation.checks import CheckedBlock
-from ...monitoring.health import HEALTH, SOURCE
-from ...schemas.records import Json
-from ..source import Source, Start
-from .clients import STARTUP_TIMEOUT, Cluster, Unavailable
+from ....formats.validation.admission import admit_log
+from ....formats.validation.checks import CheckedBlock
+from ....monitoring.health import HEALTH, SOURCE
+from ....schemas.records import Json
+from ...source import Source, Start
+from ..clients import STARTUP_TIMEOUT, Cluster, Unavailable
+from ..reconnect import ReconnectingConsumer
+from ..topic import Topic
 from .decoder import Decoder, by_partition
-from .reconnect import ReconnectingConsumer
-from .topic import Topic
 from .watermarks import BEGINNING, OWN
 
 _SAMPLED, _AT_ONCE = 1000, 100

@@ -8,9 +8,9 @@ from math import inf
 from typing import Any
 from uuid import UUID
 
-from ...formats.messages import RegisteredSchema
-from ...schemas.errors import InputError
-from .clients import Cluster, Unavailable
+from ....formats.messages import RegisteredSchema
+from ....schemas.errors import InputError
+from ..clients import Cluster, Unavailable
 
 _NEGATIVE_CACHE_SECONDS = 60.0
 _MAX_REFERENCES = 100

@@ -1,37 +1,23 @@
 """Notice when a stream's own files are deleted, since it could not restart without them."""
 
-import json
 import time
 
-from ...monitoring.health import HEALTH
-from ...monitoring.logs import log
-from ...schemas.errors import InputError
-from ...schemas.outputs import LIFT
-from ...schemas.records import Json
-from .. import storage
-from .folder import (
+from ....monitoring.health import HEALTH
+from ....monitoring.logs import log
+from ....schemas.errors import InputError
+from ....schemas.outputs import LIFT
+from ....schemas.records import Json
+from ... import storage
+from ..folder import (
     BOOKMARK,
     MANIFEST,
     PREFIX,
     SNAPSHOT,
-    STREAM,
     manifest_from,
     write_stream_manifest,
 )
 
 _DISK_SECONDS, _BUCKET_SECONDS = 1.0, 30.0
-
-
-def stored_manifest(address: str) -> Json | None:
-    """None if the folder is not ours. A stream's bookmark stands in for a manifest that is lost."""
-    if manifest := manifest_from(storage.read(f"{address}/{MANIFEST}") or b"", address):
-        return manifest
-    try:
-        bookmark = json.loads(storage.read(f"{address}/{BOOKMARK}") or b"null")
-    except (ValueError, RecursionError):
-        return None
-    is_ours = isinstance(bookmark, dict) and bookmark.keys() >= {"settings", "lateness_seconds"}
-    return {"status": STREAM} if is_ours else None
 
 
 def check_has_bookmark(address: str) -> None:

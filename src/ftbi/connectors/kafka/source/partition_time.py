@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.jit import Records, kernel
-from ...schemas.times import AFTER_ALL, BEFORE_ALL
+from ....kernels.jit import Records, kernel
+from ....schemas.times import AFTER_ALL, BEFORE_ALL
 
 _LONG_RUN, _SHORT_RUN = 1000, 32
 _TIMES = ("high", "reached", "run_rows", "run_least", "run_low", "run_high", "second_last", "last")

@@ -14,19 +14,28 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TypeVar
 
-from ...monitoring.health import HEALTH, SINK
-from ...runtime.checkpoints import Segment
-from ...schemas.errors import InputError
-from ...schemas.outputs import DECISIONS, LIFT, SELECTION, Output
-from ...schemas.records import Json, to_json
-from ...schemas.status import ReaderStatus, Statuses
-from .. import storage
-from ..floors_history import file_name
-from ..sink import fenced
-from .folder import BOOKMARK, MANIFEST, PREFIX, RECORD_FOLDERS, REPORTS, SNAPSHOT, STREAM
+from ....monitoring.health import HEALTH, SINK
+from ....runtime.checkpoints import Segment
+from ....schemas.errors import InputError
+from ....schemas.outputs import DECISIONS, LIFT, SELECTION, Output
+from ....schemas.records import Json, to_json
+from ....schemas.status import ReaderStatus, Statuses
+from ... import storage
+from ...floors_history import file_name
+from ...sink import fenced
+from ..folder import (
+    BOOKMARK,
+    MANIFEST,
+    PREFIX,
+    RECORD_FOLDERS,
+    REPORTS,
+    SNAPSHOT,
+    STREAM,
+    stored_manifest,
+)
+from ..statuses import StatusFiles, status_file
 from .folder_sink import LARGE_FILE, PROVISIONAL, FolderSink
-from .repair import FolderRepair, check_has_bookmark, stored_manifest
-from .statuses import StatusFiles, status_file
+from .repair import FolderRepair, check_has_bookmark
 
 Result = TypeVar("Result")
 

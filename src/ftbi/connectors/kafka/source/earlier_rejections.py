@@ -13,11 +13,11 @@ import numpy as np
 from confluent_kafka import Message
 from confluent_kafka.admin import OffsetSpec
 
-from ...schemas.outputs import REJECTED
-from ...schemas.records import FUTURE, LATE, WRONG_CLOCK
-from ..source import Source
-from .clients import STARTUP_TIMEOUT, Cluster
-from .topic import Topic
+from ....schemas.outputs import REJECTED
+from ....schemas.records import FUTURE, LATE, WRONG_CLOCK
+from ...source import Source
+from ..clients import STARTUP_TIMEOUT, Cluster
+from ..topic import Topic
 
 _CLOCK_SKEW = 300
 """Seconds by which the hosts' clocks may differ."""

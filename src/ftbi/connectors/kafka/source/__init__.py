@@ -1,0 +1,1 @@
+"""A topic of auctions as a source: decoding its messages, and estimating its watermark."""

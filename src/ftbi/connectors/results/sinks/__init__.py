@@ -1,0 +1,1 @@
+"""A stream's output folder, on a disk or in a bucket: writing, repairing and backing it up."""
