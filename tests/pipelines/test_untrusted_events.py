@@ -139,6 +139,15 @@ def test_and_two_that_then_have_one_event_each_of_different_lengths(stream):
     assert summary(stream.again())["rows"]["used"] == 30
 
 
+def test_and_two_whose_events_are_indented_and_so_begin_with_the_same_line(stream):
+    odd, events = ODD_LINES["200 kB of text"] + b"\n", map(json.loads, lines_of(market(30)))
+    texts = (json.dumps(event, indent=2).encode() + b"\n" for event in events)
+    shortest, *others = sorted(texts, key=len)
+    stream({"a.log": [odd, *others]}, "--lateness", "1h", "--max-rejected", "100%")
+    save(stream.logs / "b.log", odd + shortest)
+    assert summary(stream.again())["rows"]["used"] == 30
+
+
 def test_every_shippers_form_gives_the_plain_logs_tables(run, capsys):
     auctions = market(30 * len(FORMS))
     files = {

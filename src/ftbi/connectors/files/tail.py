@@ -25,7 +25,7 @@ from .. import storage
 
 MAX_LOGS = 500
 _FINGERPRINT_BYTES = 4096
-_MARKS = 3
+_MARKS, _MIN_MARK_BYTES = 3, 512
 
 
 class Span(NamedTuple):
@@ -213,6 +213,8 @@ def _marks(cursor: _Cursor, data: bytes) -> Sequence[tuple[int, int, str]]:
     marks, start = [*cursor.marks], 0
     while len(marks) < _MARKS and (end := data.find(b"\n", start) + 1):
         if cursor.offset + end > _FINGERPRINT_BYTES and may_hold_events(data[start:end]):
+            # An indented event has many lines, and its first few are the same in every event.
+            end = data.find(b"\n", max(end - 1, start + _MIN_MARK_BYTES)) + 1 or len(data)
             opening = data[start:end][:_FINGERPRINT_BYTES]
             marks.append((cursor.offset + start, len(opening), _digest(opening)))
         start = end
