@@ -204,7 +204,7 @@ def test_a_readers_problem_is_its_own(job, monkeypatch, fault, words):
 def test_rejected_rows_and_the_publisher_limit_are_problems(clock, tmp_path, monkeypatch):
     monkeypatch.setattr(publisher_limit, "MAX_PUBLISHERS", 1)
     write_csv(tmp_path / "in/1.csv", ROWS)
-    rejected, limit = Job(clock, tmp_path / "out", 1, tmp_path / "in").run(20)
+    limit, rejected = Job(clock, tmp_path / "out", 1, tmp_path / "in").run(20)
     assert rejected == "the stream reports: 60 of the last 90 rows were rejected"
     assert "limit on publishers" in limit
 
