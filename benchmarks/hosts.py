@@ -5,7 +5,8 @@
     scripts/cluster.sh on jobmanager python benchmarks/hosts.py --seed 0
     scripts/cluster.sh stop
 
-It fails unless the table and the selections are a replay's, and each row is counted once.
+It fails unless the table and the selections are a replay's, each row is counted once, and no
+selection is written after a newer one.
 """
 
 import argparse
@@ -34,7 +35,6 @@ from stream import AT, FLINK, KAFKA, LONG_AGO, PARTITIONS, SCRIPT, Traffic, cons
 
 from ftbi.connectors.addresses import open_selections
 from ftbi.connectors.results.folder import Run
-from ftbi.schemas.errors import InputError
 
 LATENESS, OPTIONS = 3600, ("--delay", "1h")
 STEADY = [f"steady-{n}" for n in range(12)]
@@ -127,27 +127,19 @@ class LiveTraffic(Thread):
 
 
 class SelectionWatcher(Thread):
-    """Follows the topic itself, and what `ftbi serve` would take from it."""
-
     def __init__(self, topic: str) -> None:
         super().__init__(daemon=True)
-        self._topic, self.written_late, self.went_back = topic, 0, set[str]()
+        self._topic, self.went_back = topic, set[str]()
         self.newest: dict[str, float] = {}
 
     def run(self) -> None:
         consumer = consumer_of(f"{self._topic}.selection")
-        reader, served = open_selections(f"kafka://{AT['KAFKA']}/{self._topic}", None), {}
         while True:
-            with suppress(InputError):
-                reader.refresh()
-            for name, selection in reader.selections.items():
-                if selection["timestamp"] < served.get(name, selection)["timestamp"]:
-                    self.went_back.add(name)
-                served[name] = selection
             for message in consumer.consume(1000, 0.5):
                 selection = json.loads(message.value() or b"")
                 name, at = selection["publisher"], datetime.fromisoformat(selection["timestamp"])
-                self.written_late += at.timestamp() < self.newest.get(name, 0)
+                if at.timestamp() < self.newest.get(name, 0):
+                    self.went_back.add(name)
                 self.newest[name] = max(at.timestamp(), self.newest.get(name, 0))
 
     def reached(self, seconds: float) -> bool:
@@ -290,9 +282,10 @@ def differences(traffic: LiveTraffic, address: str, work: Path) -> list[str]:
     return [problem for problem, failed in checks.items() if failed]
 
 
-def suffer(faults: list[str], rng: random.Random, traffic: LiveTraffic, job: Job) -> list[str]:
+def suffer(
+    faults: list[str], rng: random.Random, traffic: LiveTraffic, job: Job, watcher: SelectionWatcher
+) -> list[str]:
     """Recovery ends when each steady publisher has a selection from after the fault."""
-    (watcher := SelectionWatcher(traffic.topic)).start()
     until("the first selections", partial(watcher.reached, traffic.event_time()))
     checkpoints = [job.next_checkpoint()]
     print(f"{'fault':<18}{'host':<15}{'slots':>5}{'restarts':>10}{'recovery':>10}", flush=True)
@@ -314,9 +307,7 @@ def suffer(faults: list[str], rng: random.Random, traffic: LiveTraffic, job: Job
     backend = job.rest("/checkpoints/config")["state_backend"]
     sizes = [(one["checkpointed_size"], one["state_size"]) for one in checkpoints]
     print(f"{backend}; kB written of kB in all:", *(f"{a // 1000}/{b // 1000}" for a, b in sizes))
-    print(f"{watcher.written_late} selections were written after a newer one")
     checks = {
-        f"these selections went back in time: {watcher.went_back}": watcher.went_back,
         "the state is not in RocksDB": "RocksDB" not in backend,
         "no checkpoint was incremental": all(written >= whole for written, whole in sizes),
     }
@@ -339,15 +330,18 @@ def main() -> None:
     rng, every = random.Random(arguments.seed), [*FAULTS, "rescale"]
     faults = arguments.faults or rng.sample(every, len(every))
     (traffic := LiveTraffic(arguments.seed, arguments.per_second)).start()
+    (watcher := SelectionWatcher(traffic.topic)).start()
     job = Job(traffic.topic)
     try:
-        problems = suffer(faults, rng, traffic, job)
+        problems = suffer(faults, rng, traffic, job, watcher)
         with tempfile.TemporaryDirectory() as work:
             problems += differences(traffic, job.address, Path(work))
     finally:
         cluster("heal")
         with suppress(OSError):
             job.rest("", method="PATCH")
+    if watcher.went_back:
+        problems.append(f"old selections were written after newer: {sorted(watcher.went_back)}")
     if problems:
         raise SystemExit("\n".join(problems))
     print("the table and the selections equal the replay's, and each row is counted once")

@@ -54,6 +54,10 @@ start_network() {
     in_network ip link set "$link" master lan up
     ip -n "$(namespace "$host")" address add "$(address "$host")/24" dev eth0
     ip -n "$(namespace "$host")" link set eth0 up
+    if [[ $host == taskmanager-* ]]; then
+      # Each namespace has its own net.ipv4 settings.
+      (on "$host" sysctl -q -p "$REPO/deploy/flink/sysctl.conf")
+    fi
   done
 }
 
