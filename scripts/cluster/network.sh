@@ -38,9 +38,14 @@ add_namespace() {
 
 start_network() {
   local host link
-  ((HOSTS)) || return 0
+  local mixed="this cluster was started with another FTBI_CLUSTER_HOSTS; stop it first"
+  if ((!HOSTS)); then
+    [[ ! -f $RUN/network ]] || die "$mixed"
+    return
+  fi
   need ip
   if ! exists network; then
+    if running kafka || running jobmanager; then die "$mixed"; fi
     add_namespace network
     touch "$RUN/network"
     in_network ip link add lan up type bridge
