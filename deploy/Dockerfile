@@ -6,7 +6,7 @@ COPY . /tmp/ftbi
 RUN pip install --no-cache-dir "/tmp/ftbi${EXTRAS}" \
     && rm -r /tmp/ftbi \
     && useradd --uid 10001 --user-group ftbi \
-    && install -d -o ftbi -g ftbi /var/lib/ftbi /var/lib/ftbi/published /var/cache/ftbi /var/backups/ftbi
+    && install -d -o ftbi -g ftbi /var/lib/ftbi /var/lib/ftbi/published /var/cache/ftbi
 ENV NUMBA_CACHE_DIR=/var/cache/ftbi
 USER ftbi
 ENTRYPOINT ["ftbi"]

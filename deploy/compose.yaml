@@ -12,7 +12,7 @@ x-ftbi: &ftbi
     - /var/log/prebid:/var/log/prebid:ro
     - state:/var/lib/ftbi
     - kernels:/var/cache/ftbi
-    - backups:/var/backups/ftbi
+    - /var/backups/ftbi:/var/backups/ftbi
 
 services:
   serve:
@@ -44,4 +44,4 @@ services:
       - ./prometheus:/etc/prometheus:ro
       - metrics:/prometheus
 
-volumes: {state: {}, kernels: {}, backups: {}, metrics: {}}
+volumes: {state: {}, kernels: {}, metrics: {}}

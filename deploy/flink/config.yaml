@@ -5,6 +5,8 @@ jobmanager.rpc.address: jobmanager.example
 jobmanager.bind-host: 0.0.0.0
 taskmanager.bind-host: 0.0.0.0
 # The REST API has no login, so only the JobManager's own host reaches it.
+# Its default port, 8081, is also that of `ftbi serve`.
+rest.port: 8091
 rest.address: 127.0.0.1
 rest.bind-address: 127.0.0.1
 # Every host must see these two.
@@ -18,6 +20,9 @@ io.tmp.dirs: /var/lib/flink
 jobmanager.memory.process.size: 1600m
 taskmanager.memory.process.size: 3g
 taskmanager.numberOfTaskSlots: 2
+
+# Flink's serializers reach into the JDK, which Java 17 allows only with these.
+env.java.opts.all: --add-opens=java.base/java.lang=ALL-UNNAMED --add-opens=java.base/java.lang.reflect=ALL-UNNAMED --add-opens=java.base/java.net=ALL-UNNAMED --add-opens=java.base/java.io=ALL-UNNAMED --add-opens=java.base/java.nio=ALL-UNNAMED --add-opens=java.base/java.text=ALL-UNNAMED --add-opens=java.base/java.time=ALL-UNNAMED --add-opens=java.base/java.util=ALL-UNNAMED --add-opens=java.base/java.util.concurrent=ALL-UNNAMED --add-opens=java.base/java.util.concurrent.atomic=ALL-UNNAMED --add-opens=java.base/java.util.concurrent.locks=ALL-UNNAMED --add-opens=java.base/sun.nio.ch=ALL-UNNAMED --add-exports=java.base/sun.net.util=ALL-UNNAMED --add-exports=java.rmi/sun.rmi.registry=ALL-UNNAMED
 
 # State is on disk, and a checkpoint uploads only RocksDB's new files.
 state.backend.type: rocksdb

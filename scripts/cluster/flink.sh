@@ -2,13 +2,8 @@
 # The JobManager, Beam's job server, and the TaskManagers with their worker pools.
 # Sourced by cluster.sh.
 
-# Flink's serializers reach into the JDK.
-OPENS=()
-for package in lang lang.reflect net io nio text time util util.concurrent \
-  util.concurrent.atomic util.concurrent.locks; do
-  OPENS+=("--add-opens=java.base/java.$package=ALL-UNNAMED")
-done
-OPENS+=(--add-opens=java.base/sun.nio.ch=ALL-UNNAMED)
+# Flink's own start scripts would pass these to the JVM.
+read -ra OPENS < <(sed -n 's/^env.java.opts.all: //p' "$REPO/deploy/flink/config.yaml")
 
 flink_classes() { echo "$(jars flink)/patches:$(jars flink)/*"; }
 pool_of() { echo "${1/taskmanager/workers}"; }
