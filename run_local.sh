@@ -54,7 +54,8 @@ case ${1:-} in
   test)
     install "[test]"
     cd "$root"
-    exec "$venv/bin/python" -m pytest --numprocesses=2 --dist=loadgroup "${@:2}"
+    # Three workers keep two cores busy, as many tests wait for a server.
+    exec "$venv/bin/python" -m pytest --numprocesses=3 --dist=loadgroup "${@:2}"
     ;;
   stream)
     begin_demo "$@"

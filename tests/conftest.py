@@ -22,7 +22,7 @@ def pytest_make_parametrize_id(val, argname):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """One worker has the cluster, whose ports are fixed, while the other runs the rest."""
+    """One worker has the cluster, whose ports are fixed, while the others run the rest."""
     for item in items:
         if item.get_closest_marker("cluster"):
             item.add_marker(pytest.mark.xdist_group("cluster"))
