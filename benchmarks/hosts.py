@@ -282,7 +282,7 @@ def differences(traffic: LiveTraffic, address: str, work: Path) -> list[str]:
     return [problem for problem, failed in checks.items() if failed]
 
 
-def suffer(
+def inject_faults(
     faults: list[str], rng: random.Random, traffic: LiveTraffic, job: Job, watcher: SelectionWatcher
 ) -> list[str]:
     """Recovery ends when each steady publisher has a selection from after the fault."""
@@ -333,7 +333,7 @@ def main() -> None:
     (watcher := SelectionWatcher(traffic.topic)).start()
     job = Job(traffic.topic)
     try:
-        problems = suffer(faults, rng, traffic, job, watcher)
+        problems = inject_faults(faults, rng, traffic, job, watcher)
         with tempfile.TemporaryDirectory() as work:
             problems += differences(traffic, job.address, Path(work))
     finally:

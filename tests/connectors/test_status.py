@@ -47,7 +47,7 @@ def clock(monkeypatch):
 
 
 class CountingReader(SourceReader):
-    """Each poll passes over one row and caps another. Reader 1 can be made to fail, or to stick."""
+    """Each poll skips one row and caps another. Reader 1 can be made to fail, or to stall."""
 
     fault = ""
 
