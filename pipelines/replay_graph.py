@@ -14,9 +14,9 @@ from ..connectors.results.learned import learned_states
 from ..connectors.results.lineage import Lineage
 from ..connectors.results.writer import WriteResult, result_path
 from ..kernels.cores import CORES
-from ..runtime.batch_run import BatchRun
 from ..runtime.elements import Element, encode
-from ..runtime.spill import ChunkList
+from ..runtime.replay.batch_run import BatchRun
+from ..runtime.replay.spill import ChunkList
 from ..runtime.triggers import BatchTrigger, SortedTrigger, Trigger
 from ..schemas.errors import InputError
 from ..schemas.settings import Settings

@@ -19,8 +19,8 @@ from ..formats.layout import Layout
 from ..formats.log_files import list_pieces, peek_currency, peek_layouts
 from ..formats.options import ReadOptions
 from ..kernels.cores import CORES, fast_thread_switching
-from ..runtime.batch_run import BatchRun
-from ..runtime.external_sort import ExternalSorter
+from ..runtime.replay.batch_run import BatchRun
+from ..runtime.replay.external_sort import ExternalSorter
 from ..schemas.errors import InputError
 from ..schemas.records import OVERFLOW, Json
 from ..schemas.settings import Settings

@@ -16,8 +16,9 @@ from ftbi import SelectAlgorithm
 from ftbi.connectors.files import reader as folder_reader
 from ftbi.connectors.results.sinks.folder_sink import FolderSink
 from ftbi.learners import dump_state, load_state
-from ftbi.runtime import checkpoints, external_sort
+from ftbi.runtime import checkpoints
 from ftbi.runtime.publisher import Publisher
+from ftbi.runtime.replay import external_sort
 from ftbi.schemas import InputError
 from ftbi.transforms.select_fn import SelectFn
 from tests.support.logs import auctions, ftbi, records, replay, write_csv

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from ftbi.connectors.results.folder import Run
-from ftbi.runtime import external_sort
+from ftbi.runtime.replay import external_sort
 from ftbi.schemas.settings import POLICIES, RESETS
 from tests.support.keyed import as_split
 from tests.support.logs import (

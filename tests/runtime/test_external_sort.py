@@ -18,8 +18,9 @@ from ftbi.formats.files import batches
 from ftbi.kernels.varints import get_length, get_long, put_long, skip_longs
 from ftbi.learners import load_state
 from ftbi.pipelines import replay_graph
-from ftbi.runtime import external_sort, spill, triggers
+from ftbi.runtime import triggers
 from ftbi.runtime.publisher import Publisher
+from ftbi.runtime.replay import external_sort, spill
 from ftbi.runtime.state_store import StateStore
 from ftbi.schemas import InputError
 from tests.support.logs import auctions, ftbi, records, replay, write_csv
@@ -143,7 +144,7 @@ def test_one_shard_that_fails_stops_the_others(tmp_path, little_memory, monkeypa
 INTERRUPTED = """
 import os, signal, sys, time
 from ftbi.cli import main
-from ftbi.runtime import spill
+from ftbi.runtime.replay import spill
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits SIG_IGN.
 spill._MAX_IN_MEMORY, append = 0, spill.SpillFiles.append

@@ -10,8 +10,8 @@ from ftbi.engine import delay
 from ftbi.engine.learning import engine_for
 from ftbi.runtime import reorder_buffer, schedule, state_store
 from ftbi.runtime.heartbeats import Heartbeats
+from ftbi.runtime.replay.spill import SpilledChunk, SpillFiles
 from ftbi.runtime.schedule import END_OF_INPUT
-from ftbi.runtime.spill import SpilledChunk, SpillFiles
 from ftbi.runtime.triggers import BatchTrigger, PunctuatedTrigger, SortedTrigger, WatermarkTrigger
 from ftbi.schemas import Settings
 from ftbi.schemas.chunks import Chunk

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..connectors.results.lift_batches import NUMBERS, LiftBatch, decode_numbers
 from ..connectors.results.lift_index import LiftIndex
-from ..runtime.spill import SIZE, SpillFiles, coalesce, read_extents
+from ..runtime.replay.spill import SIZE, SpillFiles, coalesce, read_extents
 from ..schemas.errors import InputError
 from ..schemas.lift_layout import BY_ALGORITHM, TABLES, row_width, widened
 from ..schemas.outputs import Lifts

@@ -6,7 +6,7 @@ from ..schemas.chunks import Chunk
 from .changelog import StateChanges
 from .checkpoints import Marker
 from .learned import LearnedState
-from .spill import SpilledChunk
+from .replay.spill import SpilledChunk
 
 Element = tuple[str, bytes]
 Message = Chunk | LearnedState | SpilledChunk | StateChanges | Marker

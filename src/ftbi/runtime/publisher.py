@@ -10,10 +10,10 @@ from ..monitoring import progress
 from ..schemas.outputs import CarriedRows, Output, Rejections, Selections
 from ..schemas.records import LATE
 from ..schemas.times import AFTER_ALL, BEFORE_ALL
-from .batch_run import BatchRun
 from .cells import Cells
-from .learn_ahead import LearnedAhead
 from .reorder_buffer import ReorderBuffer
+from .replay.batch_run import BatchRun
+from .replay.learn_ahead import LearnedAhead
 from .schedule import END_OF_INPUT, Schedule
 from .state_store import StateStore
 

@@ -9,11 +9,11 @@ from ..engine.state import PublisherState
 from ..schemas.chunks import Chunk
 from ..schemas.outputs import CarriedRows, Output
 from ..schemas.times import AFTER_ALL, BEFORE_ALL, DAY
-from .batch_run import BatchRun
-from .learn_ahead import LearnedAhead, learn_ahead
 from .publisher import Publisher
+from .replay.batch_run import BatchRun
+from .replay.learn_ahead import LearnedAhead, learn_ahead
+from .replay.spill import SpilledChunk
 from .schedule import END_OF_INPUT, Schedule
-from .spill import SpilledChunk
 
 SetTimer = Callable[[int], None]
 """Takes event time in microseconds, or END_OF_INPUT."""

@@ -14,7 +14,7 @@ from ...formats.options import ReadOptions
 from ...formats.read_stats import ReadStats
 from ...kernels.cores import CORES
 from ...monitoring import progress
-from ...runtime.external_sort import ExternalSorter
+from ...runtime.replay.external_sort import ExternalSorter
 from ...schemas.outputs import Rejections
 from .. import storage
 from ..results.writer import ResultWriter

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.learning import Engine, PublisherStates
-from ..engine.rows import Rows
-from ..engine.state import EMPTY_STATE
-from ..schemas.outputs import CarriedRows, Output, Rejections
-from ..schemas.records import LATE
-from ..schemas.times import BEFORE_ALL
-from .learned import final_state
+from ...engine.learning import Engine, PublisherStates
+from ...engine.rows import Rows
+from ...engine.state import EMPTY_STATE
+from ...schemas.outputs import CarriedRows, Output, Rejections
+from ...schemas.records import LATE
+from ...schemas.times import BEFORE_ALL
+from ..learned import final_state
 
 
 class BatchRun(NamedTuple):

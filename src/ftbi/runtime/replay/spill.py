@@ -10,8 +10,8 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from ..schemas.errors import InputError
-from .learned import LearnedState
+from ...schemas.errors import InputError
+from ..learned import LearnedState
 
 _MAX_IN_MEMORY = 600 << 20
 

@@ -10,11 +10,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..engine.entries import ENTRY
-from ..engine.learning import Engine
-from ..engine.rows import Rows
-from ..engine.state import EMPTY_STATE, PublisherState
-from ..schemas.outputs import CarriedRows, Output, Rejections, Selections
+from ...engine.entries import ENTRY
+from ...engine.learning import Engine
+from ...engine.rows import Rows
+from ...engine.state import EMPTY_STATE, PublisherState
+from ...schemas.outputs import CarriedRows, Output, Rejections, Selections
 from .batch_run import BatchRun
 from .spill import ChunkList
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.rows import Rows
-from ..kernels.cores import CORES
-from ..kernels.varints import copy_spans
-from ..schemas.chunks import Columns
-from ..schemas.settings import Settings
-from ..schemas.times import AFTER_ALL
-from .learned import LearnedState
+from ...engine.rows import Rows
+from ...kernels.cores import CORES
+from ...kernels.varints import copy_spans
+from ...schemas.chunks import Columns
+from ...schemas.settings import Settings
+from ...schemas.times import AFTER_ALL
+from ..learned import LearnedState
 from .spill import SIZE, ChunkList, Extent, SpilledChunk, SpillFiles, read_extents
 
 _BLOCK_BYTES, _PARTS_PER_BLOCK = 32 << 20, 1024
