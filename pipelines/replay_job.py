@@ -16,7 +16,7 @@ from ..engine.warm_up import load_kernels
 from ..formats.describe_input import describe_input
 from ..formats.discovery import merge_layouts, resolve_settings
 from ..formats.layout import Layout
-from ..formats.log_files import list_pieces, peek_currency, peek_layouts
+from ..formats.log_files import list_pieces, peek_currency, peek_layouts, peek_period
 from ..formats.options import ReadOptions
 from ..kernels.cores import CORES, fast_thread_switching
 from ..runtime.replay.batch_run import BatchRun
@@ -68,6 +68,8 @@ class ReplayJob:
         layouts = (layout for path in logs for layout in peek_layouts(path, storage.open, reading))
         first_suffices = reading.algorithms or reading.published  # A split's algorithms may change.
         layout, warnings = merge_layouts([*islice(layouts, 1 if first_suffices else None)])
+        if layout and layout.totals:
+            reading = replace(reading, period=peek_period(logs, storage.open, reading))
         resolve = earlier.resolve_settings if earlier else resolve_settings
         settings, reading = resolve(layout, reading, chosen)
         if reading.may_be_prebid and not reading.currency:

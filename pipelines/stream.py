@@ -14,7 +14,7 @@ from ..connectors.status import expect_statuses
 from ..monitoring.logs import log
 from ..monitoring.shutdown import shutdown_on_signals
 from ..runtime.migrations.position import migrate_bookmark
-from ..runtime.triggers import PunctuatedTrigger, WatermarkTrigger
+from ..runtime.triggers import punctuated_trigger, watermark_trigger
 from ..schemas.errors import InputError
 from ..schemas.records import Json
 from ..transforms.select_fn import SelectFn
@@ -55,7 +55,7 @@ def _build(
 def build_for_cluster(
     pipeline: beam.Pipeline, source: Source, destination: Destination, readers: int
 ) -> None:
-    select = SelectFn(source.settings, WatermarkTrigger(step=WATERMARK_STEP))
+    select = SelectFn(source.settings, watermark_trigger(source.settings, step=WATERMARK_STEP))
     read, write = ReadUnboundedFn(source), WriteAndPublishFn(destination)
     rejected = _build(pipeline, readers, read, select, write)
     _ = rejected | "Write rejected" >> beam.ParDo(WriteStreamFn(destination))
@@ -71,7 +71,7 @@ def build_in_process(
     """The source's rejected rows travel with the chunks, so that a checkpoint covers them."""
     bookmark = migrate_bookmark(bookmark)
     read = RestoreAndReadFn(source, bookmark, destination.open)
-    select = SelectFn(source.settings, PunctuatedTrigger(), emit_changes=True)
+    select = SelectFn(source.settings, punctuated_trigger(source.settings), emit_changes=True)
     _build(pipeline, 1, read, select, WriteAndCheckpointFn(destination, bookmark, show))
 
 

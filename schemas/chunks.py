@@ -7,9 +7,9 @@ Packed rows are Avro longs and raw bytes, in entries of two kinds:
               [, MARK, the currency's number, a bit for each absent algorithm]
     auction:  length, id [, MARK, ad unit], timestamp, position, then `LogKind.width` values
 
-The values of revenue pairs are each algorithm's revenue, and a split's are named below. Only a
-split has a header, which is a RunningSet. If that has rules, it is the set from which the auctions
-were drawn. If not, it names those of their algorithms that the run's settings do not.
+The values of revenue pairs are each algorithm's revenue. A split's and totals' are named below, and
+only these have a header, which is a RunningSet. If that has rules, it is the set from which the
+auctions were drawn. If not, it names the algorithms whose hashes the rows have.
 
 In format 1 a source begins with its name; see runtime/migrations/rows.py.
 
@@ -41,6 +41,11 @@ UNIT_BUCKETS = 64
 """How many a split's units are hashed into."""
 ESTIMATE, DRAW, SHARE, FILE_VERSION = range(SPLIT_WIDTH := 4)
 """Revenue ÷ share; see `packed_draws`; parts of SHARE_SCALE; the floors file's timestamp, or 0."""
+REVENUE, NAME, REQUESTS, PUBLISHED_SHARE, AD_UNIT, ORIGIN, EXPORT = range(TOTALS_WIDTH := 7)
+"""Of totals. NAME is the algorithm's `name_hash`, and AD_UNIT a hash too. PUBLISHED_SHARE is 0
+unless it stands in for the requests. ORIGIN is NO_FILE, or identifies the file's ad-unit column.
+EXPORT tells apart exports that have the same file name."""
+NO_FILE = 0
 
 
 class Chunk(NamedTuple):

@@ -9,6 +9,7 @@ from .records import (
     BASELINES,
     GAIN_SUMS,
     HOUR_TRAFFIC,
+    PERIOD_SUMS,
     UNIT_EACH,
     UNIT_PER_ALGORITHM,
 )
@@ -21,6 +22,7 @@ BY_ALGORITHM = {
     "absences": (0, 3, 0),
     "algorithm_sums": (0, len(ALGORITHM_SUMS), 0),
     "gain_sums": (0, len(GAIN_SUMS), len(GAIN_SUMS)),
+    "period_sums": (1, len(PERIOD_SUMS), 0),
     "hours": (HOUR_TRAFFIC, 1, 0),
     "unit_sums": (1 + UNIT_EACH, UNIT_PER_ALGORITHM, 0),
 }

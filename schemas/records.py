@@ -18,6 +18,8 @@ Json = dict[str, Any]
 MILLION = 1_000_000
 SHARE_SCALE = 10**9
 """A split log's share is held as a whole number of these parts."""
+NOMINAL_REQUESTS = 1000
+"""Where totals have no requests, a period is weighted as if it had so many."""
 
 BASELINES = (*ALWAYS_RUN, "even")
 """The order of a lift record's differences. Each algorithm follows."""
@@ -27,6 +29,7 @@ HOUR_START, HOUR_REVENUE, HOUR_BASELINE, HOUR_TRAFFIC = range(4)
 ALGORITHM_SUMS = ("sizes", "squares", "filled", "lead_sizes", "lead_squares", "lead_cubes")
 GAIN_SUMS = ("gain", "sizes", "squares", "cubes", "weighted", "pinned", "pinned_revenue")
 DRAW_TESTS = ("incumbent", "minority", "policy", "ftbi", "near", "far", "farthest")
+PERIOD_SUMS = ("periods", "requests", "squares", "baseline", "gain")
 LARGEST = ("size", "amount", "timestamp")
 # A bucket of `unit_sums` has the first three, and then the next three for each algorithm.
 UNIT_AUCTIONS, UNIT_POLICY, UNIT_GAIN_OVER_EVEN = range(UNIT_EACH := 3)
@@ -44,6 +47,11 @@ OVERFLOW = "the experiment's sums would overflow"
 
 def unit_width(algorithms: int) -> int:
     return UNIT_EACH + UNIT_PER_ALGORITHM * algorithms
+
+
+def rows_used(auctions: Any, periods: Any, ad_unit_rows: Any) -> Any:
+    """From a lift record's fields, or arrays of them. The `auctions` of totals are not rows."""
+    return auctions * (periods == 0) + periods + ad_unit_rows
 
 
 def schema_json(name: str) -> Json:
@@ -77,6 +85,7 @@ class Decision(TypedDict):
     weight_micros: int
     provisional: bool
     forecast: Json | None
+    revision: int
 
 
 class Lift(TypedDict):
@@ -112,6 +121,9 @@ class Lift(TypedDict):
     timeline: list[int]
     phases: bytes
     largest: list[int]
+    periods: int
+    revision: int
+    period_sums: list[float]
 
 
 class Selection(TypedDict):

@@ -7,6 +7,8 @@ from fnmatch import fnmatchcase
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
 from .settings import MAX_ALGORITHMS, Aliases
 
 
@@ -33,6 +35,13 @@ def name_hash(name: str) -> int:
     """Identifies an algorithm in packed rows and stored state, so it must not change."""
     digest = hashlib.blake2b(name.lower().encode(errors="replace"), digest_size=6).digest()
     return MAX_ALGORITHMS + int.from_bytes(digest)
+
+
+def places_of(hashes: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """The index in `names` of each hash, which must be that of one of them."""
+    known = np.array([*map(name_hash, names)])
+    order = known.argsort()
+    return order[known[order].searchsorted(hashes)]
 
 
 @lru_cache(maxsize=1 << 14)

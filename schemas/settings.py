@@ -19,6 +19,8 @@ ALWAYS_RUN = ("ftbi", "auto", "ftl", "anh")
 EXPLORE = 0.1
 """The share of a split that is left to the algorithms not selected, unless the user says."""
 MICROSECOND = timedelta(microseconds=1)
+REVISION_WINDOW = timedelta(days=35)
+"""For how long a period's totals may be revised. It covers an export of the month to date."""
 RESERVED_NAMES = frozenset((*ALWAYS_RUN, *POLICIES))
 """An algorithm that joins a test may not have one, as the tables have columns for these."""
 
@@ -79,9 +81,26 @@ def _checked_rates(rates: Any, currency: str | None) -> Rates:
     return tuple(sorted(checked.items()))
 
 
+def _check_period(period: Any, split: bool, cap: float | None) -> None:
+    minute = timedelta(minutes=1)
+    if (
+        not isinstance(period, timedelta)
+        or period % minute
+        or not minute <= period <= timedelta(31)
+    ):
+        raise InputError(f"period must be whole minutes, up to 31 days, such as 1h; got {period}")
+    if not split:
+        raise InputError("a period is for totals, which need split=True too")
+    if cap is not None:
+        raise InputError("--cap is for single auctions, and this log has totals; leave it out")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Each field is the command-line option of that name; `split` says that the log is one."""
+    """Each field is the command-line option of that name.
+
+    `split` says that the log is a traffic split; with a `period`, that it has the split's totals.
+    """
 
     algorithms: tuple[str, ...] = ("a1", "a2")
     reset: str = "day"
@@ -94,6 +113,7 @@ class Settings:
     aliases: Aliases = ()
     rates: Rates = ()
     cap: float | None = None
+    period: timedelta | None = None
 
     def __post_init__(self) -> None:
         names = self.algorithms
@@ -128,15 +148,22 @@ class Settings:
             if not _is_positive(self.cap) or self.cap < 1e-6:
                 raise InputError(f"cap must be an amount above 0, such as 50; got {self.cap!r}")
             object.__setattr__(self, "cap", float(self.cap))
+        if self.period is not None:
+            _check_period(self.period, self.split, self.cap)
 
     @property
     def kind(self) -> str:
         """The kind of log: its key in engine/kinds and in reports/estimators."""
-        return "split" if self.split else "pairs"
+        return "totals" if self.period else "split" if self.split else "pairs"
 
     @property
     def delay_micros(self) -> int:
         return self.delay // MICROSECOND
+
+    @property
+    def period_micros(self) -> int:
+        """0 unless the log has totals."""
+        return self.period // MICROSECOND if self.period else 0
 
     def difference(
         self, other: "Settings", algorithms_may_change: bool = False
@@ -151,8 +178,9 @@ class Settings:
         return (only_ours, only_theirs) if only_ours else None
 
     def _as_options(self) -> list[str]:
+        kind = "a split log" if self.split else "a log of revenue pairs"
         return [
-            "a split log" if self.split else "a log of revenue pairs",
+            f"totals with --period {format_duration(self.period)}" if self.period else kind,
             f"--algorithms {','.join(self.algorithms)}",
             f"--delay {format_duration(self.delay)}",
             *(f"--{n} {getattr(self, n)}" for n in ("reset", "timezone", "policy", "decisions")),
@@ -165,10 +193,12 @@ class Settings:
         fields["delay_seconds"] = fields.pop("delay").total_seconds()
         newer = {name: [*map(list, fields.pop(name))] for name in ("aliases", "rates")}
         newer["cap"] = fields.pop("cap")
+        newer["period_seconds"] = (period := fields.pop("period")) and period.total_seconds()
         return fields | {name: value for name, value in newer.items() if value}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Settings":
         """A field that is newer than `fields` has its default."""
         known = {name: value for name, value in fields.items() if name in cls.__dataclass_fields__}
-        return cls(**known, delay=timedelta(seconds=fields["delay_seconds"]))
+        period = timedelta(seconds=fields.get("period_seconds", 0)) or None
+        return cls(**known, delay=timedelta(seconds=fields["delay_seconds"]), period=period)

@@ -15,6 +15,11 @@ EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 BEFORE_ALL, AFTER_ALL = -(2**62), 2**62
 
 
+def least_gap(period: int) -> int:
+    """Between the starts of two periods. One that is over an hour long may span a clock change."""
+    return period - HOUR if period >= 2 * HOUR else period
+
+
 def to_micros(moment: datetime) -> int:
     return (moment - EPOCH) // MICROSECOND
 

@@ -20,7 +20,7 @@ from ..formats.validation.checks import CheckedBlock, check_block
 from ..formats.validation.locale_detector import LocaleDetector
 from ..monitoring.logs import log
 from ..runtime.batching import Batcher
-from ..runtime.triggers import BatchTrigger, WatermarkTrigger
+from ..runtime.triggers import BatchTrigger, allowed_lateness, watermark_trigger
 from ..schemas.outputs import KINDS, LIFT, Output, Rejections
 from ..schemas.records import Rejection
 from ..schemas.settings import MICROSECOND, Settings
@@ -156,7 +156,7 @@ class SelectAlgorithm(beam.PTransform):
     "rejected" to PCollections of dicts, or with `as_rows` to PCollections that have Beam schemas.
 
     An unbounded input's watermark must follow the auctions' timestamps. An auction is learned once
-    the watermark is `lateness` past it.
+    the watermark is `lateness` past it. Totals are learned at once, and again if revised.
     """
 
     def __init__(
@@ -167,15 +167,15 @@ class SelectAlgorithm(beam.PTransform):
         as_rows: bool = False,
     ) -> None:
         super().__init__()
-        self._settings, self._lateness = settings or Settings(), lateness // MICROSECOND
-        self._as_rows = as_rows
+        self._settings, self._as_rows = settings or Settings(), as_rows
+        self._lateness = allowed_lateness(self._settings, lateness // MICROSECOND)
         if warning := why_it_cannot_learn(self._settings):
             log.warning("%s", warning)
 
     def expand(self, input_or_inputs: Any) -> Any:
         """Users' savepoints find Select by its label and its place: change nothing up to it."""
         bounded = input_or_inputs.is_bounded
-        trigger = BatchTrigger() if bounded else WatermarkTrigger(self._lateness)
+        trigger = BatchTrigger() if bounded else watermark_trigger(self._settings, self._lateness)
         chunks, rest = (
             input_or_inputs
             | "One window" >> beam.WindowInto(GlobalWindows())

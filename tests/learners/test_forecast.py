@@ -70,7 +70,7 @@ def test_the_bank_is_a_textbook_kalman_filter_for_each_model():
     for _ in range(300):
         elapsed, minute = int(rng.exponential(HOUR)), int(rng.integers(1440))
         lead, noise, waves = rng.normal(0.1, 0.2), rng.uniform(0.001, 0.1), filters.WAVES[minute]
-        filters.observe(bank, scratch, elapsed, minute, lead, noise)
+        filters.observe(bank, scratch, elapsed, filters.WAVES[minute], lead, noise)
         means, covariances = moved(elapsed)
         gains, errors = covariances @ waves, lead - means @ waves
         variances = gains @ waves + noise
@@ -80,7 +80,7 @@ def test_the_bank_is_a_textbook_kalman_filter_for_each_model():
         scores = scores * math.exp(-elapsed / (30 * DAY)) + fit
         scores = np.maximum(scores - scores.max(), -16)
     weights, found = np.exp(scores - scores.max()), np.zeros(4)
-    filters.predict(bank, 2 * HOUR, 77, found)
+    filters.predict(bank, 2 * HOUR, filters.WAVES[77], found)
     (means, covariances), waves = moved(2 * HOUR), filters.WAVES[77]
     lead = np.average(means @ waves, weights=weights)
     spread = np.average(covariances @ waves @ waves + (means @ waves - lead) ** 2, weights=weights)

@@ -2,12 +2,13 @@
 
 import argparse
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ftbi.monitoring.logs import log_fatal
 from ftbi.schemas.errors import InputError
-from ftbi.schemas.settings import POLICIES, RESETS, Settings
+from ftbi.schemas.settings import MICROSECOND, POLICIES, RESETS, Settings
 
 from . import DONE, TOO_MANY_REJECTED
 from .values import (
@@ -18,6 +19,7 @@ from .values import (
     duration,
     file,
     folder,
+    name,
     names,
     rate,
     share,
@@ -132,6 +134,9 @@ def add_log_options(parser: argparse.ArgumentParser) -> None:
     add("--date-order", choices=("dmy", "mdy"), help="of dates such as 01/02/2026")
     add("--decimal", choices=("point", "comma"), help="the decimal mark in amounts")
     add("--encoding", help="of text with no byte-order mark, as in cp1251")
+    add = parser.add_argument_group("an ad server's totals").add_argument
+    add("--period", type=duration, metavar="1h", help="each row's (default: from the timestamps)")
+    add("--key", type=name, metavar="NAME", help="Ad Manager's key for the model (default: ftbi)")
     _add_admission_options(parser.add_argument_group("which rows count").add_argument)
 
 
@@ -156,7 +161,7 @@ def _add_admission_options(add: Callable[..., object]) -> None:
         "--skipped-as",
         type=algorithm,
         metavar="NAME",
-        help="in Prebid's logs, make randomly skipped auctions a control with this name",
+        help="in Prebid's logs and totals, make randomly skipped auctions a control with this name",
     )
 
 
@@ -167,7 +172,7 @@ def chosen_settings(arguments: argparse.Namespace) -> Settings:
         algorithms=arguments.algorithms or Settings().algorithms,
         aliases=arguments.alias,
         rates=arguments.rate,
-        **{name: vars(arguments)[name] for name in fields},
+        **{field: vars(arguments)[field] for field in fields},
     )
 
 
@@ -188,6 +193,8 @@ def read_options(
                 f"--column {ours}={theirs}: ftbi's name goes first, as in publisher=domain, "
                 "timestamp=time, auction_id=id or revenue_control=rev_c"
             )
+    if arguments.period is not None:
+        replace(chosen, split=True, period=arguments.period)  # Checks it before any log is read.
     folders = [absolute(f) for f in (arguments.published, vars(arguments).get("floors_out")) if f]
     published = PublishedFloors.of(*folders) if arguments.published else None
     listed = arguments.publishers
@@ -196,6 +203,9 @@ def read_options(
         algorithms=arguments.algorithms,
         aliases=chosen.aliases,
         split=True if arguments.shares else None,
+        totals=True if arguments.period else None,
+        period=arguments.period // MICROSECOND if arguments.period else 0,
+        key=arguments.key,
         columns=tuple(arguments.column),
         shares=arguments.shares,
         time_unit=arguments.time_unit,

@@ -1,10 +1,15 @@
-"""Write a log of simulated auctions: second-price revenue pairs, or a first-price split."""
+"""Write a log of simulated auctions: revenue pairs, a traffic split, or an ad server's totals."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from ftbi.schemas.errors import InputError
+
 from . import DONE
 from .values import count, duration, seed
+
+_PERIODS = {"1h": 3600 * 10**6, "1d": 86_400 * 10**6}
+_REQUESTS_A_DAY, _MOST_REQUESTS = 100_000, 20_000_000
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -26,6 +31,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         action="store_true",
         help="an even split of first-price traffic, whose better floor follows the time of day",
     )
+    add(
+        "--totals",
+        action="store_true",
+        help="an ad server's totals for an even split, by default of 100,000 requests a day each",
+    )
+    add("--period", choices=_PERIODS, help="of the totals (default: 1h)")
     add("--recent", action="store_true", help="end yesterday, and not in January 2026")
     add(
         "--live",
@@ -38,14 +49,21 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     from ftbi.experiments.logs import publisher_sizes, write_live, write_log
 
+    period = _PERIODS[arguments.period or "1h"] * bool(arguments.totals or arguments.period)
     if arguments.live is not None:
+        if period:
+            raise InputError("--live writes single auctions, and cannot write totals")
         print(
             write_live(
                 arguments.out, arguments.seed, arguments.live.total_seconds(), arguments.split
             )
         )
         return DONE
-    sizes = publisher_sizes(arguments.publishers, arguments.auctions, arguments.zipf)
-    days, kind = arguments.days, (arguments.split, arguments.recent)
+    days, publishers, auctions = arguments.days, arguments.publishers, arguments.auctions
+    if period:
+        publishers = publishers or 4
+        auctions = auctions or min(_REQUESTS_A_DAY * days * publishers, _MOST_REQUESTS)
+    sizes = publisher_sizes(publishers, auctions, arguments.zipf)
+    kind = arguments.split, arguments.recent, period
     print(write_log(arguments.out, arguments.seed, sizes, days, *kind))
     return DONE

@@ -17,6 +17,7 @@ from ..formats.prebid.shares import parse_floors
 from ..formats.published import Draw, FloorsFile
 from ..schemas.errors import InputError
 from ..schemas.names import normalize_name
+from ..schemas.times import SECOND
 from . import storage
 from .floors_history import MAX_TIMESTAMP, SHARED_FILE, file_name, legacy
 from .floors_history.reader import HistoryReader
@@ -28,6 +29,8 @@ _RESCAN_BACKOFF = 10
 """A key that was not found is searched for again after this many times the last scan's duration."""
 _VERSION = re.compile(r"[-_.@ ]v?\d[\dTZ:._-]*$")
 _DOMAIN = re.compile(r"[^.]\.[a-z]{2,}$")
+_UNKNOWN = FloorsFile(None, None, ())
+"""In place of a file whose model has been pruned."""
 _Key = tuple[str, float | None]
 
 
@@ -95,6 +98,10 @@ class _Index:
         self._refresh_histories()
         self._fallbacks = {}
         self._rescan_due = began + _RESCAN_BACKOFF * (time.monotonic() - began)
+
+    def scan_once(self) -> None:
+        if not self._rescan_due:
+            self.scan()
 
     def _refresh_histories(self) -> None:
         for history in self._histories.values():
@@ -167,6 +174,26 @@ class _Index:
             self._fallbacks[key] = self._exact_matches(key) or self._fallback_matches(key)
         return {key: self._matches.get(key) or self._fallbacks[key] for key in keys}
 
+    def in_force(self, publisher: str, start: int, end: int) -> dict[int, FloorsFile]:
+        """By the second at which each began. The shared file applies until it has its own."""
+        if time.monotonic() >= self._rescan_due:
+            self.scan()
+        self._refresh_histories()
+        own, shared = dict[int, FloorsFile | None](), dict[int, FloorsFile | None]()
+        for entry in (entry for _, entry in self._seen.values() if entry):
+            timestamp = entry.file.timestamp or 0
+            began = int(timestamp if timestamp <= MAX_TIMESTAMP else timestamp / 1000)
+            if publisher.lower() in entry.names:
+                own[began] = entry.file
+            elif not (self._histories or any(map(_DOMAIN.search, entry.names))):
+                shared[began] = entry.file
+        for history in self._histories.values():
+            own |= history.between(file_name(publisher), start, end)
+            shared |= history.between(SHARED_FILE, start, end)
+        first_own = min(own, default=end)
+        files = {began: file for began, file in shared.items() if began < first_own} | own
+        return {began: file or _UNKNOWN for began, file in files.items() if began < end}
+
     def newest(self) -> FloorsFile | None:
         files = {entry.file for entries in self._by_time.values() for entry in entries}
         for history in self._histories.values():
@@ -202,6 +229,12 @@ class PublishedFloors:
             found = index.lookup({*keys.values()})
         return {draw: found[key] for draw, key in keys.items()}
 
+    def in_force(self, publisher: str, start: int, end: int) -> list[tuple[int, FloorsFile]]:
+        with (index := _index(self.folders, self.run)).lock, _raising_unreachable():
+            files = index.in_force(publisher, start // SECOND, end // SECOND)
+        return [(began * SECOND, files[began]) for began in sorted(files)]
+
     def newest(self) -> FloorsFile | None:
         with (index := _index(self.folders, self.run)).lock, _raising_unreachable():
+            index.scan_once()
             return index.newest()

@@ -1,24 +1,28 @@
-"""Infer a stream's algorithms and currency from its first auctions, by majority."""
+"""Infer a stream's algorithms, currency and period from its first auctions, by majority."""
 
 from collections import Counter
 from dataclasses import replace
 
 from ..formats.describe_input import describe_input
 from ..formats.discovery import QUORUM, majority, merge_layouts
-from ..formats.layout import SPLIT, Layout
+from ..formats.layout import Layout
 from ..formats.options import ReadOptions
 from ..formats.prebid.blocks import SHARES_NEEDED
 from ..formats.read_stats import NONE_LISTED, UNLISTED, ReadStats
+from ..formats.totals.periods import PeriodInference
 from ..formats.validation.checks import CheckedBlock
 from ..schemas.errors import InputError
 
 _FIRST_ROWS = 100
+_Kind = tuple[bool, bool]
+"""Whether a layout is a split's, and whether it has totals."""
 
 
 class SchemaInference:
-    def __init__(self) -> None:
-        self._layouts = Counter[tuple[bool, tuple[str, ...]]]()
-        self._examples: dict[tuple[bool, tuple[str, ...]], Layout] = {}
+    def __init__(self, reading: ReadOptions) -> None:
+        self._layouts = Counter[tuple[_Kind, tuple[str, ...]]]()
+        self._examples: dict[tuple[_Kind, tuple[str, ...]], Layout] = {}
+        self._reading, self._periods = reading, PeriodInference(reading)
         self._stats = ReadStats()
         self.rows = self._from_prebid = 0
         self.needs_shares = False
@@ -32,8 +36,11 @@ class SchemaInference:
             self._from_prebid += rows * (checked.block.not_auctions is not None)
             self.needs_shares |= any(SHARES_NEEDED in row["reason"] for row in checked.rejected)
             self._stats.add(checked.stats)
+            if layout and layout.totals and checked.auctions:
+                self._periods.add(layout.totals, checked.auctions)
             if layout and rows and early:
-                self._layouts[kind := (layout.kind == SPLIT, layout.algorithms)] += rows
+                kind = (layout.is_split, bool(layout.totals)), layout.algorithms
+                self._layouts[kind] += rows
                 self._examples.setdefault(kind, layout)
             reasons = (
                 *checked.stats.missing_columns,
@@ -64,7 +71,7 @@ class SchemaInference:
 
     @property
     def is_conclusive(self) -> bool:
-        if max(self._layouts.values(), default=0) < QUORUM:
+        if max(self._layouts.values(), default=0) < QUORUM or self._periods.is_guess:
             return False
         return self.rows >= _FIRST_ROWS or not self.currencies or bool(majority(self.currencies))
 
@@ -75,6 +82,10 @@ class SchemaInference:
         common = [kind for kind, rows in rest if rows >= minimum and kind[0] == first[0]]
         common *= not self.is_prebid  # Its other layouts are other running sets.
         return merge_layouts([self._examples[kind] for kind in (first, *common)])
+
+    def with_period(self, layout: Layout | None) -> ReadOptions:
+        period = self._periods.period() if layout and layout.totals else 0
+        return replace(self._reading, period=period)
 
     def currency(self) -> str | None:
         """None if too few name one."""

@@ -215,7 +215,8 @@ class SourceReader(ABC):
         """Read what has arrived, waiting briefly, and advance the watermark. Adds to `pending`."""
         batch = pending or Batch()
         read, skipped = batch.read, batch.skipped.copy()
-        has_backlog = self.read_into(batch)
+        # Totals' revisions are of old periods, so they need not advance the watermark.
+        has_backlog = self.read_into(batch) and not self.source.settings.period
         if batch.read > read:
             self._read_at = time.monotonic()
         skipped = batch.skipped - skipped

@@ -9,9 +9,10 @@ from ..formats.discovery import QUORUM, resolve_settings, was_discovered
 from ..formats.prebid.blocks import SHARES_NEEDED
 from ..monitoring.health import HEALTH
 from ..monitoring.logs import log
+from ..runtime.triggers import allowed_lateness
 from ..schemas.errors import InputError
 from ..schemas.records import Json
-from ..schemas.settings import Settings
+from ..schemas.settings import MICROSECOND, Settings
 from ..schemas.times import SECOND
 from .addresses import reader_type
 from .kafka.clients import is_kafka
@@ -23,13 +24,13 @@ from .source import Source, Start
 
 # The settings hold these, or they follow from the settings.
 _NOT_STORED = ("timezone", "algorithms", "aliases", "discovered", "split", "currency")
-_NOT_STORED += ("rates", "cap", "roots", "from_folders")
+_NOT_STORED += ("rates", "cap", "roots", "from_folders", "totals", "period", "export")
 # The floors files may move, the list may change, and `prebid` is inferred from the first rows.
 _NOT_STORED += ("published", "publishers", "prebid")
 
 
 def _infer_schema(source: Source) -> SchemaInference:
-    inference, last_rows_at, announced = SchemaInference(), time.monotonic(), False
+    inference, last_rows_at, announced = SchemaInference(source.reading), time.monotonic(), False
     timeout = None if source.stop_after_idle is None else max(source.stop_after_idle / SECOND, 2)
     with closing(reader_type(source.address).sample(source)) as samples:
         for blocks in samples:
@@ -84,7 +85,7 @@ def start_new(
     for warning in warnings:
         log.warning(warning)
     resolve = earlier.resolve_settings if earlier else resolve_settings
-    settings, reading = resolve(layout, source.reading, chosen)
+    settings, reading = resolve(layout, inference.with_period(layout), chosen)
     reading = replace(reading, prebid=reading.prebid or inference.is_prebid)
     currency = chosen.currency or inference.currency()
     if earlier:
@@ -95,10 +96,9 @@ def start_new(
 
 
 def _with(source: Source, settings: Settings, currency: str | None) -> Source:
-    reading = replace(
-        source.reading, algorithms=settings.algorithms, split=settings.split, currency=currency
-    )
-    return replace(source, settings=settings, reading=reading)
+    reading = replace(source.reading.matching(settings), currency=currency)
+    lateness = allowed_lateness(settings, source.lateness)
+    return replace(source, settings=settings, reading=reading, lateness=lateness)
 
 
 def stream_config(source: Source) -> Json:
@@ -148,7 +148,8 @@ def resume(source: Source, chosen: Settings, bookmark: Json) -> Source:
         cpm=is_cpm(bookmark),
         lineage=Lineage.stored_in(bookmark),
     )
-    settings = replace(chosen, algorithms=algorithms, split=earlier.split)
+    period = source.reading.period * MICROSECOND or earlier.period
+    settings = replace(chosen, algorithms=algorithms, split=earlier.split, period=period)
     source = _with(source, settings, chosen.currency or named)
     config = stream_config(source)
     # Whatever the bookmark lacks, such as format 1's reading options, is taken from this run.

@@ -24,6 +24,7 @@ SCALARS = np.dtype([*((name, np.int64) for name in _COUNTS), ("anh", np.float64)
 DIFFERENCE = np.dtype([("sizes", np.float64), ("squares", np.float64)])
 ALGORITHM = np.dtype([(name, np.float64) for name in ALGORITHM_SUMS])
 ABSENCE = np.dtype([("auctions", np.int64), ("first", np.int64), ("last", np.int64)])
+OF_TOTALS = np.dtype([(name, np.int64) for name in ("requests", "revision")])
 _FTBI, _AUTO, _FTL, _ANH, _EVEN = range(_FIRST_ALGORITHM := len(BASELINES))
 
 
@@ -49,6 +50,9 @@ class DaySums(NamedTuple):
     """A row for each bucket, once an auction has named its unit."""
     largest: np.ndarray
     """The auction that counts for most in any algorithm's total; see LARGEST."""
+    of_totals: np.ndarray
+    period_sums: np.ndarray
+    """Empty for other kinds. The `auctions` in the `scalars` of totals are periods."""
 
     @classmethod
     def empty(cls, algorithms: int) -> "DaySums":
@@ -68,6 +72,8 @@ class DaySums(NamedTuple):
             np.zeros(0),
             np.zeros((0, unit_width(algorithms))),
             np.zeros(len(LARGEST), np.int64),
+            np.zeros(0, np.int64),
+            np.zeros(0),
         )
 
 

@@ -10,11 +10,16 @@ from ..learners.interface import MAX_TURNOVER
 from ..learners.policy import DAY as PUBLISHER_DAY
 from ..schemas.records import OVERFLOW
 from ..schemas.settings import Settings
-from ..schemas.times import AFTER_ALL, DAY, day_of, day_start
+from ..schemas.times import AFTER_ALL, DAY, day_of, day_start, least_gap
 from .unpacking import Unpacked
 
-REJECTION_REASONS = ("", OVERFLOW, "the currency is not that of the publisher's earlier auctions")
-_OVERFLOW, _CURRENCY = 1, 2
+REJECTION_REASONS = (
+    "",
+    OVERFLOW,
+    "the currency is not that of the publisher's earlier auctions",
+    "the period begins before the previous one has ended; see --period",
+)
+_OVERFLOW, _CURRENCY, _OVERLAP = 1, 2, 3
 _FIRST_DAY = date(1970, 1, 1)
 
 
@@ -55,6 +60,7 @@ def _cut_into_days(
     day_info: np.ndarray,
     daily: bool,
     state_ttl: int,
+    least_gap: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     n, revenue = len(auctions), columns.revenue
     days, rejections = np.empty(n, PUBLISHER_DAY), np.zeros(n, np.uint8)
@@ -89,6 +95,8 @@ def _cut_into_days(
             rejections[i] = _OVERFLOW
         elif currency < 0 or (currency and counters.currency and currency != counters.currency):
             rejections[i] = _CURRENCY
+        elif least_gap and now - least_gap < counters.latest:
+            rejections[i] = _OVERLAP
         else:
             counters.rounds += 1
             counters.learned += 1
@@ -105,6 +113,7 @@ class Calendar:
         publishers, utc_days = _publishers_and_days(auctions)
         self.publishers: list[int] = publishers.tolist()
         self._auctions, self._daily = auctions, settings.reset == "day"
+        self._least_gap = least_gap(settings.period_micros)
         self._days = _local_days(frozenset(utc_days.tolist()), settings.timezone)
 
     def cut(
@@ -115,5 +124,5 @@ class Calendar:
         If any auction is rejected, the days are invalid: cut again without it.
         """
         return _cut_into_days(
-            self._auctions, columns, progress, *self._days, self._daily, state_ttl
+            self._auctions, columns, progress, *self._days, self._daily, state_ttl, self._least_gap
         )

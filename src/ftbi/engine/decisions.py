@@ -44,7 +44,7 @@ def encode_decisions(
     out, at = np.empty(4096, np.uint8), np.int64(0)
     totals = np.zeros((len(latest), 3), np.int64)
     max_size, reasons = (
-        publishers.max_size + 2 * algorithms.max_size + rules.max_size + 120,
+        publishers.max_size + 2 * algorithms.max_size + rules.max_size + 130,
         served.reasons,
     )
     for d in range(len(days)):
@@ -87,6 +87,7 @@ def encode_decisions(
             if start < 0:
                 at = put_word(out, at, np.float64(reasons[row, BEGAN] / MILLION).view(np.int64))
                 at = put_word(out, at, np.float64((-1 - start) / MILLION).view(np.int64))
+            at = put_long(out, at, day.revision)
         totals[day.publisher, _END] = at
     return out[:at], totals
 

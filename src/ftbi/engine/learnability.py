@@ -6,15 +6,18 @@ from ..schemas.times import DAY
 
 
 def why_it_cannot_learn(settings: Settings) -> str | None:
-    if settings.reset != "day" or settings.delay_micros < DAY:
+    if settings.reset != "day" or max(settings.delay_micros, settings.period_micros) < DAY:
         return None
-    cause = (
-        f"Outcomes arrive {format_duration(settings.delay)} late, when the daily reset has already "
-        "discarded them"
-    )
+    cause, remedy = "With one period a day, the daily reset discards each outcome unused", ""
+    if settings.period_micros < DAY:
+        cause = (
+            f"Outcomes arrive {format_duration(settings.delay)} late, when the daily reset has "
+            "already discarded them"
+        )
+        remedy = ", or a --delay well under a day"
     effect = (
         "FTBI, FTL and ANH can never learn, and the lifts over them mean nothing"
         if policy_named(settings.policy).state_ttl
         else "the policy can never learn, and always serves the incumbent"
     )
-    return f"{cause}, so {effect}. Use --reset never, or a --delay well under a day"
+    return f"{cause}, so {effect}. Use --reset never{remedy}"

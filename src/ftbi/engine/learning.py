@@ -19,6 +19,8 @@ from .days import REJECTION_REASONS, Calendar
 from .delay import Delay
 from .kinds import log_kind
 from .ordering import CONFLICT, Ordered, sort_and_deduplicate, time_slices
+from .periods.ordering import resolve_periods
+from .periods.runs import PeriodRuns
 from .phases.membership import adapted, remapped, starting_with
 from .phases.runs import TOO_MANY, Runs
 from .phases.slices import PhaseBatch, batches
@@ -51,7 +53,10 @@ class Engine:
     def __init__(self, settings: Settings, reporting: bool = True) -> None:
         self.settings, self._reporter = settings, Reporter(settings) if reporting else None
         self.policy, self._kind = policy_named(settings.policy), log_kind(settings)
-        self._has_draws, named = self._kind.draw_column >= 0, settings.algorithms
+        self._has_sets, named = self._kind.has_running_sets, settings.algorithms
+        self._order, self._runs = (
+            (resolve_periods, PeriodRuns) if settings.period else (sort_and_deduplicate, Runs)
+        )
         self._named, self._named_day = starting_with(RunningSet(named)), DayPhases(named)
         self.state_ttl = self.policy.state_ttl and self.policy.state_ttl + settings.delay_micros
         """How long state outlives a publisher's last auction; 0 if it ends with the experiment."""
@@ -61,7 +66,7 @@ class Engine:
     ) -> Iterator[Output]:
         """Learn from rows in any order. All must be later than those already learned."""
         for time_slice in time_slices(rows):
-            ordered = sort_and_deduplicate(time_slice)
+            ordered = self._order(time_slice)
             if len(ordered.conflicts):
                 yield Rejections(rows.rejections(ordered.conflicts, CONFLICT))
             yield from self.learn_in_order(ordered, ordered.auctions, states, provisional)
@@ -88,6 +93,7 @@ class Engine:
             rows.data, ordered.row_offsets, auctions, len(settings.algorithms)
         )
         days, rejections = calendar.cut(columns, progress, self.state_ttl)
+        days["revision"] = ordered.revision
         return Batch(ordered, auctions, names, before, columns, days, progress, rejections)
 
     def _step(
@@ -95,8 +101,8 @@ class Engine:
     ) -> Iterator[Output]:
         batch, runs = self._batch(ordered, auctions, states), None
         rejections, reasons = batch.rejections, REJECTION_REASONS
-        if self._has_draws and not rejections.any():
-            runs = Runs(ordered, auctions, batch.days, batch.columns, batch.before)
+        if self._has_sets and not rejections.any():
+            runs = self._runs(ordered, auctions, batch.days, batch.columns, batch.before)
             rejections, reasons = runs.rejected.view(np.uint8), ("", TOO_MANY)
         if np.count_nonzero(rejections):
             yield from self._reject(ordered, auctions, rejections, reasons)
@@ -121,7 +127,7 @@ class Engine:
 
     def with_names(self, state: PublisherState) -> PublisherState:
         """A split's state with the names of its algorithms, which an earlier release left out."""
-        if not self._has_draws or state.membership:
+        if not self._has_sets or state.membership:
             return state
         return state._replace(membership=self._named, day_phases=self._named_day)
 
@@ -130,29 +136,29 @@ class Engine:
     ) -> Iterator[Output]:
         """Every auction has the run's own algorithms, so all days are summed in one call."""
         named, names = self.settings.algorithms, batch.names
-        if self._has_draws:
-            batch = batch._replace(columns=batch.columns.spread(batch.columns.drawn, len(named)))
+        batch = batch._replace(columns=self._kind.spread(batch.columns, named, named))
         learned, after = self._learn(batch, named)
         day_sums = [b""] * len(names)
         if self._reporter:
             yield from self._reporter.decisions(batch, learned, named, provisional)
             lifts, day_sums = self._reporter.sum_named(batch, learned)
             yield from lifts
-        membership, day = (self._named, self._named_day) if self._has_draws else (None, None)
+        membership, day = (self._named, self._named_day) if self._has_sets else (None, None)
         for name, (progress, policies, queue), sums in zip(names, after, day_sums, strict=True):
             states[name] = PublisherState(progress, policies, queue, sums, False, membership, day)
 
     def _learn_phases(
-        self, whole: Batch, runs: Runs, states: PublisherStates, provisional: bool
+        self, whole: Batch, runs: Runs | PeriodRuns, states: PublisherStates, provisional: bool
     ) -> Iterator[Output]:
         named, before = self.settings.algorithms, [*map(self._membership, whole.before)]
-        for phases in batches(runs.each(), whole.days, before):
+        for phases in batches(runs.each(), whole.days, before, runs.settled_after):
             names = [whole.names[each.publisher] for each in phases.slices]
             earlier = [self.with_names(states.get(name, EMPTY_STATE)) for name in names]
             for name, state, each in zip(names, earlier, phases.slices, strict=True):
                 states[name] = adapted(state, each.before, phases.algorithms, each.new_rules)
             batch = self._batch(whole.ordered, whole.auctions[phases.rows], states)
-            batch = batch._replace(columns=phases.spread(batch.columns, named))
+            columns = self._kind.spread(batch.columns, named, phases.algorithms, phases.by_auction)
+            batch = batch._replace(columns=columns)
             learned, after = self._learn(batch, phases.algorithms, phases)
             open_days = [(b"", None)] * len(names)
             if self._reporter:

@@ -9,7 +9,7 @@ from ..kernels.packed_state import PackedStates, ensure_capacity
 from ..kernels.varints import put_bytes, put_long, put_word
 from .avro_strings import AvroStrings, put_name
 from .curve import MAX_BINS, Curve, put_curve
-from .day_sums import ABSENCE, SCALARS, DaySums, restore_sums
+from .day_sums import ABSENCE, OF_TOTALS, SCALARS, DaySums, restore_sums
 from .decisions import put_optional
 from .hours import auctions_in
 
@@ -54,7 +54,10 @@ def _put_common_fields(
     scalars = sums.scalars.view(SCALARS)[0]
     at = put_name(out, at, publishers, owner)
     times = scalars.day, scalars.first_timestamp, scalars.last_timestamp
-    for value in (*times, scalars.auctions, scalars.duplicates, scalars.switches, scalars.unfilled):
+    auctions = (
+        sums.of_totals.view(OF_TOTALS)[0].requests if len(sums.of_totals) else scalars.auctions
+    )
+    for value in (*times, auctions, scalars.duplicates, scalars.switches, scalars.unfilled):
         at = put_long(out, at, value)
     at = put_name(out, at, algorithms, scalars.selected)
     for value in (scalars.ftbi, scalars.auto, scalars.ftl):
@@ -79,10 +82,24 @@ def _put_common_fields(
 def _put_details(out: np.ndarray, at: Long, sums: DaySums) -> tuple[Long, bool]:
     """`hours` and `algorithm_sums`, and whether they cover the day. If not, they are left empty."""
     zero, one = np.int64(0), np.int64(1)
-    if auctions_in(sums.hours) != sums.scalars.view(SCALARS)[0].auctions:
+    if (
+        not len(sums.of_totals)
+        and auctions_in(sums.hours) != sums.scalars.view(SCALARS)[0].auctions
+    ):
         return put_long(out, put_long(out, at, zero), zero), False
     at = _put_hours(out, at, sums.hours)
     return put_array(out, at, sums.algorithms.view(np.int64), zero, one, one > 0), True
+
+
+@kernel()
+def _put_totals_fields(out: np.ndarray, at: Long, sums: DaySums) -> Long:
+    zero, one = np.int64(0), np.int64(1)
+    periods = revision = zero
+    if len(sums.of_totals):
+        periods = sums.scalars.view(SCALARS)[0].auctions
+        revision = sums.of_totals.view(OF_TOTALS)[0].revision
+    at = put_long(out, put_long(out, at, periods), revision)
+    return put_array(out, at, sums.period_sums.view(np.int64), zero, one, one > 0)
 
 
 @kernel()
@@ -124,5 +141,6 @@ def encode_lifts(
         zero, one = np.int64(0), np.int64(1)
         at = put_bytes(out, at, set_fields, zero, len(set_fields))
         largest = sums.largest[: len(sums.largest) if sums.largest[0] else 0]
-        ends[t] = at = put_array(out, at, largest, zero, one, zero > 0)
+        at = put_array(out, at, largest, zero, one, zero > 0)
+        ends[t] = at = _put_totals_fields(out, at, sums)
     return out[:at], ends

@@ -35,6 +35,9 @@ class Ordered(NamedTuple):
     row_offsets: np.ndarray
     conflicts: np.ndarray
     """Rows that share a kept row's timestamp and id, but not its amounts."""
+    revision: int = 0
+    replaces_decisions: bool = False
+    """Of totals: the revision for their records, and whether some already have decisions."""
 
     def row_offsets_of(self, auctions: np.ndarray) -> np.ndarray:
         counts = auctions["rows"]

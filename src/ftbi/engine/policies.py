@@ -55,6 +55,9 @@ class Fallback(NamedTuple):
     def to_first(cls, absent: np.ndarray) -> "Fallback":
         return cls(absent, np.zeros(len(absent), np.int8))
 
+    def is_absent(self, algorithms: int) -> np.ndarray:
+        return (self.absent[:, None] >> np.arange(algorithms) & 1).astype(bool)
+
 
 @kernel()
 def _fall_back(served: Served, row: int, absent: int, incumbent: int) -> None:
@@ -138,6 +141,7 @@ class Policies:
             *(np.array([moment]), np.zeros((1, self._algorithms), np.int64)),
             *(self._feedback, draw, draw + SHARE_SCALE, draw - 1, draw),
             *(self._offsets, settings.delay_micros, out, out),
+            *(np.zeros((1, self._algorithms)), settings.period_micros),
         )
         name = settings.policy
         self._policies[name].play(
@@ -173,6 +177,8 @@ class Policies:
             self._settings.delay_micros,
             out["ftbi"],
             out["ftl"],
+            columns.requests,
+            self._settings.period_micros,
         )
         after = []
         for name, policy in self._policies.items():

@@ -73,9 +73,10 @@ class Reporter:
     ) -> Iterator[Decisions]:
         settings, ordered = self.settings, batch.ordered
         latest = np.array([state.progress.latest for state in batch.before])
+        every = settings.decisions == "all" or ordered.replaces_decisions
         encoded, totals = encode_decisions(
             *(AvroStrings.of(batch.names), _names(algorithms), self._rules),
-            *(settings.decisions == "all", self.policy.hourly_decisions, provisional),
+            *(every, self.policy.hourly_decisions, provisional),
             *(ordered.rows.data, ordered.row_offsets, batch.auctions, batch.days),
             *(learned.previous, latest, learned.served),
         )

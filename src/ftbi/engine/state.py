@@ -78,6 +78,19 @@ class DayPhases(NamedTuple):
     timeline: tuple[TimelineEntry, ...] = ()
 
 
+class OpenPeriods(NamedTuple):
+    """A publisher's latest totals, which may still be revised; see runtime/revisions.py."""
+
+    before: "PublisherState"
+    """The state after the earlier periods, which are final."""
+    rows: bytes = b""
+    superseded: bytes = b""
+    """Pairs of a period and the number of its superseded rows that `rows` no longer has."""
+    late_before: int = BEFORE_ALL
+    revision: int = 0
+    """How many rows have been read."""
+
+
 class PublisherState(NamedTuple):
     progress: Progress = Progress()
     policies: Mapping[str, bytes] = MappingProxyType({})
@@ -90,7 +103,8 @@ class PublisherState(NamedTuple):
     day_phases: DayPhases | None = None
     """Revenue pairs and earlier releases' state lack these two, and have the run's algorithms."""
     logged_shares: bytes = b""
-    """See phases/runs.py."""
+    """See phases/runs.py, and for totals periods/runs.py."""
+    open_periods: OpenPeriods | None = None
 
 
 EMPTY_STATE = PublisherState()

@@ -15,7 +15,7 @@ from .entries import ENTRY, SOURCE, source_at
 class Unpacked(NamedTuple):
     timestamps: np.ndarray
     revenue: np.ndarray
-    """A column for each algorithm. With draws there is only the drawn one's, until `spread`."""
+    """A column for each algorithm. A split's and totals' are in no order until `LogKind.spread`."""
     drawn: np.ndarray
     shares: np.ndarray
     units: np.ndarray
@@ -28,12 +28,14 @@ class Unpacked(NamedTuple):
     """A bit for each algorithm that the auction lacked."""
     currencies: np.ndarray
     """0 where none was given, and -1 where an auction's ad units disagree."""
+    requests: np.ndarray
+    names: np.ndarray
+    """Only totals have columns here, beside those of `revenue`. A name is a hash, or 0 for none."""
 
-    def spread(self, drawn: np.ndarray, algorithms: int) -> "Unpacked":
-        """With each estimate in the column that `drawn` gives, and 0 in the others."""
-        revenue = np.zeros((len(drawn), algorithms), np.int64)
-        revenue[np.arange(len(drawn)), drawn] = self.revenue[:, 0]
-        return self._replace(revenue=revenue, drawn=drawn)
+    def in_columns(self, columns: np.ndarray) -> "Unpacked":
+        """With these algorithms alone."""
+        requests = self.requests.take(columns, axis=1) if self.requests.size else self.requests
+        return self._replace(revenue=self.revenue.take(columns, axis=1), requests=requests)
 
 
 @kernel()
@@ -75,4 +77,8 @@ def unpack(
                 shares[i], at = get_long(data, at)
                 versions[i], at = get_long(data, at)
                 earned[i] += round(amount * (shares[i] / SHARE_SCALE))
-    return Unpacked(timestamps, revenue, drawn, shares, units, earned, versions, absent, currencies)
+    draws, totals = (
+        (drawn, shares, units, earned, versions),
+        (np.empty((n, 0)), revenue[:, :0].copy()),
+    )
+    return Unpacked(timestamps, revenue, *draws, absent, currencies, *totals)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..schemas.chunks import DRAW, Columns
+from ..schemas.chunks import DRAW, NAME, Columns
+from ..schemas.running_sets import name_hash
 from ..schemas.settings import Settings
 from .kinds import log_kind
 from .learning import engine_for
@@ -13,7 +14,10 @@ def load_kernels(settings: Settings) -> None:
     """Learn one made-up auction, and discard the result."""
     engine, states, zero = engine_for(settings), {}, np.zeros(1, np.int64)
     values = np.ones((1, log_kind(settings).width(len(settings.algorithms))), np.int64)
-    values[:, DRAW] = 0
+    if settings.period:
+        values[:, NAME] = name_hash(settings.algorithms[0])
+    else:
+        values[:, DRAW] = 0
     auction = Columns("", [""], zero, np.zeros(2, np.int64), b"", zero, zero, values)
     rows = Rows.of({name: chunk.rows for name, chunk in auction.chunks()}, settings)
     for _ in engine.learn(rows, states):

@@ -18,7 +18,8 @@ from ..formats.log_files import read_file
 from ..formats.options import ReadOptions
 from ..schemas.errors import InputError
 from ..schemas.records import SIMULATED, schema_json
-from ..schemas.times import DAY, SECOND
+from ..schemas.times import DAY, HOUR, SECOND
+from .ad_server import simulate_totals
 from .auctions import FIRST_DAY, PAPER_PUBLISHERS, second_price_revenue, simulate_log
 from .first_price import first_price_revenue
 from .split_markets import simulate_split_log, split_columns
@@ -46,7 +47,10 @@ def _write_avro(table: pa.Table, stream: BinaryIO) -> None:
     table = table.set_column(1, "timestamp", table["timestamp"].cast(pa.int64()))
     records = (row for batch in table.to_batches(1 << 16) for row in batch.to_pylist())
     schema = schema_json("auction")
-    if "share" in table.column_names:
+    if "requests" in table.column_names:
+        kinds = {"algorithm": "string", "requests": "long", "revenue": "double"}
+        schema["fields"][2:] = [{"name": name, "type": kind} for name, kind in kinds.items()]
+    elif "share" in table.column_names:
         kinds = {"algorithm": "string", "share": "double", "revenue": "double"}
         schema["fields"][3:] = [{"name": name, "type": kind} for name, kind in kinds.items()]
     fastavro.writer(stream, schema, records, "snappy", sync_marker=b"ftbi, simulated.")
@@ -92,7 +96,9 @@ def write_log(
     days: int,
     split: bool = False,
     recent: bool = False,
+    period: int = 0,
 ) -> str:
+    """With a `period`, in microseconds, the log has an ad server's totals."""
     write = next((write for end, write in _WRITERS.items() if path.name.endswith(end)), None)
     if write is None:
         raise InputError(f"{path}: the name must end in {', '.join(_WRITERS)}")
@@ -100,16 +106,28 @@ def write_log(
         raise InputError("--days must be at most 36,500")
     if path.exists() and not _is_simulated(path):
         raise InputError(f"{path} exists and is not a simulated log; choose another name")
-    table = (simulate_split_log if split else simulate_log)(seed, publishers, days)
+    if period:
+        requests = {name: size for name, (size, _) in publishers.items()}
+        table = simulate_totals(seed, requests, days, period // HOUR)
+    else:
+        table = (simulate_split_log if split else simulate_log)(seed, publishers, days)
     if recent:
         table = _shift_timestamps(
             table, (int(time.time() * SECOND) // DAY - days) * DAY - FIRST_DAY
         )
     with atomic_write(path) as stream:
         write(table, stream)
-    options = "--algorithms a1,a2 --policy forecast --delay 5m --out results"
+    what, options = "auctions", "--delay 5m"
+    if period:
+        what, options = (
+            "rows of totals",
+            f"--reset never --delay {'7h' if period == HOUR else '2d'}",
+        )
+    options = f"--algorithms a1,a2 --policy forecast {options} --out results"
     command = f"ftbi replay {shlex.quote(str(path))} {options}"
-    return f"Wrote {len(table):,} simulated auctions to {path}." + f"\nNext: {command}" * split
+    return f"Wrote {len(table):,} simulated {what} to {path}." + f"\nNext: {command}" * bool(
+        split or period
+    )
 
 
 def write_live(folder: Path, seed: int, seconds: float, split: bool = False) -> str:

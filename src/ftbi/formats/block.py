@@ -48,3 +48,17 @@ class Block(NamedTuple):
     drawn_from: tuple[Headers, np.ndarray] | None = None
     """Where floors files gave the shares: each row's running set, and its file's timestamp."""
     clocks: BrowserClocks | None = None
+    is_file: bool = False
+    """Not messages, a lake's table or rows in memory."""
+    repeated_headers: Sequence[int] = ()
+    """The positions so far at which another file was appended to this one."""
+
+    def take(self, rows: np.ndarray) -> "Block":
+        if len(rows) == len(self.positions):
+            return self
+        whole = self.original
+        return self._replace(
+            columns={name: column.take(rows) for name, column in self.columns.items()},
+            positions=np.asarray(self.positions)[rows],
+            original=whole and (lambda some: whole(rows[some])),
+        )

@@ -10,12 +10,15 @@ from .values.currencies import CODES, COMMON_CODES, currency_name
 MAX_NAME_LENGTH = 200
 """A column with a longer name is ignored."""
 CPM = "CPM"
+TOTALS_ROLES = ("date", "hour", "key_values", "requests")
+"""In any other kind of log, columns with these names are ignored."""
 
 _CANONICAL = {
     name.replace("_", ""): name
     for name in (
         *("publisher", "timestamp", "auction_id", "ad_unit"),
         *("bid_1", "bid_2", "algorithm", "share", "revenue", "split_unit"),
+        *TOTALS_ROLES,
     )
 }
 _AD_UNITS = ("adunit", "adunitcode", "adunitid", "adunitname", "adunitpath", "impid")

@@ -3,9 +3,11 @@
 from collections.abc import Iterable
 
 from ..schemas.names import printable
+from ..schemas.settings import MICROSECOND, format_duration
 from .layout import Layout
 from .options import ReadOptions
 from .read_stats import ReadStats
+from .totals.columns import NETWORK, NO_SITE
 from .values.timestamps import WALL_CLOCK, ZONED
 
 _MAX_NAMES_SHOWN = 5
@@ -63,6 +65,11 @@ def describe_input(
         units = (
             ", a row for each ad unit" if layout and layout.ad_unit and layout.auction_id else ""
         )
+        if options.period:
+            units = f" for periods of {format_duration(options.period * MICROSECOND)}"
+            units += f", with no site, so the publisher is {NETWORK}" * bool(
+                layout and layout.publisher == NO_SITE
+            )
         incumbent = printable(options.algorithms[0], 40)
         incumbent += " at first" * bool(options.published and options.discovered)
         order = "the order of its floors files" if options.published else "column order"

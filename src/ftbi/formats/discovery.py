@@ -8,9 +8,9 @@ from itertools import pairwise
 
 from ..schemas.errors import InputError
 from ..schemas.records import Json
-from ..schemas.settings import Settings
+from ..schemas.settings import MICROSECOND, Settings
 from .column_names import name_key
-from .layout import SPLIT, Layout
+from .layout import Layout
 from .options import ReadOptions
 
 QUORUM = 5
@@ -48,19 +48,24 @@ def merge_layouts(layouts: Sequence[Layout]) -> tuple[Layout | None, list[str]]:
     return layouts[0]._replace(algorithms=tuple(names[key] for key in keys)), warnings
 
 
+def settings_for(
+    chosen: Settings, reading: ReadOptions, algorithms: tuple[str, ...], split: bool
+) -> Settings:
+    period = reading.period * MICROSECOND or None
+    return replace(chosen, algorithms=algorithms, split=split or bool(period), period=period)
+
+
 def resolve_settings(
     layout: Layout | None, reading: ReadOptions, chosen: Settings
 ) -> tuple[Settings, ReadOptions]:
     """`chosen` supplies the other settings. `layout` is None if the log has no rows."""
     algorithms = layout.algorithms if layout else reading.algorithms or Settings().algorithms
-    split = layout.kind == SPLIT if layout else bool(reading.split)
+    split = layout.is_split if layout else bool(reading.split)
     discovered = bool(layout) and not reading.algorithms
     if chosen.aliases and layout and not split:
         raise InputError("--alias is for a traffic split; rename a revenue column with --column")
-    return (
-        replace(chosen, algorithms=algorithms, split=split),
-        replace(reading, algorithms=algorithms, split=split, discovered=discovered),
-    )
+    settings = settings_for(chosen, reading, algorithms, split)
+    return settings, replace(reading.matching(settings), discovered=discovered)
 
 
 def was_discovered(stored: Json) -> bool:

@@ -1,7 +1,7 @@
 """Reads a log file of any format, detected from its content, as validated blocks."""
 
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
@@ -19,6 +19,7 @@ from .lakes.registry import find_lake_format
 from .layout import Layout
 from .opening import Log, is_event_log, open_logs
 from .options import ReadOptions
+from .totals.periods import PeriodInference
 from .validation.admission import admit_log
 from .validation.checks import CheckedBlock, check_block
 from .validation.locale_detector import LocaleDetector
@@ -27,12 +28,19 @@ Item = TypeVar("Item")
 _CURRENCY_VOTES, _PEEKED_FILES = 2000, 100
 
 
+def _in_file(blocks: Callable[[Piece], Iterator[Block]], piece: Piece) -> Iterator[Block]:
+    with closing(blocks(piece)) as each:  # type: ignore
+        for block in each:
+            yield block._replace(is_file=True)
+
+
 def _logs(
     path: str, open_file: Opener, options: ReadOptions, source: str | None = None
 ) -> Iterator[Log]:
     if not (lake := find_lake_format(path)):
         options = with_path_partitions(options, partition_path(path, options.roots))
-        yield from open_logs(partial(open_file, path), source or path, options)
+        for log in open_logs(partial(open_file, path), source or path, options):
+            yield log._replace(blocks=partial(_in_file, log.blocks))
         return
     table = path.removesuffix(f"{lake.folder}/")
     options = with_path_partitions(options, partition_path(table, options.roots))
@@ -89,6 +97,19 @@ def read_file(
     """`source` is the file's name in its rows, if that is not its path."""
     for log in _logs(path, open_file, options, source):
         yield from admit_log(_checked(log, piece, options), options)
+
+
+def peek_period(paths: Iterable[str], open_file: Opener, options: ReadOptions) -> int:
+    """Of totals, in microseconds."""
+    inference = PeriodInference(options)
+    for path in paths:
+        with closing(read_file(path, open_file, options)) as blocks:
+            for checked in blocks:
+                if checked.auctions and checked.block.layout and checked.block.layout.totals:
+                    inference.add(checked.block.layout.totals, checked.auctions)
+                if inference.has_enough:
+                    return inference.period()
+    return inference.period()
 
 
 def peek_currency(paths: Iterable[str], open_file: Opener, options: ReadOptions) -> str | None:

@@ -12,6 +12,7 @@ from typing import IO, BinaryIO, NamedTuple
 from ..schemas.errors import InputError
 from ..schemas.names import printable
 from .block import BLOCK_BYTES, Block
+from .candidates import MissingColumns
 from .errors import CorruptFileError, TransientReadError, open_monitored, wrap_read_errors
 from .files import archives
 from .files.compression import decompress
@@ -21,7 +22,6 @@ from .files.partitions import with_path_partitions
 from .files.prebid import EVENT_LINES, PREBID
 from .files.registry import detect_format
 from .files.sidecars import is_in_skipped_folder, may_be_sidecar
-from .layout import MissingColumns
 from .options import ReadOptions
 from .prebid.privacy import may_be_personal, redact_all, redact_events
 

@@ -1,7 +1,7 @@
 """Options for what a log does not say about itself."""
 
 import codecs
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..schemas.errors import InputError
 from ..schemas.settings import RESERVED_NAMES, Aliases, Rates, Settings
@@ -18,6 +18,14 @@ class ReadOptions:
     """Whether the algorithms, and so the incumbent, came from the log and not from the user."""
     aliases: Aliases = ()
     split: bool | None = None
+    totals: bool | None = None
+    """These two are None until the kind of log is known."""
+    period: int = 0
+    """Of totals, in microseconds. 0 until it has been inferred."""
+    key: str | None = None
+    """Ad Manager's key for the algorithm, if it is not the default."""
+    export: int = 0
+    """Tells apart the exports of totals that had one file name at different times."""
     columns: tuple[tuple[str, str], ...] = ()
     """Pairs of a canonical column name and the user's name."""
     shares: tuple[float, ...] = ()
@@ -49,18 +57,27 @@ class ReadOptions:
     def of(cls, settings: Settings) -> "ReadOptions":
         return cls(
             timezone=settings.timezone,
-            algorithms=settings.algorithms,
             aliases=settings.aliases,
-            split=settings.split,
             currency=settings.currency,
             rates=settings.rates,
             cap=settings.cap,
+        ).matching(settings)
+
+    def matching(self, settings: Settings) -> "ReadOptions":
+        """With the algorithms and the kind of log that the run has."""
+        return replace(
+            self,
+            algorithms=settings.algorithms,
+            split=settings.split,
+            totals=bool(settings.period),
+            period=settings.period_micros,
+            prebid=self.prebid and not settings.period,
         )
 
     @property
     def may_be_prebid(self) -> bool:
         """Prebid's logs cannot be read without their shares."""
-        return self.prebid or bool(self.shares)
+        return not self.totals and (self.prebid or bool(self.shares))
 
     def __post_init__(self) -> None:
         if self.encoding:
@@ -70,7 +87,7 @@ class ReadOptions:
                 raise InputError(f"unknown --encoding {self.encoding!r}; try cp1252") from None
         if self.skipped_as and self.skipped_as.lower() in RESERVED_NAMES:
             raise InputError(f"--skipped-as cannot be {self.skipped_as!r}, a policy's name")
-        if self.skipped_as and not (self.published or self.shares):
+        if self.skipped_as and self.totals is False and not (self.published or self.shares):
             raise InputError("--skipped-as is for Prebid's own logs; give --published too")
         if self.shares and len(self.shares) != len(self.algorithms):
             raise InputError("--shares needs one share for each name in --algorithms")

@@ -53,6 +53,10 @@ class FloorsLookup(Protocol):
         """Returns, for each draw, the files with its timestamp that its publisher could fetch."""
         ...
 
+    def in_force(self, publisher: str, start: int, end: int) -> list[tuple[int, FloorsFile]]:
+        """Returns its files between these times, in order, each with the time when it began."""
+        ...
+
     def newest(self) -> FloorsFile | None:
         """Returns the newest file that has at least two model groups."""
         ...

@@ -9,6 +9,7 @@ from ..schemas.records import Json
 from .column_names import CPM
 from .prebid.events import FAILED_REQUESTS, NO_MODEL, OTHER_EVENTS, OWN_FLOORS
 from .prebid.floor_values import SAME_FLOORS
+from .totals.report_rows import LEFT_OUT
 from .values.bids import UNIT_MISMATCH
 from .values.repeated_ids import REPEATED_ID, merge_samples
 from .values.timestamps import AT_CLOCK_CHANGE, AT_NAMED_ZONE_CHANGE
@@ -16,7 +17,7 @@ from .values.timestamps import AT_CLOCK_CHANGE, AT_NAMED_ZONE_CHANGE
 UNKNOWN_COLUMN = "matches none of this run's algorithms and was ignored; see --algorithms"
 UNLISTED = "rows of publishers that are not in --publishers"
 NONE_LISTED = "no auction's publisher is in --publishers"
-NOT_AUCTIONS = (OTHER_EVENTS, NO_MODEL, FAILED_REQUESTS, OWN_FLOORS, UNLISTED)
+NOT_AUCTIONS = (OTHER_EVENTS, NO_MODEL, FAILED_REQUESTS, OWN_FLOORS, UNLISTED, *LEFT_OUT)
 CAPPED, CAPPED_MICROS = "capped_rows", "capped_micros"
 CHECKED_FOR_CAP, LISTED = "rows_checked_for_cap", "listed_rows"
 _MAX_ENTRIES = 10
@@ -36,6 +37,7 @@ class ReadStats:
     rows_with_columns: int = 0
     """Rows that had every required column, whether or not the values were valid."""
     rows_without_ids: int = 0
+    prebid_rows: int = 0
     warnings: Counter[str] = field(default_factory=Counter)
     missing_columns: Counter[str] = field(default_factory=Counter)
     """The errors to report if no row has every required column."""

@@ -11,7 +11,8 @@ from ..schemas.errors import InputError
 from ..schemas.names import printable
 from ..schemas.records import Rejection
 from .block import MAX_NESTING, Block
-from .layout import Layout, MissingColumns, as_reason, find_layout
+from .candidates import MissingColumns
+from .layout import Layout, as_reason, find_layout
 from .options import ReadOptions
 from .python_records import as_dict, flatten_record, records_to_blocks, values_to_array
 from .read_stats import ReadStats

@@ -25,7 +25,7 @@ from .ftl import FTL
 from .ftl import POLICY as FTL_POLICY
 from .interface import BEGAN, NOT_BEGUN, RULE, START, WEIGHT, Learner, State, Step, largest
 from .policy import Auctions, Choices, SwitchText, each_day, like_incumbent, new_choice
-from .wording import describe_memory, format_amount, format_auctions
+from .wording import describe_memory, format_amount, format_rounds
 
 RULES = ("ftbi", "ftl", *(f"memory_{1 << shift}" for shift in MEMORY_SHIFTS))
 """The names behind the RULE column of a Step's reasons. Stored state depends on their order."""
@@ -154,7 +154,7 @@ class AutoPolicy(FtbiPolicy):
         return (
             f"the auto policy was serving {self.rules[decision['rule']]}, a rule that had earned "
             f"{format_amount(abs(weight))} {'less' if weight < 0 else 'more'} than FTBI over "
-            f"{format_auctions(decision['evidence'])}."
+            f"{format_rounds(decision['evidence'], settings)}."
         )
 
     def switch_text(self, rule: str, settings: Settings) -> SwitchText:

@@ -19,7 +19,7 @@ from ..schemas.records import Decision
 from ..schemas.settings import Settings
 from .interface import BEGAN, NOT_BEGUN, RULE, START, WEIGHT, Learner, State, Step, largest
 from .policy import Auctions, Choices, Policy, SwitchText, each_day, like_incumbent, new_choice
-from .wording import format_amount, format_auctions, format_time
+from .wording import format_amount, format_rounds, format_time
 
 
 def start(algorithms: int) -> State:
@@ -133,9 +133,9 @@ class FtbiPolicy(Policy):
             )
         began = format_time(decision["interval_began"] or decision["timestamp"], settings.timezone)
         return (
-            f"over the {format_auctions(decision['evidence'])} from {began}, {name} had earned "
-            f"{format_amount(weight)} more than {self._reference(settings)}: the largest lead of "
-            f"any algorithm in any open interval (rounds {decision['interval_start']:,} to "
+            f"over the {format_rounds(decision['evidence'], settings)} from {began}, {name} had "
+            f"earned {format_amount(weight)} more than {self._reference(settings)}: the largest "
+            f"lead of any algorithm in any open interval (rounds {decision['interval_start']:,} to "
             f"{decision['interval_end']:,})."
         )
 

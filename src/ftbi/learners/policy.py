@@ -14,8 +14,9 @@ from ..schemas.records import Decision, Json, Selection
 from ..schemas.settings import EXPLORE, Settings
 from .interface import State
 
-FULL_FEEDBACK, BANDIT_FEEDBACK = range(2)
-"""Whether an auction shows every algorithm's revenue, or only that of the one that was drawn."""
+FULL_FEEDBACK, BANDIT_FEEDBACK, PERIOD_FEEDBACK = range(3)
+"""What a round shows: every algorithm's revenue in an auction; only that of the one that was drawn;
+or for a period, each one's revenue on its own part of the traffic."""
 
 DAY = np.dtype(
     [
@@ -28,6 +29,7 @@ DAY = np.dtype(
         ("number", np.int64),  # Days since 1970.
         ("opens_at", np.int64),
         ("closes_at", np.int64),
+        ("revision", np.int64),  # For the records of totals.
     ]
 )
 """One publisher's auctions on one day."""
@@ -49,7 +51,8 @@ class Auctions(NamedTuple):
 
     timestamps: np.ndarray
     revenue: np.ndarray
-    """On a split: revenue ÷ share for the algorithm that was drawn, and 0 for the rest."""
+    """On a split: revenue ÷ share for the algorithm that was drawn, and 0 for the rest. For totals:
+    each algorithm's revenue per request, times all the period's requests."""
     feedback: int
     drawn: np.ndarray
     shares: np.ndarray
@@ -65,6 +68,9 @@ class Auctions(NamedTuple):
     ftbi: Choices
     ftl: Choices
     """What those two chose, for a policy that builds on them."""
+    requests: np.ndarray
+    period: int
+    """Only with PERIOD_FEEDBACK: each algorithm's requests, and a period's microseconds."""
 
 
 class NextDay(NamedTuple):
@@ -218,6 +224,8 @@ def each_day(
             auctions.delay,
             _rows(auctions.ftbi, start + d, end + d + 1),
             _rows(auctions.ftl, start + d, end + d + 1),
+            auctions.requests[start:end],
+            auctions.period,
         )
         state = rounds(state, day, _rows(out, start + d, end + d + 1))
         if d + 1 == len(days) or days[d + 1].publisher != publisher:

@@ -3,11 +3,16 @@
 from datetime import datetime
 
 from ..schemas.records import format_money
+from ..schemas.settings import Settings
 from ..schemas.times import to_datetime, to_micros
 
 
-def format_auctions(count: int) -> str:
-    return "1 auction" if count == 1 else f"{count:,} auctions"
+def round_noun(settings: Settings) -> str:
+    return "period" if settings.period else "auction"
+
+
+def format_rounds(count: int, settings: Settings) -> str:
+    return f"{count:,} {round_noun(settings)}{'s' * (count != 1)}"
 
 
 def format_amount(micros: int) -> str:

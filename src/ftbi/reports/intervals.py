@@ -21,6 +21,10 @@ MIN_SALES = 30
 # early, when skewed revenue is far from normal, and gives false verdicts there.
 MIXTURE_RHO = 4000
 
+MIN_PERIODS = 5
+"""Effective periods of totals, below which their variance is too uncertain for any interval."""
+_PRIOR_PRECISION, _NO_BOUNDARY = 4, 1e6
+
 VERDICTS = ("too little data", "same", "unclear", "better", "worse", "withheld")
 TOO_LITTLE, SAME, UNCLEAR, BETTER, WORSE, WITHHELD = range(len(VERDICTS))
 ENDS = ("", "_low", "_high", "_anytime_low", "_anytime_high")
@@ -47,6 +51,8 @@ class Evidence(NamedTuple):
     """The fraction of the gain's variance that is the baseline's, which a ratio must allow for."""
     bias: np.ndarray | float = 0.0
     """How far rejected rows could have moved the gain."""
+    periods: np.ndarray | float = 0.0
+    """If `error` was estimated from the variation between periods: their effective number."""
 
 
 class Lift(NamedTuple):
@@ -93,6 +99,30 @@ def boundary(effective: np.ndarray, rho: np.ndarray | float) -> np.ndarray:
     return np.sqrt((1 + 1 / n) * (np.log1p(n) - 2 * math.log(ALPHA)))
 
 
+def _t_boundary(periods: np.ndarray) -> np.ndarray:
+    """That of the mixture t-test martingale (Wang and Ramdas 2025). Few periods have none."""
+    n, prior = np.maximum(periods, 1), _PRIOR_PRECISION
+    bound = (n + prior) * -np.expm1(np.log(ALPHA**2 * prior / (n + prior)) / n)
+    return np.sqrt(ratio(bound * (n - 1), n - bound, _NO_BOUNDARY))
+
+
+def anytime_width(evidence: Evidence, growth: np.ndarray | float = 1.0) -> np.ndarray:
+    """In standard errors, once there is `growth` times as much data."""
+    normal = boundary(evidence.effective * growth, evidence.rho)
+    if not np.any(evidence.periods):
+        return normal
+    return np.where(evidence.periods, _t_boundary(np.asarray(evidence.periods * growth)), normal)
+
+
+def _fixed_width(periods: np.ndarray | float) -> np.ndarray | float:
+    """Student's quantile, by its expansion in the inverse degrees of freedom."""
+    if not np.any(periods):
+        return _Z
+    inverse = 1 / np.maximum(periods - 1, MIN_PERIODS - 1)
+    quantile = np.polyval([1.5895, 2.5558, 2.8225, 2.3723, _Z], inverse)
+    return np.where(periods >= MIN_PERIODS, quantile, np.nan)
+
+
 def _fieller(evidence: Evidence, margin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Fieller's interval for the lift. It excludes zero if and only if |gain| > margin."""
     gain, margin = (ratio(x, evidence.baseline, np.nan) for x in (evidence.gain, margin))
@@ -108,10 +138,14 @@ def _fieller(evidence: Evidence, margin: np.ndarray) -> tuple[np.ndarray, np.nda
 def estimate_lift(evidence: Evidence) -> Lift:
     gain, baseline, error, effective = evidence[:4]
     valid = ~evidence.withheld & (evidence.sales >= MIN_SALES - 1e-9)
-    fixed = np.where(valid & (effective >= MIN_FOR_INTERVAL - 1e-9), _Z * error, np.nan)
-    anytime = boundary(effective, evidence.rho) * error + evidence.correction
+    fixed = np.where(
+        valid & (effective >= MIN_FOR_INTERVAL - 1e-9),
+        _fixed_width(evidence.periods) * error,
+        np.nan,
+    )
+    anytime = (width := anytime_width(evidence)) * error + evidence.correction
     unbounded = (baseline > 0) & (evidence.noise_in_baseline * anytime**2 >= baseline**2)
-    enough = valid & (effective >= MIN_FOR_VERDICT - 1e-9) & ~unbounded
+    enough = valid & (effective >= MIN_FOR_VERDICT - 1e-9) & ~unbounded & (width**2 < _NO_BOUNDARY)
     # A bias that is small beside the margin is let pass, or one bad line could withhold a verdict.
     lead = np.abs(gain) - anytime
     biased = enough & (evidence.bias > np.where(lead > 0, np.maximum(lead, anytime / 4), anytime))

@@ -9,6 +9,8 @@ class Money(NamedTuple):
     currency: str | None = None
     cpm: bool = False
     """The log's amounts are prices for 1,000 impressions."""
+    top_bid: bool = False
+    """They are Prebid's top bids, and not what the ad server paid."""
 
     @property
     def micros(self) -> int:

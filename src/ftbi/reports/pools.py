@@ -15,8 +15,8 @@ class Pools(NamedTuple):
     """Each publisher's pool, or -1."""
 
 
-def _name(fewest: int, most: int) -> str:
-    return f"{fewest:,} to {most:,} auctions"
+def _name(digits: np.ndarray, noun: str) -> str:
+    return f"{10 ** int(digits.min()):,} to {10 ** int(digits.max() + 1) - 1:,} {noun}s"
 
 
 def pools_of(publishers: Estimator, primary_lift: Callable[[Estimator], Lift]) -> Pools:
@@ -40,4 +40,4 @@ def pools_of(publishers: Estimator, primary_lift: Callable[[Estimator], Lift]) -
     if pool and groups.max() == pool and has_verdict(groups >= pool - 1):
         groups[groups == pool] = pool - 1
     sizes = (digits[groups == pool] for pool in range(groups.max() + 1))
-    return Pools([_name(10 ** int(s.min()), 10 ** int(s.max() + 1) - 1) for s in sizes], groups)
+    return Pools([_name(digits, publishers.noun) for digits in sizes], groups)

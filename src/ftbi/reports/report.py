@@ -92,7 +92,7 @@ class Report:
     def rows(self) -> Json:
         """A rejected row may have no publisher, so an own report does not count them."""
         total = self.overall.logged
-        used = int(total.auctions[0] + total.count("ad_unit_rows")[0])
+        used = int(total.rows_used[0])
         duplicate = int(total.count("duplicates")[0])
         rejected = self.reading.reasons.total() if self.reading else None
         read = None if rejected is None else used + duplicate + rejected

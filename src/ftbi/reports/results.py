@@ -127,7 +127,7 @@ class Results:
             runs.settings,
             STREAM if streams else FINISHED,
             streams[-1].get("lateness_seconds") if streams else None,
-            Money(runs.currency, runs.is_cpm),
+            Money(runs.currency, runs.is_cpm, any(run.is_top_bid for run in runs.runs)),
             LiftColumns(runs.index, runs.keys, missing),
             runs.selections() if policy_named(runs.settings.policy).records_selection else {},
             reading,

@@ -29,7 +29,7 @@ def _findings(report: Report, estimator: Estimator, table: Estimator, plan: Plan
     found["algorithms"] = {
         name: {
             "auctions": _number(table.traffic[row, k]),
-            "revenue_per_thousand": _number(table.revenue_per_auction[row, k] / 1000),
+            "revenue_per_thousand": _number(table.revenue_per_thousand[row, k] / 1e6),
             "fill_rate": _number(table.fill_rate[row, k]),
             "lift_vs_incumbent": _lift_json(table.algorithms, (row, k)) if k else None,
         }

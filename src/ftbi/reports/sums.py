@@ -6,20 +6,28 @@ from functools import cached_property
 
 import numpy as np
 
-from ..schemas.records import ALGORITHM_SUMS, BASELINES, DRAW_TESTS, GAIN_SUMS, HOUR_TRAFFIC
+from ..schemas.records import (
+    ALGORITHM_SUMS,
+    BASELINES,
+    DRAW_TESTS,
+    GAIN_SUMS,
+    HOUR_TRAFFIC,
+    PERIOD_SUMS,
+    rows_used,
+)
 from ..schemas.settings import ALWAYS_RUN, Settings
 from ..schemas.times import AFTER_ALL, BEFORE_ALL
 from .lift_columns import Layout, LiftColumns
 from .units import ClusterVariances, Units
 
-_COUNTS = ("auctions", "duplicates", "switches", "unfilled", "ad_unit_rows")
+_COUNTS = ("auctions", "duplicates", "switches", "unfilled", "ad_unit_rows", "periods")
 DRAW_SUMS = ("count", "weights", "squares")
 ARM_SUMS = ("revenue", "weights", "squared_weights", "weighted", "sizes", "squares")
 """What a split's comparison needs of each side, over the auctions that compare algorithms."""
 _REDUCERS = {"first": np.minimum, "last": np.maximum, "columns": np.maximum}
 _REDUCERS |= {"compared_first": np.minimum, "compared_last": np.maximum}
 _NOT_BY_ALGORITHM = ("first", "last", "counts", "anh", "ties", "detailed", "draw_tests")
-_NOT_BY_ALGORITHM += ("even", "in_pins", "missing")
+_NOT_BY_ALGORITHM += ("even", "in_pins", "missing", "uncounted")
 _AROUND = {"money": (len(ALWAYS_RUN), 2), "gain_sums": (0, 1)}
 _AROUND |= dict.fromkeys(("sizes", "squares"), (len(BASELINES), 0))
 """How many columns come before and after the algorithms'."""
@@ -56,6 +64,9 @@ class Sums:
     algorithm_sums: np.ndarray
     gain_sums: np.ndarray
     draw_tests: np.ndarray
+    uncounted: np.ndarray
+    period_sums: np.ndarray
+    """Of totals: the periods that have no requests column, and PERIOD_SUMS by algorithm."""
     units: Units
     # These are empty where every algorithm ran in every auction.
     ran: np.ndarray
@@ -98,12 +109,15 @@ class Sums:
             starts = np.flatnonzero(np.diff(of_day, prepend=-1))
             traffic[of_day[starts]] = np.add.reduceat(hours[:, HOUR_TRAFFIC:], starts)
         detailed, draws = lifts.counts("hours") > 0, by("draws", algorithms, DRAW_SUMS)
+        periods = (
+            lifts.by_algorithm("period_sums", layout) if settings.period else np.zeros((days, 1))
+        )
         sums = cls(
             settings,
             names,
             columns,
             lifts.longs("first_timestamp"),
-            lifts.longs("last_timestamp"),
+            lifts.longs("last_timestamp") + max(settings.period_micros - 1, 0),
             np.hstack([lifts.table(name, 1) for name in _COUNTS]),
             money,
             anh.ravel(),
@@ -119,6 +133,8 @@ class Sums:
             by("algorithm_sums", algorithms, ALGORITHM_SUMS),
             by("gain_sums", algorithms + 1, GAIN_SUMS),
             lifts.table("draw_tests", 2 * len(DRAW_TESTS)).reshape(days, len(DRAW_TESTS), 2),
+            periods[:, 0],
+            periods[:, 1:].reshape(days, algorithms, len(PERIOD_SUMS) * bool(settings.period)),
             Units(lifts, np.arange(days), layout),
             *np.zeros((7, days, 0)),
         )
@@ -194,6 +210,10 @@ class Sums:
         return self.count("auctions")
 
     @property
+    def rows_used(self) -> np.ndarray:
+        return rows_used(*map(self.count, ("auctions", "periods", "ad_unit_rows")))
+
+    @property
     def algorithm_revenue(self) -> np.ndarray:
         return self.money[:, len(ALWAYS_RUN) : -2]
 
@@ -208,6 +228,10 @@ class Sums:
     def by_algorithm(self, name: str) -> np.ndarray:
         """One of ALGORITHM_SUMS, by algorithm."""
         return self.algorithm_sums[:, :, ALGORITHM_SUMS.index(name)]
+
+    def by_period(self, name: str) -> np.ndarray:
+        """One of PERIOD_SUMS, by algorithm."""
+        return self.period_sums[:, :, PERIOD_SUMS.index(name)]
 
     def gains(self, name: str) -> np.ndarray:
         """One of GAIN_SUMS, by algorithm and then for an even split."""

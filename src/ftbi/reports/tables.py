@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from ..schemas.records import MILLION
 from ..schemas.settings import ALWAYS_RUN
 from .advice import SERVE
 from .advice.worth import NOTHING
@@ -101,9 +102,9 @@ def _comparisons(report: Report, compared: Estimator, owners: pa.Array) -> tuple
     return {
         "publisher": owners.take(rows),
         "algorithm": algorithms.take(sums.columns[at]),
-        "auctions": number_column(compared.traffic[at]).cast(pa.int64()),
+        "auctions": number_column(compared.traffic[at].round()).cast(pa.int64()),
         "traffic": number_column(ratio(compared.traffic[at], sums.auctions[rows], np.nan)),
-        "revenue_per_thousand": number_column(compared.revenue_per_auction[at] / 1000),
+        "revenue_per_thousand": number_column(compared.revenue_per_thousand[at] / MILLION),
         "fill_rate": number_column(compared.fill_rate[at]),
         **lift_columns("lift_vs_incumbent", of_challengers),
         "verdict": text_column(VERDICTS, verdicts),

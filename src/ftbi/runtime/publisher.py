@@ -14,6 +14,7 @@ from .cells import Cells
 from .reorder_buffer import ReorderBuffer
 from .replay.batch_run import BatchRun
 from .replay.learn_ahead import LearnedAhead
+from .revisions import close_periods, may_close_before, revise
 from .schedule import END_OF_INPUT, Schedule
 from .state_store import StateStore
 
@@ -57,7 +58,7 @@ class Publisher:
             yield from outputs
         else:
             rows = Rows.of({self.name: read_rows()}, self.engine.settings)
-            is_ours = before.policies and not before.day_is_reported
+            is_ours = before.policies and not before.day_is_reported and not before.open_periods
             if is_ours and rows.timestamps.min() <= before.progress.latest:
                 raise RuntimeError(f"the runner delivered the auctions of {self.name} out of order")
             yield from batch.learn(self.engine, rows, states)
@@ -79,6 +80,35 @@ class Publisher:
         schedule.has_learned, schedule.selected = True, state.progress.selected
         schedule.day_end, schedule.expires_at = state.progress.day_end, engine.expires_at(state)
         yield Selections([engine.selection(self.name, state)])
+
+    def start_totals_from(self, state: PublisherState) -> Iterator[Output]:
+        """As `start_stream_from`. Rows that came before the state are learned again after it."""
+        if self.schedule.has_learned:
+            return
+        store = StateStore(self.cells, self.engine.settings)
+        held = store.load(AFTER_ALL).open_periods
+        if held and held.before.policies:
+            raise RuntimeError(f"the runner delivered the state of {self.name} after its watermark")
+        store.store(state)
+        self.schedule.has_learned = True
+        yield Selections([self.engine.selection(self.name, state)])
+        yield from self.revise(held.rows) if held else ()
+
+    def revise(self, rows: bytes) -> Iterator[Output]:
+        """Learn a stream's totals. `schedule.earliest` becomes the time when some can be closed."""
+        store = StateStore(self.cells, self.engine.settings)
+        states = {self.name: store.load(AFTER_ALL)}
+        outputs = revise(self.engine, self.name, rows, states, files_are_whole=False)
+        yield from (output for output in outputs if not isinstance(output, CarriedRows))
+        yield from self.engine.final_records(states)
+        store.store(states[self.name])
+        due = may_close_before(states[self.name], self.engine.settings)
+        self.schedule.earliest = AFTER_ALL if due == BEFORE_ALL else due
+
+    def close_periods(self, watermark: int) -> None:
+        store = StateStore(self.cells, self.engine.settings)
+        store.store(close_periods(store.load(AFTER_ALL), self.engine.settings, watermark))
+        self.schedule.earliest = AFTER_ALL
 
     def release(self, until: int) -> Iterator[Output]:
         """Learn a stream's buffered auctions before `until`, and close or expire what is due."""

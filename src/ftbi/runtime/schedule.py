@@ -22,7 +22,7 @@ _SMALL_BUFFER = 8192
 @lru_cache(maxsize=64)
 def _signature(settings: Settings) -> int:
     names = (*settings.algorithms, settings.reset, settings.timezone, settings.policy)
-    numbers = (settings.delay_micros, int(settings.split))
+    numbers = (settings.delay_micros, int(settings.split), *filter(None, [settings.period_micros]))
     return zlib.crc32("\n".join(map(str, names + numbers)).encode())
 
 
@@ -69,8 +69,8 @@ class Schedule:
             schedule = cls(*load_state(saved)[0].tolist())
         if schedule.signature != _signature(settings):
             raise InputError(
-                "the saved state was made with other --algorithms, --reset, --timezone, --delay "
-                "or --policy; restore it with the same ones"
+                "the saved state was made with other --algorithms, --reset, --timezone, --delay, "
+                "--period or --policy; restore it with the same ones"
             )
         return schedule
 

@@ -4,7 +4,7 @@ import json
 import struct
 import zlib
 from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime
 from typing import Self
@@ -29,16 +29,18 @@ from ..schemas.errors import InputError
 from ..schemas.names import normalize_name
 from ..schemas.outputs import Rejections
 from ..schemas.records import LATE, MILLION, WRONG_CLOCK, Rejection
-from ..schemas.settings import Settings
-from ..schemas.times import BEFORE_ALL, to_micros
+from ..schemas.settings import MICROSECOND, REVISION_WINDOW, Settings
+from ..schemas.times import AFTER_ALL, BEFORE_ALL, to_micros
 from .expiry import ExpiryTracker
 from .migrations.rows import upgraded
+from .revisions import close_periods, revise, without_periods_from
 from .serialization import from_parts, join_parts, split_parts, to_parts
 from .time_jumps import confirmed_time, refuted_after
 
 _MAGIC, _VERSION = b"ftbi selector\n", 2
 _HEAD = struct.Struct(f"<{len(_MAGIC)}sII")  # and then the version, and the rest's checksum
 _CALL = "call "
+_NO_TIMES = np.empty(0, np.int64)
 
 
 class Selector:
@@ -47,6 +49,7 @@ class Selector:
     More rows may arrive for a publisher's latest timestamp, and sort before those already received.
     So these rows are buffered, and learned provisionally until a later timestamp makes them final.
     So are a few rows that jump ahead, until later rows confirm their time or refute it.
+    Totals need neither, as their state can be revised.
     """
 
     def __init__(self, settings: Settings | None = None) -> None:
@@ -76,6 +79,28 @@ class Selector:
         """
         blocks = self._check(auctions)
         self._calls += 1
+        rejected = (self._learn_totals if self._settings.period else self._learn_auctions)(blocks)
+        rejected += [row for checked in blocks for row in checked.rejected]
+        rejected.sort(key=lambda row: (row["source"], row["position"]))
+        for row in rejected:
+            row["source"] = _CALL + row["source"].lstrip("0")
+        return rejected
+
+    def _learn_totals(self, blocks: list[CheckedBlock]) -> list[Rejection]:
+        packed, new, rejected = defaultdict[str, bytes](bytes), [_NO_TIMES], list[Rejection]()
+        for columns in (checked.auctions for checked in blocks if checked.auctions):
+            new.append(columns.timestamps[columns.groups >= 0])
+            for name, chunk in columns.chunks():
+                packed[name] += chunk.rows
+        for name, rows in packed.items():
+            for output in revise(self._engine, name, rows, self._final):
+                rejected += output.records if isinstance(output, Rejections) else []
+            self._final[name] = state = close_periods(self._final[name], self._settings, AFTER_ALL)
+            self._latest[name], self._latest_rows[name] = state.progress.latest, b""
+        self._expire(packed, _NO_TIMES, np.concatenate(new))
+        return rejected
+
+    def _learn_auctions(self, blocks: list[CheckedBlock]) -> list[Rejection]:
         packed: dict[str, bytes] = {}
         rejected, refuted = self._withdraw_refuted(blocks)
         new: list[np.ndarray] = []
@@ -86,12 +111,8 @@ class Selector:
                 new.append(columns.timestamps[checked.usable])
                 for name, chunk in columns.chunks():
                     packed[name] = packed.get(name, self._latest_rows.get(name, b"")) + chunk.rows
-        rejected += [row for checked in blocks for row in checked.rejected]
         if packed:
             rejected += self._learn_rows(Rows.of(packed, self._settings), np.concatenate(new))
-        rejected.sort(key=lambda row: (row["source"], row["position"]))
-        for row in rejected:
-            row["source"] = _CALL + row["source"].lstrip("0")
         return rejected
 
     def _check(self, auctions: object) -> list[CheckedBlock]:
@@ -153,15 +174,25 @@ class Selector:
         self._latest.update(zip(rows.publishers, latest.tolist(), strict=True))
         self._latest_rows |= rows.packed(ordered.row_offsets_of(ordered.auctions[~is_final]))
         self._changed.update(rows.publishers)
-        for name in self._expiry.advance(self._latest, rows.publishers, times[is_final], new):
+        self._expire(rows.publishers, times[is_final], new)
+        return rejected
+
+    def _expire(self, publishers: Iterable[str], confirmed: np.ndarray, new: np.ndarray) -> None:
+        for name in self._expiry.advance(self._latest, publishers, confirmed, new):
             self._changed.discard(name)
             self._unconfirmed.pop(name, None)
             for by_publisher in (self._final, self._latest, self._latest_rows, self._provisional):
                 by_publisher.pop(name, None)
-        return rejected
 
     def _state(self, publisher: str, moment: int) -> PublisherState | None:
         name = normalize_name(str(publisher))
+        if self._settings.period:
+            horizon, state = (
+                moment + REVISION_WINDOW // MICROSECOND,
+                self._final.get(name, EMPTY_STATE),
+            )
+            state = without_periods_from(horizon, state, self._settings)
+            return state if state.policies else None
         if self._unconfirmed.get(name, BEFORE_ALL) > moment + TOLERANCE:
             rows = Rows.of({name: self._latest_rows[name]}, self._settings)
             rows = rows.where(rows.timestamps <= max(moment + TOLERANCE, self._latest[name]))

@@ -11,6 +11,7 @@ from ..engine.state import (
     DayPhases,
     DelayBlock,
     Membership,
+    OpenPeriods,
     Progress,
     PublisherState,
     TimelineEntry,
@@ -101,7 +102,17 @@ def to_parts(state: PublisherState) -> Parts:
         parts |= {f"phase {n}": sums for n, (_, sums) in enumerate(day.others)}
     if state.logged_shares:
         parts["logged shares"] = state.logged_shares
+    if held := state.open_periods:
+        parts["open periods"] = _integers((held.late_before, held.revision))
+        parts["before open periods"] = join_parts(to_parts(held.before))
+        parts |= {"open rows": held.rows, "superseded rows": held.superseded}
     return parts
+
+
+def _open_periods(parts: Parts) -> OpenPeriods:
+    before = from_parts(split_parts(parts["before open periods"]))
+    numbers = np.frombuffer(parts["open periods"], "<i8").tolist()
+    return OpenPeriods(before, parts["open rows"], parts["superseded rows"], *numbers)
 
 
 def from_parts(parts: Parts) -> PublisherState:
@@ -121,4 +132,5 @@ def from_parts(parts: Parts) -> PublisherState:
         _membership(parts["membership"]) if "membership" in parts else None,
         _day_phases(parts) if "phases" in parts else None,
         parts.get("logged shares", b""),
+        _open_periods(parts) if "open periods" in parts else None,
     )

@@ -1,4 +1,7 @@
-"""When a publisher's auctions are learned: as soon as no earlier one can still arrive."""
+"""When a publisher's auctions are learned: as soon as no earlier one can still arrive.
+
+Totals are learned at once, and again if they are revised.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -8,6 +11,7 @@ from typing import Any
 from ..engine.state import PublisherState
 from ..schemas.chunks import Chunk
 from ..schemas.outputs import CarriedRows, Output
+from ..schemas.settings import MICROSECOND, REVISION_WINDOW, Settings
 from ..schemas.times import AFTER_ALL, BEFORE_ALL, DAY
 from .publisher import Publisher
 from .replay.batch_run import BatchRun
@@ -160,3 +164,52 @@ class WatermarkTrigger(Trigger):
         fires = steps * self.step - _MILLISECOND or _MILLISECOND
         schedule.timer = fires - self.lateness
         timer(fires)
+
+
+class PunctuatedTotalsTrigger(Trigger):
+    """The watermark only says which periods can no longer be revised."""
+
+    def on_learned(self, publisher: Publisher, state: PublisherState, timer: SetTimer) -> Outputs:
+        yield from publisher.start_totals_from(state)
+        publisher.store_schedule()
+
+    def on_chunk(self, publisher: Publisher, chunk: Chunk, timer: SetTimer) -> Iterator[Output]:
+        if chunk.rows:
+            yield from publisher.revise(chunk.rows)
+            if publisher.schedule.earliest < AFTER_ALL and chunk.watermark < AFTER_ALL:
+                publisher.close_periods(chunk.watermark)
+            publisher.store_schedule()
+
+
+class WatermarkTotalsTrigger(WatermarkTrigger):
+    """The same, with an event-time timer."""
+
+    def on_learned(self, publisher: Publisher, state: PublisherState, timer: SetTimer) -> Outputs:
+        return PunctuatedTotalsTrigger().on_learned(publisher, state, timer)
+
+    def on_chunk(self, publisher: Publisher, chunk: Chunk, timer: SetTimer) -> Iterator[Output]:
+        if chunk.rows:
+            yield from publisher.revise(chunk.rows)
+            schedule = publisher.schedule
+            if schedule.earliest < AFTER_ALL and schedule.timer == AFTER_ALL:
+                self._set(timer, schedule, schedule.earliest)
+            publisher.store_schedule()
+
+    def on_timer(self, publisher: Publisher, timer: SetTimer) -> Iterator[Output]:
+        publisher.close_periods(publisher.schedule.timer)
+        publisher.schedule.timer = AFTER_ALL
+        publisher.store_schedule()
+        return iter(())
+
+
+def punctuated_trigger(settings: Settings) -> Trigger:
+    return PunctuatedTotalsTrigger() if settings.period else PunctuatedTrigger()
+
+
+def watermark_trigger(settings: Settings, lateness: int = 0, step: int = _MILLISECOND) -> Trigger:
+    return (WatermarkTotalsTrigger if settings.period else WatermarkTrigger)(lateness, step)
+
+
+def allowed_lateness(settings: Settings, lateness: int) -> int:
+    """That of totals is at least the revision window."""
+    return max(lateness, REVISION_WINDOW // MICROSECOND) if settings.period else lateness

@@ -5,7 +5,9 @@ Most files are read once, whole. Prebid's logs are appended to, and are tailed.
 
 import os
 import time
+import zlib
 from collections.abc import Generator, Sequence
+from dataclasses import replace
 from itertools import groupby, islice, repeat
 from typing import NamedTuple
 
@@ -350,13 +352,16 @@ class FolderReader(SourceReader):
         elif path in self._tailed:
             return self._read_appended(path, now)[0]
         else:
-            if known and known.readable and self._has_changed(path, known):
+            is_export = self.source.reading.totals  # Then it is a revision, whatever has changed.
+            if known and known.readable and not is_export and self._has_changed(path, known):
                 return _Read([_file_rejection(path, -1, _CHANGED)])
             bounds = {"size": info.size, "floor": self.late_before, "arrival": now, "piece": None}
             bounds["head"] = head = head_checksum(path, info.size)
             bounds["source"] = f"{path}#{head:08x}" if known and known.readable else None
-        name = bounds.get("source")
-        blocks = [*read_file(path, storage.open, self.source.reading, source=name)]
+            bounds |= {"export": zlib.crc32(repr(info).encode())} if is_export else {}
+        name, reading = bounds.get("source"), self.source.reading
+        reading = replace(reading, export=bounds["export"]) if "export" in bounds else reading
+        blocks = [*read_file(path, storage.open, reading, source=name)]
         if name and _is_all_late(blocks, bounds["floor"]):  # An old file that was rewritten.
             return _Read([_file_rejection(path, -1, _CHANGED)])
         return _Read(blocks, bounds)

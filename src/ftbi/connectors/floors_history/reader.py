@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import chain
 
 from ...formats.prebid.shares import parse_floors
 from ...formats.published import FloorsFile
@@ -52,12 +53,15 @@ class HistoryReader:
             return as_published(model, version.weights, version.timestamp)
         return model
 
+    def _kept(self) -> list[ClosedSegment]:
+        if self._closed is None:
+            self._closed = segments.list_closed(self._folder)
+        return [s for s in self._closed if s.number >= self._head.first_kept]
+
     def _segments_for(self, timestamp: int) -> Iterator[Segment]:
         """Yields those that can hold the timestamp, likeliest first."""
         yield self._head
-        if self._closed is None:
-            self._closed = segments.list_closed(self._folder)
-        kept = [s for s in self._closed if s.number >= self._head.first_kept]
+        kept = self._kept()
         added_to = [s for s in kept if s.first_timestamp <= timestamp <= s.last_timestamp]
         added_to.sort(key=lambda segment: -segment.first_timestamp)
         # A version that outlived the segment to which it was added is in the oldest that is left.
@@ -75,6 +79,22 @@ class HistoryReader:
             if files := self._files_in(found):
                 return files
         return legacy.find(self._folder, name, timestamp) if self.has_legacy else []
+
+    def between(self, name: str, start: int, end: int) -> dict[int, FloorsFile | None]:
+        """By timestamp, versions among which are all those in force between these times.
+
+        A segment begins with each name's latest version, so no earlier segment is needed.
+        """
+        later = [s for s in self._kept() if s.closed_at >= start]
+        needed = [s for n, s in enumerate(later) if not n or later[n - 1].closed_at <= end]
+        return {
+            version.timestamp: self._file(segment, version)
+            for segment in filter(
+                None, chain((self._segment(s.path) for s in needed), [self._head])
+            )
+            for version in segment.versions_of(name)
+            if version.timestamp < end and not 0 < version.until < start
+        }
 
     def has(self, name: str, timestamp: int) -> bool:
         """Whether any version has this name. Without a head, `timestamp` says where to look."""

@@ -12,7 +12,7 @@ from ...learners.policy import resets_daily
 from ...learners.wording import format_time
 from ...schemas.errors import InputError
 from ...schemas.outputs import LIFT
-from ...schemas.records import Selection
+from ...schemas.records import Selection, rows_used
 from ...schemas.times import AFTER_ALL, BEFORE_ALL, DAY, date_of, day_of, to_datetime
 from .. import storage
 from .folder import Run
@@ -41,8 +41,11 @@ class Part:
     @property
     def rows(self) -> int:
         """Those of its own log that it used, or found to be duplicates."""
-        summed = sum(self.keys[name].sum() for name in ("auctions", "ad_unit_rows", "duplicates"))
-        return int(summed) - self.run.manifest.get("rows_carried", 0)
+        keys = self.keys
+        summed = (
+            rows_used(keys["auctions"], keys["periods"], keys["ad_unit_rows"]) + keys["duplicates"]
+        )
+        return int(summed.sum()) - self.run.manifest.get("rows_carried", 0)
 
     @property
     def position(self) -> tuple[int, int]:
@@ -163,6 +166,7 @@ class CombinedRuns:
         keys, owners = keys[order], owners[order]
         (repeated,) = (superseded := same_day_as_next(keys)).nonzero()
         extends = keys["first_timestamp"][repeated] == keys["first_timestamp"][repeated + 1]
+        extends |= keys["periods"][repeated] > 0  # Totals may gain an earlier period.
         cases = np.column_stack([owners[repeated], owners[repeated + 1], extends])
         for case, at in zip(*np.unique(cases, return_index=True, axis=0), strict=True):
             earlier, later = self.parts[case[0]], self.parts[case[1]]

@@ -29,7 +29,7 @@ from ...schemas.settings import Settings
 from .. import storage
 from ..storage.atomic import json_file
 from .lineage import Lineage
-from .money_unit import currency_of, is_cpm
+from .money_unit import currency_of, is_cpm, is_top_bid
 from .statuses import StatusFiles, cluster_summary
 
 FORMAT_VERSION = 1
@@ -141,7 +141,7 @@ def read_records(path: Path) -> Iterator[Any]:
 def _progress(record: Lift) -> tuple[int, ...]:
     """It grows with each row. Of two rows in conflict, the one with the smaller total is kept."""
     rows = record["duplicates"] + record.get("ad_unit_rows", 0)
-    return record["auctions"], rows, -sum(record["algorithm_micros"])
+    return record.get("revision", 0), record["auctions"], rows, -sum(record["algorithm_micros"])
 
 
 def latest_lifts(records: Iterable[Lift]) -> list[Lift]:
@@ -197,6 +197,10 @@ class Run:
     @property
     def is_cpm(self) -> bool:
         return is_cpm(self._stored)
+
+    @property
+    def is_top_bid(self) -> bool:
+        return is_top_bid(self._stored)
 
     @contextmanager
     def files(self, kind: str) -> Iterator[list[Path]]:

@@ -7,11 +7,12 @@ from typing import Self, cast
 import fastavro
 
 from ...formats.column_names import name_key
-from ...formats.discovery import was_discovered
-from ...formats.layout import SPLIT, Layout
+from ...formats.discovery import settings_for, was_discovered
+from ...formats.layout import Layout
 from ...formats.options import ReadOptions
 from ...learners.wording import format_time
 from ...runtime.learned import LearnedState
+from ...runtime.triggers import allowed_lateness
 from ...schemas.errors import InputError
 from ...schemas.outputs import LEARNED, LIFT, FinalState
 from ...schemas.records import Json, Learned
@@ -75,12 +76,13 @@ class EarlierReplay:
         before = run.lineage or Lineage("", (), AFTER_ALL, BEFORE_ALL, BEFORE_ALL)
         expires = len(keys) and run.settings.reset == "day"
         first = int(keys["first_timestamp"].min(initial=AFTER_ALL))
+        lateness = allowed_lateness(run.settings, _ALLOWED_LATENESS)
         lineage = Lineage(
             folder,
             (*before.ancestors, run.manifest["id"]),
             min(before.first, first),
             int(keys["last_timestamp"].max(initial=before.last)),
-            max(before.late_before, first - _ALLOWED_LATENESS if expires else BEFORE_ALL),
+            max(before.late_before, first - lateness if expires else BEFORE_ALL),
         )
         algorithms_may_change = run.settings.split and _HAS_NAMES in run.manifest
         discovered = was_discovered(run.manifest)
@@ -88,6 +90,9 @@ class EarlierReplay:
 
     def read_options(self, given: ReadOptions) -> ReadOptions:
         """A split's columns do not show its algorithms, so they are this replay's by default."""
+        if period := self.settings.period_micros:
+            export = len(self.lineage.ancestors)  # Each night's export may have the same name.
+            given = replace(given, totals=True, period=given.period or period, export=export)
         if given.algorithms or not self.settings.split:
             return given
         return replace(given, algorithms=self.settings.algorithms, discovered=self.discovered)
@@ -106,9 +111,10 @@ class EarlierReplay:
                 f"{', '.join(algorithms)}; leave it out with --algorithms, or start a new test "
                 "without --learned"
             )
-        split = layout.kind == SPLIT if layout else self.settings.split
-        self.check(settings := replace(chosen, algorithms=algorithms, split=split))
-        return settings, replace(reading, algorithms=algorithms, split=split)
+        split = layout.is_split if layout else self.settings.split
+        reading = reading if layout else self.read_options(reading)
+        self.check(settings := settings_for(chosen, reading, algorithms, split))
+        return settings, reading.matching(settings)
 
     def check(self, settings: Settings) -> None:
         if difference := self.settings.difference(settings, self.algorithms_may_change):
@@ -122,7 +128,8 @@ class EarlierReplay:
     def explain_late(self, count: int, publisher: str) -> str:
         """A warning about so many late rows, some of which are this publisher's."""
         if learned := [s for name, s in learned_states(self.lineage) if name == publisher]:
-            end, example = learned[0].load().progress.latest, f"the auctions of {publisher!r}"
+            state, example = learned[0].load(), f"the auctions of {publisher!r}"
+            end = state.open_periods.late_before if state.open_periods else state.progress.latest
         else:
             end, example = self.lineage.late_before, "all auctions"
         return (

@@ -10,6 +10,7 @@ from ...schemas.outputs import Lifts
 from .lift_batches import LiftBatch, read_batches
 
 _FIELDS = ("day", "auctions", "duplicates", "ad_unit_rows", "first_timestamp", "last_timestamp")
+_FIELDS += ("periods", "revision")
 KEY = np.dtype([(name, np.int64) for name in ("publisher", *_FIELDS, "revenue", "file", "record")])
 """`publisher` is a number in the index's `publishers`, and `record` counts within its file."""
 _COMPACT_AT = 200_000
@@ -29,7 +30,14 @@ def same_day_as_next(keys: np.ndarray) -> np.ndarray:
 def _current(parts: list[np.ndarray]) -> np.ndarray:
     keys = np.concatenate(parts)
     rows = keys["duplicates"] + keys["ad_unit_rows"]  # The order of `folder.latest_lifts`.
-    order = -keys["revenue"], rows, keys["auctions"], keys["day"], keys["publisher"]
+    order = (
+        -keys["revenue"],
+        rows,
+        keys["auctions"],
+        keys["revision"],
+        keys["day"],
+        keys["publisher"],
+    )
     keys = keys[np.lexsort(order)]
     return keys[~same_day_as_next(keys)]
 

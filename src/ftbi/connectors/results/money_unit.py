@@ -1,4 +1,4 @@
-"""What a run's manifest or bookmark says about the unit of its amounts."""
+"""What a run's manifest or bookmark says about its amounts: their unit, and what they measure."""
 
 import json
 import re
@@ -17,6 +17,7 @@ _CPM = re.compile(
 
 def unit_fields(stats: ReadStats, settings: Settings) -> Json:
     fields = {"currency": next(iter(+stats.currencies), settings.currency), "cpm": stats.is_cpm}
+    fields |= {"prebid": True} if stats.prebid_rows else {}
     return fields | ({"adjusted": dict(+stats.adjusted)} if +stats.adjusted else {})
 
 
@@ -29,6 +30,13 @@ def currency_of(fields: Json) -> str | None:
         return described[1]
     # A stream whose first auctions named none keeps it in its position.
     return fields.get("currency") or json.loads(fields.get("position", "{}")).get("currency")
+
+
+def is_top_bid(fields: Json) -> bool:
+    """Whether revenue is the top bid in Prebid's own log."""
+    return is_cpm(fields) and bool(
+        fields.get("prebid") or "Prebid analytics" in _description(fields)
+    )
 
 
 def is_cpm(fields: Json) -> bool:

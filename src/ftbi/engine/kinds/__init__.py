@@ -4,8 +4,9 @@ from ...schemas.settings import Settings
 from .base import LogKind
 from .pairs import RevenuePairs
 from .split import TrafficSplit
+from .totals import Totals
 
-_KINDS: dict[str, LogKind] = {"pairs": RevenuePairs(), "split": TrafficSplit()}
+_KINDS: dict[str, LogKind] = {"pairs": RevenuePairs(), "split": TrafficSplit(), "totals": Totals()}
 
 
 def log_kind(settings: Settings) -> LogKind:

@@ -8,15 +8,18 @@ import numpy as np
 from ...schemas.records import Json
 from ...schemas.running_sets import RunningSet
 from ..day_sums import DaySums, Summed
+from ..policies import Fallback
 from ..unpacking import Unpacked
 
 
 class LogKind(ABC):
     feedback: int
-    """What the policies observe: FULL_FEEDBACK or BANDIT_FEEDBACK."""
+    """What the policies observe; see learners/policy.py."""
+    has_running_sets: bool = False
+    """Its algorithms may change, so it implements `spread`; see engine/phases."""
     draw_column: int = -1
     """Which of a packed row's values is the draw. A share follows it, and ad units must agree on
-    both. A kind that has draws also has running sets; see engine/phases."""
+    both."""
     sum_days: Callable[..., Summed]
     """A kernel that passes its arguments to `day_sums.sum_days`, with the kind's own sums."""
     encode_lifts: Callable[..., tuple[np.ndarray, np.ndarray]]
@@ -35,6 +38,19 @@ class LogKind(ABC):
     @abstractmethod
     def describe_row(self, values: Sequence[int], named: Sequence[str], header: RunningSet) -> Json:
         """A rejected row's values, under the log's own column names."""
+
+    def spread(
+        self,
+        columns: Unpacked,
+        named: tuple[str, ...],
+        algorithms: tuple[str, ...],
+        fallback: Fallback | None = None,
+    ) -> Unpacked:
+        """In the columns of `algorithms`. One that is not running gets the incumbent's revenue.
+
+        Without a `fallback`, the algorithms are the settings' own, `named`, and all are running.
+        """
+        return columns
 
     def empty_sums(self, algorithms: int) -> DaySums:
         return DaySums.empty(algorithms)

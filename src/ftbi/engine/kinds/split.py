@@ -15,18 +15,18 @@ from ...schemas.records import (
     Json,
     format_money,
 )
-from ...schemas.running_sets import RunningSet, name_hash
+from ...schemas.running_sets import RunningSet, name_hash, places_of
+from ...schemas.settings import MAX_ALGORITHMS
 from ..avro_strings import AvroStrings
 from ..day_sums import ALGORITHM, DaySums, Summed, sum_days
 from ..decisions import put_optional
 from ..hours import with_hours
 from ..lifts import encode_lifts, put_array
-from ..policies import Served
+from ..policies import Fallback, Served
 from ..unpacking import Unpacked, unpack
 from .base import LogKind
-from .split_sums import DRAW_MEMORIES, GAIN, RUNNING, TEST, add_hour
+from .split_sums import DRAW_MEMORIES, DRAWS, GAIN, RUNNING, TEST, add_hour
 
-_DRAWS = np.dtype([("count", np.float64), ("weights", np.float64), ("squares", np.float64)])
 _RUNNING_END, _GAIN_WORDS = RUNNING.itemsize // 8, GAIN.itemsize // 8
 _TESTS_END = _RUNNING_END + len(DRAW_TESTS) * TEST.itemsize // 8
 
@@ -47,7 +47,7 @@ def _parts(sums: DaySums) -> tuple[Records, np.ndarray, np.ndarray, np.ndarray]:
 @kernel()
 def _add_sums(sums: DaySums, day: np.void, d: Long, columns: Unpacked, served: Served) -> DaySums:
     start, end, units = day["start"], day["end"], sums.units
-    draws: Records = sums.draws.view(_DRAWS)
+    draws: Records = sums.draws.view(DRAWS)
     for i in range(start, end):
         draw, weight = draws[columns.drawn[i]], SHARE_SCALE / columns.shares[i]
         draw.count += 1
@@ -64,7 +64,7 @@ def _add_sums(sums: DaySums, day: np.void, d: Long, columns: Unpacked, served: S
         last = start + ends[row]
         add_hour(hours[row], *tables, columns, served, first, last, d)
         first = last
-    return DaySums(*sums[:8], hours, sums.algorithms, sums.kind_sums, units, sums.largest)
+    return DaySums(*sums[:8], hours, sums.algorithms, sums.kind_sums, units, *sums[12:])
 
 
 @kernel()
@@ -122,7 +122,7 @@ def _encode_lifts(
 
 
 class TrafficSplit(LogKind):
-    feedback, draw_column = BANDIT_FEEDBACK, DRAW
+    feedback, draw_column, has_running_sets = BANDIT_FEEDBACK, DRAW, True
     sum_days = staticmethod(_sum_days)
     encode_lifts = staticmethod(_encode_lifts)
 
@@ -134,6 +134,25 @@ class TrafficSplit(LogKind):
     ) -> Unpacked:
         return unpack(data, row_offsets, auctions, 1, True)
 
+    def spread(
+        self,
+        columns: Unpacked,
+        named: tuple[str, ...],
+        algorithms: tuple[str, ...],
+        fallback: Fallback | None = None,
+    ) -> Unpacked:
+        drawn, rows = columns.drawn, np.arange(len(columns.drawn))
+        if fallback:
+            of_named = np.array([*map(name_hash, named)])[np.minimum(drawn, len(named) - 1)]
+            drawn = places_of(np.where(drawn < MAX_ALGORITHMS, of_named, drawn), algorithms)
+        revenue = np.zeros((len(drawn), len(algorithms)), np.int64)
+        revenue[rows, drawn] = columns.revenue[:, 0]
+        if fallback:
+            incumbents = revenue[rows, fallback.incumbents, None]
+            np.copyto(revenue, incumbents, where=fallback.is_absent(len(algorithms)))
+        absent = fallback.absent if fallback else columns.absent
+        return columns._replace(revenue=revenue, drawn=drawn, absent=absent)
+
     def describe_row(self, values: Sequence[int], named: Sequence[str], header: RunningSet) -> Json:
         names = dict(enumerate(named)) | {name_hash(name): name for name in header.names}
         name, share = names[int(drawn_and_bucket(values[DRAW])[0])], values[SHARE] / SHARE_SCALE
@@ -142,5 +161,5 @@ class TrafficSplit(LogKind):
 
     def empty_sums(self, algorithms: int) -> DaySums:
         words = _TESTS_END + (algorithms + 1) * _GAIN_WORDS + len(DRAW_MEMORIES) * algorithms
-        draws = np.zeros(algorithms, _DRAWS).view(np.float64)
+        draws = np.zeros(algorithms, DRAWS).view(np.float64)
         return DaySums.empty(algorithms)._replace(draws=draws, kind_sums=np.zeros(words))

@@ -22,6 +22,7 @@ from ...schemas.records import (
 from ..policies import Served
 from ..unpacking import Unpacked
 
+DRAWS = np.dtype([("count", np.float64), ("weights", np.float64), ("squares", np.float64)])
 TEST = np.dtype([("sum", np.float64), ("variance", np.float64)])
 GAIN = np.dtype([(name, np.float64) for name in GAIN_SUMS])
 RUNNING = np.dtype(
@@ -47,7 +48,7 @@ def _add_test(tests: Records, index: int, term: float, variance: float, imputed:
 
 
 @kernel(inline="always")
-def _add_gain(gains: Records, index: int, gain: float) -> None:
+def add_gain(gains: Records, index: int, gain: float) -> None:
     sums = gains[index]
     sums.gain += gain
     sums.sizes += abs(gain)
@@ -120,10 +121,10 @@ def add_hour(
         drawn_sums.squares += estimate * estimate
         drawn_sums.filled += weight * (earned != 0)
         gains[drawn].weighted += estimate * weight
-        _add_gain(gains, algorithms, over_even)
+        add_gain(gains, algorithms, over_even)
         for k in range(algorithms):
             gain, lead = residual - centred * (k == drawn), centred * ((k == drawn) - (drawn == 0))
-            _add_gain(gains, k, gain)
+            add_gain(gains, k, gain)
             by_algorithm[k].lead_sizes += abs(lead)
             by_algorithm[k].lead_squares += lead * lead
             by_algorithm[k].lead_cubes += lead * lead * lead

@@ -20,6 +20,7 @@ from .sums import DaySoFar
 
 _COUNTS = ("auctions", "duplicates", "switches", "unfilled", "ad_unit_rows", "earned_micros")
 _COUNTS += tuple(f"revenue_{name}_micros" for name in ("ftbi", "auto", "ftl", "anh", "policy"))
+_COUNTS += ("periods",)
 _SET_FIELDS = ("algorithms", "timeline", "phases")
 
 
@@ -75,8 +76,8 @@ def _added(field: str, records: Sequence[Json], names: tuple[str, ...]) -> list:
 
 def _total(records: Sequence[Json], names: tuple[str, ...]) -> Json:
     total = {**records[0], "curve": b"", "algorithms": names}
-    total["last_timestamp"] = max(record["last_timestamp"] for record in records)
-    total["largest"] = max(record["largest"] for record in records)
+    for field in ("last_timestamp", "largest", "revision"):
+        total[field] = max(record[field] for record in records)
     for field in _COUNTS:
         values = [record[field] for record in records]
         total[field] = None if None in values else sum(values)

@@ -20,6 +20,7 @@ from ..entries import SOURCE, compare_text, header_at, read_header
 from ..ordering import Ordered
 from ..state import PublisherState
 from ..unpacking import Unpacked
+from .membership import SETTLED
 
 TOO_MANY = f"more than {MAX_ALGORITHMS} algorithms were running, or joined on one day; see --alias"
 _ROUNDS_TO_LEAVE = 3
@@ -208,6 +209,8 @@ def _find_runs(
 
 class Runs:
     """Those of some ordered auctions. If any is `rejected`, find them again without it."""
+
+    settled_after = SETTLED
 
     def __init__(
         self,

@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...schemas.running_sets import RunningSet, name_hash
-from ...schemas.settings import MAX_ALGORITHMS
+from ...schemas.running_sets import RunningSet
 from ..policies import Fallback
 from ..state import Membership
-from ..unpacking import Unpacked
 from .membership import SETTLED, joined, respelled, settled, starting_with, with_new_rules
 from .runs import Run
 
@@ -37,7 +35,9 @@ class Slice:
     spans: list[Span] = field(default_factory=list)
 
 
-def _slices(publisher: int, runs: Iterator[Run], days: list, membership: Membership) -> list[Slice]:
+def _slices(
+    publisher: int, runs: Iterator[Run], days: list, membership: Membership, settled_after: int
+) -> list[Slice]:
     slices, day = list[Slice](), -1
 
     def add(start: int, end: int, after: Membership, rules: tuple[str, ...], noted: bool) -> None:
@@ -58,7 +58,7 @@ def _slices(publisher: int, runs: Iterator[Run], days: list, membership: Members
                 with_new_rules(membership, running),
             )
             noted = after.in_force != membership.in_force
-        settles = start + SETTLED - 1 - after.streak
+        settles = start + settled_after - 1 - after.streak
         is_cut = start <= settles < end
         noted |= opens and bool(running.rules)
         if not is_cut or start < settles:
@@ -102,27 +102,20 @@ class PhaseBatch:
         last_spans = (self.spans[i] for i in self.starts.searchsorted(days["end"]) - 1)
         return self._fallback([span.membership.running.names for span in last_spans], slice(None))
 
-    def spread(self, columns: Unpacked, named: tuple[str, ...]) -> Unpacked:
-        """In the learners' columns. One that is not running gets the incumbent's revenue."""
-        codes, hashes = columns.drawn, np.array([*map(name_hash, self.algorithms)])
-        of_named = np.array([*map(name_hash, named)])[np.minimum(codes, len(named) - 1)]
-        order = hashes.argsort()
-        drawn = order[hashes[order].searchsorted(np.where(codes < MAX_ALGORITHMS, of_named, codes))]
-        columns, (absent, incumbents) = columns.spread(drawn, len(hashes)), self.by_auction
-        is_absent = (absent[:, None] >> np.arange(len(hashes)) & 1).astype(bool)
-        incumbent_revenue = columns.revenue[np.arange(len(drawn)), incumbents, None]
-        np.copyto(columns.revenue, incumbent_revenue, where=is_absent)
-        return columns._replace(absent=absent)
-
 
 def batches(
-    runs: Sequence[Run], days: np.ndarray, before: Sequence[Membership]
+    runs: Sequence[Run], days: np.ndarray, before: Sequence[Membership], settled_after: int
 ) -> Iterator[PhaseBatch]:
-    """In an order that keeps each publisher's auctions in theirs."""
+    """In an order that keeps each publisher's auctions in theirs.
+
+    Learners keep the columns of other sets until one set has had `settled_after` rounds in a row.
+    """
     is_fresh = (days["rounds_before"] == 0) & (days["learned_before"] == 0)
     flags = [*zip(days["opens"].astype(bool).tolist(), is_fresh.tolist(), strict=True)]
     owners, batched = days["publisher"].tolist(), dict[tuple, list[Slice]]()
     for publisher, own in groupby(runs, lambda run: owners[run.day]):
-        for rank, each in enumerate(_slices(publisher, own, flags, before[publisher])):
+        for rank, each in enumerate(
+            _slices(publisher, own, flags, before[publisher], settled_after)
+        ):
             batched.setdefault((rank, each.spans[0].membership.algorithms), []).append(each)
     return (PhaseBatch(batched[key]) for key in sorted(batched))

@@ -59,8 +59,7 @@ class Learned(NamedTuple):
         )
         days["start"], days["end"] = offsets, offsets + lengths
         some = Unpacked(*(column[rows] for column in self.columns))
-        some = some._replace(
-            revenue=some.revenue.take(columns, axis=1),
+        some = some.in_columns(columns)._replace(
             drawn=places[some.drawn].astype(np.int64),
             absent=np.zeros_like(some.absent),
         )

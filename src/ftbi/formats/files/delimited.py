@@ -14,13 +14,14 @@ from ...schemas.chunks import as_array
 from ...schemas.errors import InputError
 from ...schemas.records import Rejection
 from ..block import Block
-from ..layout import Layout, MissingColumns, count_roles, find_layout
+from ..candidates import MissingColumns
+from ..layout import Layout, count_roles, find_layout
 from ..options import ReadOptions
 from ..values.arrays import combine_chunks
 from .decoding import NOT_TEXT, TextStream, decode_head, is_utf8
 from .format import Format, LogFile
 from .framing import END, ESCAPED, FIELDS, HAS_WORD, LINE, START, frame, join_records
-from .headers import ABOVE_HEADER, MAX_TITLE_ROWS, find_header, looks_like_data
+from .headers import ABOVE_HEADER, MAX_TITLE_ROWS, find_header, looks_like_data, title_warnings
 
 _DELIMITERS = ",;\t|^\x01"
 _HEADER_SEARCH_BYTES = 1 << 15
@@ -101,7 +102,9 @@ def _read_header(
         for at, line in enumerate(lines[:first], 1)
         if looks_like_data(_split_fields([line], delimiter)[0], layout)
     ]
-    return _Header(delimiter, names, layout), after, Block(source, layout, rejected=above)
+    warnings = title_warnings(map(_to_text, lines[:first]), layout, options)
+    block = Block(source, layout, rejected=above, warnings=warnings)
+    return _Header(delimiter, names, layout), after, block
 
 
 def _to_text(record: bytes) -> str:
@@ -199,6 +202,7 @@ def _read(file: LogFile) -> Iterator[Block]:
         header, line, above = _given_header(b"".join(lines[:200]), options), 0, Block(source)
     data, line = data[sum(map(len, lines[:line])) :], line + 1
     yield above._replace(layout=header.layout if data.strip() else None)
+    repeated_at = list[int]()
     for more in chain([b""], blocks, [None]):
         data += more or b""
         while data:
@@ -208,8 +212,11 @@ def _read(file: LogFile) -> Iterator[Block]:
                 consumed, line = records[repeats[-1], [END, LINE]].tolist()
                 records = records[: repeats[-1] + 1]
             if len(repeats):
+                repeated_at = [*repeated_at, *records[repeats, LINE].tolist()]
                 records = np.delete(records, repeats, axis=0)
-            yield _block(source, data, array, records, header)
+            yield _block(source, data, array, records, header)._replace(
+                repeated_headers=repeated_at
+            )
             data, header = data[consumed:], new_header or header
             if not new_header:
                 break

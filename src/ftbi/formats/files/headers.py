@@ -1,11 +1,14 @@
 """Finds the header among the first rows of a text file or a sheet."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 from ...schemas.errors import InputError
-from ..layout import Layout, MissingColumns, count_roles, find_layout, try_layout
+from ..candidates import MissingColumns
+from ..layout import Layout, count_roles, find_layout, try_layout
 from ..options import ReadOptions
+from ..values.zones import parse_zone
 
 MAX_TITLE_ROWS = 100
 ABOVE_HEADER = "the row is above the header"
@@ -33,6 +36,21 @@ def find_header(
 
 def looks_like_data(values: Sequence[object], layout: Layout) -> bool:
     """For a row above the header. A title has fewer non-empty values than an auction."""
-    return sum(value != "" for value in values) >= 2 + len(layout.amounts) - len(
-        layout.from_folders
-    )
+    if layout.totals:  # A report's title may list its dimensions and metrics.
+        return sum(bool(re.fullmatch(r"\W*\d[\d\W]*", str(value))) for value in values) > len(
+            layout.numbers
+        )
+    least = 2 + len(layout.amounts) - len(layout.from_folders)
+    return sum(value != "" for value in values) >= least
+
+
+def title_warnings(titles: Iterable[str], layout: Layout, options: ReadOptions) -> list[str]:
+    """A report's times are in its network's zone, which its title may name."""
+    text = " ".join(titles)[:10_000].lower() if layout.totals else ""
+    zones = (parse_zone(word) for word in re.findall(r"[a-z]+(?:/[a-z_-]+)+", text))
+    return [
+        f"A report's title names the time zone {zone.name}, and its times were taken as "
+        f"{options.timezone}; give --timezone {zone.name}"
+        for zone in zones
+        if zone and zone.name and zone.name != options.timezone
+    ]

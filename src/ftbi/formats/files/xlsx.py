@@ -16,7 +16,7 @@ from ..options import ReadOptions
 from ..python_records import rows_to_block
 from .archives import is_zip
 from .format import Format, LogFile
-from .headers import ABOVE_HEADER, MAX_TITLE_ROWS, find_header, looks_like_data
+from .headers import ABOVE_HEADER, MAX_TITLE_ROWS, find_header, looks_like_data, title_warnings
 
 _MAX_EXPANDED_BYTES = 2 << 30
 _MAX_CELLS = 100_000_000
@@ -61,16 +61,17 @@ def _read_sheet(rows: list[tuple[int, list]], source: str, options: ReadOptions)
         for number, row in rows[: max(at, 0)]
         if looks_like_data(row, layout)
     ]
-    yield Block(source, rejected=above)
-    body = []
+    titles = (" ".join(_names(row)) for _, row in rows[: max(at, 0)])
+    yield Block(source, rejected=above, warnings=title_warnings(titles, layout, options))
+    body, repeated_at = [], list[int]()
     for number, row in rows[at + 1 :]:
         if layout.columns[-1] in row and count_roles(_names(row), options) >= 3:
-            yield rows_to_block(source, layout, body)
-            names, body = _names(row), []
+            yield rows_to_block(source, layout, body)._replace(repeated_headers=repeated_at)
+            names, body, repeated_at = _names(row), [], [*repeated_at, number]
             layout = find_layout(tuple(names), options)
         else:
             body.append((number, dict(zip(names, row, strict=True)), row))
-    yield rows_to_block(source, layout, body)
+    yield rows_to_block(source, layout, body)._replace(repeated_headers=repeated_at)
 
 
 def _read(file: LogFile) -> Iterator[Block]:

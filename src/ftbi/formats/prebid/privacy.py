@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 
 from ...schemas.records import Rejection
 from ..block import Block
-from ..layout import MissingColumns, as_reason
+from ..candidates import MissingColumns
+from ..layout import as_reason
 from ..options import ReadOptions
 from .lines import has_prebid_keys
 

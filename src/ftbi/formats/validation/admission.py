@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...schemas.chunks import ESTIMATE, SHARE, Columns
+from ...schemas.chunks import ESTIMATE, REVENUE, SHARE, Columns
 from ...schemas.names import normalize_name
 from ...schemas.records import MILLION, SHARE_SCALE, WRONG_CLOCK, Rejection
 from ..block import BrowserClocks
@@ -60,6 +60,8 @@ def _keep_to(publishers: PublisherList, checked: CheckedBlock) -> None:
 def _amounts(checked: CheckedBlock, auctions: Columns, rows: np.ndarray) -> np.ndarray:
     """As they were logged. A split's values hold revenue ÷ share."""
     values = auctions.values[rows]
+    if checked.block.layout and checked.block.layout.totals:
+        return values[:, [REVENUE]].astype(float)
     if not _is_split(checked):
         return values.astype(float)
     return np.rint(values[:, [ESTIMATE]] * (values[:, [SHARE]] / SHARE_SCALE))

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from ...schemas.records import MILLION
 from ..layout import BIDS, SPLIT, Amount
+from ..totals.values import totals_values
 from ..values import bids, money
 from ..values.arrays import is_text
 from ..values.nulls import is_empty_amount
@@ -21,6 +22,19 @@ _EMPTY_REVENUE = (
 )
 
 
+def _unless_idle(
+    context: ValidationContext, empty: np.ndarray, parsed: money.Amounts
+) -> np.ndarray:
+    """A row of totals that has no requests need have no revenue."""
+    if not (requests := context.layout.totals and context.layout.totals.requests):
+        return empty
+    column = context.typed_column(requests, "a number")
+    counts, problems, *_ = money.parse_amounts(column, 1)
+    idle = empty & (is_empty_amount(column) | ((counts == 0) & (problems == money.OK)))
+    parsed.values[idle], parsed.problems[idle] = 0, money.OK
+    return empty & ~idle
+
+
 def _parse_amount(
     context: ValidationContext, amount: Amount, column: pa.Array, mark: str, role: str
 ) -> np.ndarray:
@@ -31,9 +45,9 @@ def _parse_amount(
         if role == "bid" or context.options.empty_is_zero:
             parsed.values[empty] = _NO_BID if role == "bid" else 0
             parsed.problems[empty] = money.OK
-        elif empty.any():
+        elif (empty := _unless_idle(context, empty, parsed)).any():
             context.stats.warnings[_EMPTY_REVENUE] = 1
-            if context.layout.kind == SPLIT:
+            if context.layout.is_split:
                 context.violations.append((empty, f"{name} is missing; see --empty-revenue zero"))
     context.add_problems(name, parsed.problems, money.PROBLEMS)
     context.stats.rounding[name], context.stats.sizes[name] = parsed.rounding, parsed.size  # type: ignore
@@ -45,10 +59,8 @@ def _parse_amount(
     return parsed.values
 
 
-def compute_values(
-    context: ValidationContext, locale: LocaleDetector, publishers: list[str], groups: np.ndarray
-) -> np.ndarray:
-    layout = context.layout
+def compute_values(context: ValidationContext, locale: LocaleDetector) -> np.ndarray:
+    layout, (publishers, groups, _) = context.layout, context.keys
     columns = {name: context.typed_column(name, "a number") for name in layout.numbers}
     mark = locale.decimal_mark([*filter(is_text, columns.values())], context.block.semicolons)
     roles = chain(["bid"] * 2, repeat("reserve")) if layout.kind == BIDS else repeat("revenue")
@@ -59,8 +71,10 @@ def compute_values(
         context.warn(f"only some amounts are named as {max(units)}, and none was converted")
     for name, certain in layout.currencies:
         context.add_currencies(context.columns[name], certain)
+    if layout.totals:
+        return totals_values(context, layout.totals, amounts[0], columns, mark)
     if layout.kind == SPLIT:
-        return split_values(context, groups, amounts[0], columns.get(layout.share or ""), mark)
+        return split_values(context, amounts[0], columns, mark)
     if layout.kind != BIDS:
         return _fill_absent(context, amounts)
     if warning := bids.find_unit_mismatch(publishers, groups, layout.numbers, amounts):

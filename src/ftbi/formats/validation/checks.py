@@ -15,13 +15,15 @@ from ..block import Block
 from ..layout import Layout
 from ..options import ReadOptions
 from ..read_stats import UNKNOWN_COLUMN, ReadStats
+from ..totals.periods import time_of_day
+from ..totals.report_rows import rows_of_test
 from ..values import timestamps
 from ..values.arrays import is_text, to_numpy
 from ..values.ids import PackedStrings, normalize_ids
 from ..values.names import MAX_NAME_BYTES, as_text, distinct_names
 from ..values.repeated_ids import find_repeats
 from .amounts import compute_values
-from .context import ValidationContext
+from .context import Keys, ValidationContext
 from .locale_detector import LocaleDetector
 from .split_units import drop_unit_column, redact_units
 
@@ -124,7 +126,9 @@ def _strings(context: ValidationContext, name: str) -> PackedStrings:
 def _parse_ids(context: ValidationContext) -> PackedStrings:
     name, ad_unit = context.layout.auction_id, context.layout.ad_unit
     if name is None:
-        context.stats.rows_without_ids += len(context.block.positions)
+        context.stats.rows_without_ids += (
+            0 if context.layout.totals else len(context.block.positions)
+        )
         return PackedStrings(np.zeros(len(context.block.positions) + 1, np.int64), b"")
     ids, column = _strings(context, name), context.columns[name]
     if b"+" in ids.data and re.search(rb"\d[.,]\d{1,20}[Ee]\+\d\d", ids.data):
@@ -137,10 +141,14 @@ def _parse_ids(context: ValidationContext) -> PackedStrings:
 def _parse_timestamps(context: ValidationContext, locale: LocaleDetector) -> np.ndarray:
     name = context.layout.timestamp
     column = context.typed_column(name, "a time", unless=r"^[ -~]*\d[-/:]\d")
+    hours, violations, options = None, [], context.options
+    if totals := context.layout.totals:
+        hours, violations = time_of_day(context.columns, totals, options.period)
     micros, problems, context.stats.times = timestamps.parse_times(
-        column, context.options.time_unit, context.options.timezone, locale.date_order
+        column, options.time_unit, options.timezone, locale.date_order, hours
     )
     context.add_problems(name, problems, timestamps.PROBLEMS)
+    context.violations += violations
     return micros
 
 
@@ -156,7 +164,13 @@ def _record_layout_stats(layout: Layout, rows: int, stats: ReadStats) -> None:
 
 
 def check_block(block: Block, options: ReadOptions, locale: LocaleDetector) -> CheckedBlock:
-    stats = ReadStats(len(block.positions) + len(block.rejected))
+    stats = ReadStats()
+    if block.layout and block.layout.totals and len(block.positions):
+        block, left_out, errors = rows_of_test(block, block.layout, block.layout.totals, options)
+        stats.not_auctions.update(left_out)
+        stats.missing_columns.update(errors)
+    stats.rows_read = len(block.positions) + len(block.rejected)
+    stats.prebid_rows = len(block.positions) * (block.not_auctions is not None)
     stats.not_auctions.update(block.not_auctions)
     for texts, counts in (
         (block.warnings, stats.warnings),
@@ -173,14 +187,16 @@ def check_block(block: Block, options: ReadOptions, locale: LocaleDetector) -> C
     _record_layout_stats(block.layout, len(block.positions), stats)
     context = ValidationContext(block, block.layout, options, stats)
     publishers, groups = _parse_publishers(context)
+    ids = _parse_ids(context)
+    context.keys = Keys(publishers, groups, _parse_timestamps(context, locale))
     auctions = Columns(
         block.source,
         publishers,
         groups,
-        *_parse_ids(context),
-        _parse_timestamps(context, locale),
+        *ids,
+        context.keys.timestamps,
         np.array(block.positions, np.int64),
-        compute_values(context, locale, publishers, groups),
+        compute_values(context, locale),
         block.layout.absent,
         headers=context.headers,
     )

@@ -1,6 +1,7 @@
 """The state that is collected while one block is validated."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,21 +12,39 @@ from ..block import Block
 from ..layout import Layout
 from ..options import ReadOptions
 from ..read_stats import ReadStats
+from ..totals.columns import NETWORK, NO_SITE
 from ..values.arrays import is_text, normalize_array, pc, to_numpy, undecoded_type
 from ..values.currencies import parse_currencies
 
 
+class Keys(NamedTuple):
+    publishers: list[str]
+    groups: np.ndarray
+    """Each row's index into `publishers`."""
+    timestamps: np.ndarray
+
+
 class ValidationContext:
+    keys: Keys
+    """They are parsed before the amounts."""
+
     def __init__(
         self, block: Block, layout: Layout, options: ReadOptions, stats: ReadStats
     ) -> None:
         self.block, self.layout, self.options, self.stats = block, layout, options, stats
         self.columns = dict(block.columns)
-        for name, value in (*layout.from_folders, *dict.fromkeys(layout.omitted).items()):
+        constants = dict(layout.from_folders) | dict.fromkeys(layout.omitted)
+        constants |= {NO_SITE: NETWORK} if layout.publisher == NO_SITE else {}
+        for name, value in constants.items():
             self.columns[name] = pa.repeat(pa.scalar(value, pa.string()), len(block.positions))
         self.violations: list[tuple[np.ndarray, str]] = []
         self.currencies: dict[str, np.ndarray] = {}
         self.headers = Headers()
+
+    @property
+    def is_valid(self) -> np.ndarray:
+        """By row, so far."""
+        return ~np.any([where for where, _ in self.violations], axis=0)
 
     def add_problems(self, column: str, problems: np.ndarray, messages: Sequence[str]) -> None:
         if problems.any():

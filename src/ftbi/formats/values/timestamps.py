@@ -192,10 +192,19 @@ def _to_utc(times: Times, timezone: str) -> Counter[str]:
 
 
 def parse_times(
-    column: pa.Array, unit: str | None, timezone: str, date_order: Callable[[], str | None]
+    column: pa.Array,
+    unit: str | None,
+    timezone: str,
+    date_order: Callable[[], str | None],
+    time_of_day: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, Counter[str]]:
-    """Returns the timestamps, an error code for each, and counts of how their zones were set."""
+    """Returns the timestamps, an error code for each, and counts of how their zones were set.
+
+    `time_of_day` is added to the values that are dates alone.
+    """
     times = micros, problems, *_ = _parse_column(column, unit, date_order)
+    if time_of_day is not None:
+        micros += np.where(micros % DAY == 0, time_of_day, 0)
     problems[((micros < _EARLIEST) | (micros >= _LATEST)) & (problems == OK)] = OUT_OF_RANGE
     if column.null_count:
         problems[nulls(column)] = MISSING

@@ -60,6 +60,14 @@ PRIOR_BANK[VARIANCES] = _PRIORS
 
 
 @kernel(_nrt=False)
+def mean_waves(minute: Long, period: Long, out: np.ndarray) -> None:
+    """Write the means of WAVES over the period around that minute. A whole day has no pattern."""
+    for i in range(TERMS):
+        angle = math.pi * period / DAY * (1 + (i - PATTERN) // 2)
+        out[i] = WAVES[minute, i] * (math.sin(angle) / angle if i >= PATTERN else 1)
+
+
+@kernel(_nrt=False)
 def clear(bank: np.ndarray) -> None:
     for row in range(ROWS):
         put(bank, row, get(PRIOR_BANK, row))
@@ -67,10 +75,10 @@ def clear(bank: np.ndarray) -> None:
 
 @kernel(_nrt=False)
 def observe(
-    bank: np.ndarray, gains: np.ndarray, elapsed: Long, minute: Long, lead: float, noise: float
+    bank: np.ndarray, gains: np.ndarray, elapsed: Long, waves: np.ndarray, lead: float, noise: float
 ) -> None:
     """Predict, then update with a lead measured with variance `noise`. `gains` is scratch."""
-    waves, fade, decay = WAVES[minute], math.exp(-elapsed / FADE), exp(get(_RATES, 0) * elapsed)
+    fade, decay = math.exp(-elapsed / FADE), exp(get(_RATES, 0) * elapsed)
     at, predicted = _COVARIANCE, broadcast(0.0)
     for i in range(TERMS):
         discount = decay if i == DRIFT else broadcast(fade)
@@ -107,9 +115,9 @@ def observe(
 
 
 @kernel(_nrt=False)
-def predict(bank: np.ndarray, ahead: Long, minute: Long, out: np.ndarray) -> None:
+def predict(bank: np.ndarray, ahead: Long, waves: np.ndarray, out: np.ndarray) -> None:
     """Write the lead's three components, from DRIFT to PATTERN, and then its variance."""
-    waves, fade, decay = WAVES[minute], math.exp(-ahead / FADE), exp(get(_RATES, 0) * ahead)
+    fade, decay = math.exp(-ahead / FADE), exp(get(_RATES, 0) * ahead)
     at, pattern = _COVARIANCE + 1, broadcast(0.0)
     persistent = crossed = prior = broadcast(0.0)
     for i in range(LEVEL, TERMS):

@@ -1,7 +1,7 @@
 """The `forecast` policy's kernel: learn across days, and choose for the time of serving.
 
-Auctions are summed over short steps, each step updates a bank of filters for each lead, and the
-choice is the algorithm with the highest forecast. See docs/forecast.md.
+Auctions are summed over short steps, or come as totals. Each step updates a bank of filters for
+each lead, and the choice is the algorithm with the highest forecast. See docs/forecast.md.
 """
 
 import math
@@ -17,9 +17,10 @@ from ...schemas.records import MILLION, SHARE_SCALE
 from ...schemas.times import MINUTE
 from ..interface import BEGAN, NOT_BEGUN, RULE, START, WEIGHT, State
 from ..local_time import minute_of_day
-from ..policy import BANDIT_FEEDBACK, Auctions, Choices, each_day
+from ..policy import BANDIT_FEEDBACK, FULL_FEEDBACK, PERIOD_FEEDBACK, Auctions, Choices, each_day
 from ..wording import describe_memory
-from .filters import PRIOR_BANK, ROWS, TERMS, clear, observe, predict
+from .filters import PRIOR_BANK, ROWS, TERMS, WAVES, clear, mean_waves, observe, predict
+from .periods import PERIOD_MARKET, measure_period
 from .rules import MEMORIES, PAST_PICKS, PICKS, SCORES, leading_rule, play_rules
 from .steps import (
     ARM,
@@ -85,11 +86,11 @@ def start(algorithms: int) -> State:
 
 @kernel(_nrt=False)
 def _predict_leads(
-    clock: Records, arms: Records, learned: ForecastState, offsets: np.ndarray, moment: Long
+    clock: Records, arms: Records, learned: ForecastState, waves: np.ndarray, moment: Long
 ) -> None:
-    ahead, minute = max(moment - clock.filtered, 0), minute_of_day(offsets, moment)
+    ahead = max(moment - clock.filtered, 0)
     for bank, k in enumerate(range(first_with_a_lead(arms), len(arms))):
-        predict(learned.banks[bank * ROWS :], ahead, minute, learned.arms[k, FORECAST_AT:])
+        predict(learned.banks[bank * ROWS :], ahead, waves, learned.arms[k, FORECAST_AT:])
         arms[k].lead = arms[k].drift + arms[k].level + arms[k].pattern
 
 
@@ -103,9 +104,9 @@ def close_step(
     scratch: np.ndarray,
 ) -> None:
     moment = (clock.step_start + clock.latest) // 2
-    elapsed, minute = moment - clock.filtered, minute_of_day(offsets, moment)
+    elapsed, waves = moment - clock.filtered, WAVES[minute_of_day(offsets, moment)]
     if bandit and len(arms) > 2:
-        _predict_leads(clock, arms, learned, offsets, moment)
+        _predict_leads(clock, arms, learned, waves, moment)
     for bank, k in enumerate(range(first_with_a_lead(arms), len(arms))):
         arm = arms[k]
         lead, noise = (
@@ -115,7 +116,7 @@ def close_step(
         )
         if noise_was_underestimated(arms, k, bandit):
             clear(learned.banks[bank * ROWS :])
-        observe(learned.banks[bank * ROWS :], scratch, elapsed, minute, lead, noise)
+        observe(learned.banks[bank * ROWS :], scratch, elapsed, waves, lead, noise)
         arm.score = arm.drawn_weight = arm.undrawn_weight = 0
     clock.filtered, clock.step_auctions = moment, 0
 
@@ -153,7 +154,7 @@ def choose_at(
 ) -> None:
     # This choice is served to the auctions that come a delay after the gap that has just ended.
     served = max(now, (clock.latest + now) // 2 + delay)
-    _predict_leads(clock, arms, learned, offsets, served)
+    _predict_leads(clock, arms, learned, WAVES[minute_of_day(offsets, served)], served)
     _choose(clock, arms)
 
 
@@ -180,6 +181,13 @@ def _open_step(
         learned.rules[PICKS, 0] = clock.choice
 
 
+@kernel(inline="always")
+def _write_choice(clock: Records, mean_size: float, out: Choices, i: int) -> None:
+    out.choices[i], out.reasons[i, RULE] = clock.choice, clock.component
+    out.reasons[i, START], out.reasons[i, BEGAN] = -1 - clock.probability, clock.lead
+    out.reasons[i, WEIGHT] = min(clock.lead * (mean_size / MILLION), 2.0**61)
+
+
 @kernel(_nrt=False)
 def _rounds(
     clock: Records,
@@ -204,9 +212,7 @@ def _rounds(
             )
             reasons[i, BEGAN] = NOT_BEGUN
         else:
-            choices[i], reasons[i, RULE] = clock.choice, clock.component
-            reasons[i, START], reasons[i, BEGAN] = -1 - clock.probability, clock.lead
-            reasons[i, WEIGHT] = min(clock.lead * (market.size / MILLION), 2.0**61)
+            _write_choice(clock, market.size, out, i)
         if i == len(times):
             break
         clock.auctions += 1
@@ -227,6 +233,42 @@ def _rounds(
 
 
 @kernel()
+def _periods(
+    clock: Records, arms: Records, learned: ForecastState, periods: Auctions, out: Choices
+) -> None:
+    """Each period of totals is one step. Its lead is the mean over the period."""
+    times, period, market = (
+        periods.timestamps,
+        periods.period,
+        learned.market.view(PERIOD_MARKET)[0],
+    )
+    waves, scratch, measured = np.empty(TERMS), np.empty((TERMS, WIDTH)), np.empty((len(arms), 2))
+    if not clock.auctions:
+        clock.latest = clock.filtered = times[0] - period
+    for i in range(len(times) + 1):
+        gap = times[i] - clock.latest if i < len(times) else 0
+        served = clock.latest + max(gap // period, -(-periods.delay // period), 1) * period
+        mean_waves(minute_of_day(periods.offsets, served + period // 2), period, waves)
+        _predict_leads(clock, arms, learned, waves, served + period // 2)
+        _choose(clock, arms)
+        _write_choice(clock, market.size, out, i)
+        if i == len(times):
+            break
+        middle = times[i] + period // 2
+        mean_waves(minute_of_day(periods.offsets, middle), period, waves)
+        _predict_leads(clock, arms, learned, waves, middle)
+        measure_period(market, arms, periods.revenue[i], periods.requests[i], measured)
+        for bank, k in enumerate(range(first_with_a_lead(arms), len(arms))):
+            lead, noise = measured[k, 0], measured[k, 1]
+            observe(
+                learned.banks[bank * ROWS :], scratch, middle - clock.filtered, waves, lead, noise
+            )
+        clock.auctions += 1
+        # The open step is empty, and centred where the filters are.
+        clock.latest, clock.filtered, clock.step_start = times[i], middle, times[i] + period
+
+
+@kernel()
 def record_views(learned: ForecastState) -> tuple[Records, Records, Records]:
     arms = learned.arms.reshape(learned.arms.size)
     return learned.clock.view(CLOCK), learned.market.view(MARKET), arms.view(ARM)
@@ -236,14 +278,17 @@ def record_views(learned: ForecastState) -> tuple[Records, Records, Records]:
 def _day(state: State, auctions: Auctions, out: Choices) -> State:
     rules, past_picks, units = state[4:]
     algorithms, bandit = len(state[2]), auctions.feedback == BANDIT_FEEDBACK
-    if not bandit and not len(rules):
+    if auctions.feedback == FULL_FEEDBACK and not len(rules):
         rules = np.zeros((SCORES + algorithms, WIDTH))
         past_picks = np.zeros((PAST_PICKS * (auctions.delay > 0), WIDTH))
     if bandit and not len(units) and auctions.units.max() >= 0:
         units = np.zeros((algorithms, UNIT_BUCKETS))
     learned = ForecastState(state[0], state[1], state[2], state[3], rules, past_picks, units)
     clock, market, arms = record_views(learned)
-    _rounds(clock[0], market[0], arms, learned, auctions, out, np.empty((TERMS, WIDTH)))
+    if auctions.feedback == PERIOD_FEEDBACK:
+        _periods(clock[0], arms, learned, auctions, out)
+    else:
+        _rounds(clock[0], market[0], arms, learned, auctions, out, np.empty((TERMS, WIDTH)))
     return learned[:]
 
 

@@ -10,12 +10,26 @@ from ...schemas.records import Decision, Json, Selection
 from ...schemas.settings import Settings
 from ...schemas.times import DAY, HOUR, MINUTE, to_datetime, to_micros
 from ..local_time import minutes_of_day, offsets_of
-from ..policy import BANDIT_FEEDBACK, NextDay, Policy, SwitchText, epsilon_greedy
-from ..wording import format_amount, format_auctions, format_time
+from ..policy import BANDIT_FEEDBACK, PERIOD_FEEDBACK, NextDay, Policy, SwitchText, epsilon_greedy
+from ..wording import format_amount, format_rounds, format_time
 from .changes import remap, widen
 from .learner import COMPONENTS, RULES, play, start
-from .record import choice_ends, outlook, record_of
+from .record import Outlook, choice_ends, outlook, record_of
 from .shares import probabilities_of_best, round_shares
+
+
+def _outlook(selection: Selection, settings: Settings, starts: np.ndarray, length: int) -> Outlook:
+    """Totals compare algorithms fairly only if the shares are constant within a period.
+
+    So theirs is for the whole period that holds each start, however long the shares will be used.
+    """
+    if period := settings.period_micros:
+        starts, length = starts - (starts - to_micros(selection["timestamp"])) % period, period
+    return outlook(selection["forecast"] or {}, offsets_of(settings.timezone), starts, length)
+
+
+def _each(settings: Settings) -> str:
+    return "a request" if settings.period else "an auction"
 
 
 class ForecastPolicy(Policy):
@@ -26,6 +40,8 @@ class ForecastPolicy(Policy):
         return record | {"absent": absent}
 
     def choice_ends(self, state: bytes, latest: int, settings: Settings, feedback: int) -> int:
+        if feedback == PERIOD_FEEDBACK:  # The choice is for the next period.
+            return latest + 2 * settings.period_micros
         offsets, bandit = offsets_of(settings.timezone), feedback == BANDIT_FEEDBACK
         return choice_ends(state, offsets, bandit, settings.delay_micros)
 
@@ -39,10 +55,10 @@ class ForecastPolicy(Policy):
         until: int,
         explore: float | None,
     ) -> list[float]:
-        if not (record := selection["forecast"]):
+        if not selection["forecast"]:
             return super().shares(selection, running, settings, feedback, at, until, explore)
         starts = np.array([at])
-        predicted = outlook(record, offsets_of(settings.timezone), starts, until - at)
+        predicted = _outlook(selection, settings, starts, until - at)
         (probabilities,) = probabilities_of_best(
             selection, running, settings, feedback, starts, predicted
         )
@@ -51,12 +67,12 @@ class ForecastPolicy(Policy):
         return epsilon_greedy(int(probabilities.argmax()), len(running), explore)
 
     def next_day(self, selection: Selection, settings: Settings, feedback: int) -> NextDay | None:
-        if not (record := selection["forecast"]):
+        if not selection["forecast"]:
             return None
         latest, offsets = to_micros(selection["timestamp"]), offsets_of(settings.timezone)
         first = latest - latest % MINUTE - minutes_of_day(offsets, np.array(latest)) % 60 * MINUTE
         starts = first + HOUR * np.arange(24)
-        leads, variances = predicted = outlook(record, offsets, starts, HOUR)
+        leads, variances = predicted = _outlook(selection, settings, starts, HOUR)
         margins = np.sqrt(variances + variances[:, :1]) * (np.arange(leads.shape[1]) > 0)
         running = selection["algorithms"]
         probabilities = probabilities_of_best(
@@ -81,17 +97,17 @@ class ForecastPolicy(Policy):
         size = f"{lead:.1%}" if lead >= 0.001 else f"{lead:.3%}"
         return (
             f"{name} was forecast to earn {size} more than {other}, about "
-            f"{format_amount(decision['weight_micros'])} an auction, and the forecast was "
+            f"{format_amount(decision['weight_micros'])} {_each(settings)}, and the forecast was "
             f"{confidence} sure that it was the better. That came mostly from {rule}. It had "
-            f"learned from {format_auctions(decision['evidence'])}."
+            f"learned from {format_rounds(decision['evidence'], settings)}."
         )
 
     def explain_future(
         self, selection: Selection, settings: Settings, at: int, shares: list[float]
     ) -> str | None:
-        if not (record := selection["forecast"]):
+        if not selection["forecast"]:
             return None
-        (leads,), (variances,) = outlook(record, offsets_of(settings.timezone), np.array([at]), 0)
+        (leads,), (variances,) = _outlook(selection, settings, np.array([at]), 0)
         second, best = leads.argsort(kind="stable")[-2:]
         lead, margin = leads[best] - leads[second], math.sqrt(variances[best] + variances[second])
         names = [*map(printable, selection["algorithms"])]
@@ -107,7 +123,7 @@ class ForecastPolicy(Policy):
         if rule not in COMPONENTS:
             return super().switch_text(rule, settings)
         return SwitchText(
-            "{name} was forecast to earn {weight} more an auction, "
+            f"{{name}} was forecast to earn {{weight}} more {_each(settings)}, "
             f"mostly from {self.rules[rule]}.",
             "{name} was still tied with the next best.",
         )

@@ -14,6 +14,7 @@ from ..intervals import (
     SAME,
     WORSE,
     Evidence,
+    anytime_width,
     boundary,
     ratio,
 )
@@ -28,6 +29,7 @@ NEGLIGIBLE = 0.005
 MAX_WAIT_DAYS, LONGEST_WAIT = 365, "wait over a year"
 _DAILY_CYCLE = 20 * HOUR  # The winner may change with the hour, so none is declared sooner.
 _MIN_AUCTIONS_FOR_RATE = 100
+_WIDEST = 10.0
 _PRIOR_LEAD, _PRIOR_SWITCHING = 0.1, 0.05
 
 
@@ -92,7 +94,7 @@ def _growth(evidence: Evidence, target: np.ndarray, gated: bool = True) -> np.nd
     """The factor by which the data must grow to bring the anytime margin within `target`."""
     noise, growth = np.minimum(ratio(evidence.error, target, np.inf), 1e9), np.ones(len(target))
     for _ in range(6):
-        width = boundary(evidence.effective * growth, evidence.rho)
+        width = np.minimum(anytime_width(evidence, growth), _WIDEST)
         growth = np.sqrt(growth) * np.maximum(width * noise, 1e-3)
     if not gated:
         return growth

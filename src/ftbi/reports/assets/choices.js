@@ -22,7 +22,7 @@ function whySwitched(names, { switches, last }) {
     name,
     weight: withCurrency(money(last.weight)),
     difference: `${withCurrency(money(Math.abs(last.weight)))} ${last.weight < 0 ? "less" : "more"}`,
-    auctions: counted(last.evidence, "auction"),
+    auctions: counted(last.evidence, data.round),
     began: moment(last.began),
   };
   const why = ((!last.weight && ifTied) || text).replace(/\{(\w+)\}/g, (whole, key) => values[key] ?? whole);
@@ -46,7 +46,7 @@ const leadAt = (bin, k) => bin.leads[k - 1].at(-1)[1];
 
 function describeBin(names, bin, drawn) {
   const leads = drawn.slice(1).map((k) => `${names[k]} − ${names[0]} so far: ${withCurrency(change(leadAt(bin, k)))}`);
-  const chosen = `Chosen in ${counted(sum(bin.served), "auction")}: ${sharesLine(names, bin.served)}`;
+  const chosen = `Chosen in ${counted(sum(bin.served), data.round)}: ${sharesLine(names, bin.served)}`;
   return tip(`${moment(bin.start).slice(11)} to ${moment(bin.end).slice(11)}`, ...leads, chosen);
 }
 
@@ -56,7 +56,7 @@ function binColumns(names) {
     { title: "From", value: (bin) => moment(bin.start) },
     { title: "To", value: (bin) => moment(bin.end) },
     ...challengers.map((k) => ({ title: inCurrency(`Lead of ${names[k]} over ${names[0]}`), value: (bin) => leadAt(bin, k) })),
-    ...names.map((name, k) => ({ title: `Auctions with ${name} chosen`, value: (bin) => bin.served[k] })),
+    ...names.map((name, k) => ({ title: `${capitalize(data.round)}s with ${name} chosen`, value: (bin) => bin.served[k] })),
     { title: "Switches", value: (bin) => bin.switches },
   ];
 }

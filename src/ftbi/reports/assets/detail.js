@@ -17,9 +17,9 @@ function summaryOf(publisher) {
   ];
   const rivals = isWithheld(ftl, publisher) ? [] : [` Its ${data.earned ? "estimated " : ""}lift is `, liftOf(ftl, publisher), " over FTL and ", liftOf(anh, publisher), " over ANH."];
   return [
-    `${revenueName()}: ${withCurrency(money(revenue[publisher]))} in ${counted(auctions[publisher], "auction")}. Against always serving ${algorithmsOf(publisher)[0]}: `,
+    `${revenueName()}: ${withCurrency(money(revenue[publisher]))} in ${counted(auctions[publisher], data.noun)}. Against always serving ${algorithmsOf(publisher)[0]}: `,
     ...[...lift, verdictOf(primary, publisher), ".", ...pooled],
-    ` After the latest auction, ${data.policy} selected ${data.choices[selected[publisher]]}.`,
+    ` After the latest ${data.round}, ${data.policy} selected ${data.choices[selected[publisher]]}.`,
     ...rivals,
   ];
 }
@@ -77,7 +77,7 @@ function showChoices(publisher, days) {
     `How much more ${who} ${data.labels.hadEarned} than ${names[0]} on ${dayName(row)} (${zoneName()}): where a line rises, it is ` +
       `winning. Shading and the lanes show the choices of ${data.policy}, paler where they were mixed. It would have switched ` +
       `${counted(switches, "time")} that day. ${data.labels.choicesNote}`,
-    sum(bins.flatMap((bin) => bin.served)) < data.days.auctions[row] ? " The day had several phases, and this is its longest." : "",
+    data.round === data.noun && sum(bins.flatMap((bin) => bin.served)) < data.days.auctions[row] ? " The day had several phases, and this is its longest." : "",
     element("span", { className: "hint" }, switches ? " Point at a ◇ for the reason." : ""),
   );
 }

@@ -17,14 +17,14 @@ function formatAge(milliseconds) {
 
 function showFreshness() {
   const age = Date.now() - data.newest;
-  const newest = data.names.length ? `The newest auction was at ${moment(data.newest)}${isLive() ? `, ${formatAge(age)} ago` : ""}.` : "";
+  const newest = data.names.length ? `The newest ${data.round} was at ${moment(data.newest)}${isLive() ? `, ${formatAge(age)} ago` : ""}.` : "";
   setText("live", isLive() ? `${newest} This page refreshes itself.` : data.run.status === "stream" ? `Results so far. ${newest}` : "");
   // A stream that is catching up on a backlog has old auctions too, but its results move.
   const moving = Date.now() - live.movedAt < CATCHING_UP_MILLISECONDS + 2 * live.fetchMilliseconds;
   const stopped = isLive() && data.names.length && age > (data.operator.staleAfter ?? Infinity) && !moving;
   const warning = live.error
     ? `Warning: this page has stopped refreshing, so its figures may be out of date. ${live.error}`
-    : stopped ? `Warning: the results have stopped. They have no auction since ${moment(data.newest)}.` : "";
+    : stopped ? `Warning: the results have stopped. They have no ${data.round} since ${moment(data.newest)}.` : "";
   if (byId("stale").textContent !== warning) setText("stale", warning);
 }
 

@@ -67,7 +67,7 @@ function showPolicy() {
   const counts = selected.slice(0, 3).map(([name, publishers]) => `${name} for ${count(publishers)}`);
   setText("selected", selected.length === 1 ? selected[0][0] : counts.join(", ") + (selected.length > 3 ? ", and others" : ""));
   const doubt = isWithheld(data.overall.ftl, 0) ? " It rests on estimates that this log cannot support." : "";
-  setText("selected-note", `${policy}'s choice after ${data.names.length > 1 ? "each publisher's" : "the"} latest auction.${doubt}`);
+  setText("selected-note", `${policy}'s choice after ${data.names.length > 1 ? "each publisher's" : "the"} latest ${data.round}.${doubt}`);
   for (const [name, rival] of Object.entries(RIVALS)) {
     const lift = data.overall[name];
     const verdict = [verdictWord(lift, 0), intervalOf(lift, 0)].filter(Boolean).join(", ");

@@ -66,7 +66,7 @@ function mainColumns(results, against = incumbent) {
 function moreColumns(results) {
   const subject = data.earned ? `${capitalize(data.policy)}, estimated,` : "Lift";
   return [
-    numberColumn("Auctions", results.auctions, count, { id: "auctions" }),
+    numberColumn(`${capitalize(data.noun)}s`, results.auctions, count, { id: "auctions" }),
     textColumn("Selected", (row) => data.choices[results.selected[row]], { id: "selected", key: (row) => results.selected[row] }),
     ...(data.earned ? [{ ...liftColumn("Lift vs even split", results.earnedEven), id: "earned-even" }] : []),
     ...Object.entries(baselines())
@@ -109,10 +109,10 @@ function comparisonColumns(table, against) {
     {
       title: data.labels.traffic,
       value: (row) => table.traffic[row] / all(row),
-      parts: [numberColumn("Auctions", table.traffic)],
-      render: (row) => [formatShare(table.traffic[row] / all(row)), element("small", {}, all(row) ? counted(table.traffic[row], "auction") : "")],
+      parts: [numberColumn(`${capitalize(data.noun)}s`, table.traffic)],
+      render: (row) => [formatShare(table.traffic[row] / all(row)), element("small", {}, all(row) ? counted(Math.round(table.traffic[row]), data.noun) : "")],
     },
-    numberColumn(inCurrency("Revenue per 1,000 auctions"), table.perThousand, money),
+    numberColumn(inCurrency(`Revenue per 1,000 ${data.round === "period" ? "request" : "auction"}s`), table.perThousand, money),
     numberColumn("Fill rate", table.filled, formatShare, { value: (row) => liftValue(table.filled[row]) }),
     ofChallengers(liftColumn(`Lift vs ${against}`, table.lift)),
     { ...ofChallengers(verdictColumn(table.lift)), wide: true },

@@ -100,7 +100,7 @@ function periodColumns({ names, baseline }) {
     { title: `Lift vs ${baseline}`, value: (period) => liftValue(period.lift) },
     ...["from", "to"].map((end, i) => ({ title: `Interval ${end}`, value: (period) => liftValue(period.interval?.[i]) })),
     { title: "Verdict", value: (period) => period.verdict },
-    ...names.map((name, k) => ({ title: `Auctions with ${name}`, value: (period) => period.traffic?.[k] })),
+    ...names.map((name, k) => ({ title: `${data.noun === "period" ? "Thousandths of a period" : `${capitalize(data.noun)}s`} with ${name}`, value: (period) => period.traffic?.[k] })),
   ];
 }
 
@@ -128,10 +128,10 @@ function drawPeriods(id, subject, periods, changes) {
   for (const [i, panel] of panels.entries()) panel.series.push(...changeMarks(changes, i === 0));
   drawPanels(id, periods.map((period) => period.label), panels, (i) => {
     const { label, revenue, lift, interval, verdict, traffic } = periods[i];
-    if (!traffic) return tip(label, "No auctions");
+    if (!traffic) return tip(label, `No ${data.noun}s`);
     const range = Number.isFinite(interval?.[0]) ? ` (${interval.map(percent).join(" to ")})` : "";
     const lifted = Number.isFinite(lift) ? [`Lift ${percent(lift)}${range}${verdict ? `, ${verdict}` : ""}`] : [];
-    const shares = sum(traffic) ? [`${counted(sum(traffic), "auction")}: ${sharesLine(names, traffic)}`] : [];
+    const shares = sum(traffic) ? [`${data.noun === "period" ? "Shares" : counted(sum(traffic), data.noun)}: ${sharesLine(names, traffic)}`] : [];
     return tip(label, `${revenueName()}: ${withCurrency(money(revenue))}`, ...lifted, ...shares, ...changes[i]);
   });
 }
@@ -194,7 +194,7 @@ function drawNextDay(position) {
     return tip(moment(hour.start).slice(0, -3), ...drawn.slice(1).map(lead), `Shares: ${sharesLine(names, hour.shares)}`);
   });
   byId("forecast-caption").textContent =
-    `From ${moment(hours[0].start).slice(0, -3)} (${zoneName()}), the hour of the latest auction. ` +
+    `From ${moment(hours[0].start).slice(0, -3)} (${zoneName()}), the hour of the latest ${data.round}. ` +
     "A lead is a fraction of the publisher's mean revenue, and the line through it is the forecast's own 95% range. " +
-    "It is no verdict, and changes as auctions come.";
+    `It is no verdict, and changes as ${data.round}s come.`;
 }

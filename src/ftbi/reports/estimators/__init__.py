@@ -4,8 +4,13 @@ from ...schemas.settings import Settings
 from .base import EARNED_LIFTS, LIFTS, Estimator
 from .pairs import PairsEstimator
 from .split import SplitEstimator
+from .totals import TotalsEstimator
 
-_ESTIMATORS: dict[str, type[Estimator]] = {"pairs": PairsEstimator, "split": SplitEstimator}
+_ESTIMATORS: dict[str, type[Estimator]] = {
+    "pairs": PairsEstimator,
+    "split": SplitEstimator,
+    "totals": TotalsEstimator,
+}
 
 
 def estimator_for(settings: Settings) -> type[Estimator]:

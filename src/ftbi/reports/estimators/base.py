@@ -216,6 +216,11 @@ class Estimator(ABC):
         """Each algorithm's share of the real traffic. Unless the log says, the incumbent had it."""
         return np.eye(1, self._algorithms).repeat(len(self.sums), axis=0)
 
+    @property
+    def noun(self) -> str:
+        """What `auctions` counts."""
+        return "auction"
+
     def extra_columns(self) -> Columns:
         """For lift.csv and publishers.csv."""
         return {}
@@ -369,16 +374,23 @@ class Estimator(ABC):
         return np.where(compared, means, ratio(*self._totals(), np.nan))
 
     @cached_property
+    def revenue_per_thousand(self) -> np.ndarray:
+        return 1000 * self.revenue_per_auction
+
+    @cached_property
     def fill_rate(self) -> np.ndarray:
         return ratio(self.sums.by_algorithm("filled"), self._compared_totals()[1], np.nan)
 
     @cached_property
     def algorithms(self) -> Lift:
         """By row and algorithm, its lift over the incumbent."""
+        return estimate_lift(self._algorithms_evidence())
+
+    def _algorithms_evidence(self) -> Evidence:
         sums, auctions = self.sums, self.sums.auctions[:, None]
         error = self._lead_errors() * auctions
         squares, totals = sums.by_algorithm("lead_squares"), self.revenue_per_auction * auctions
-        evidence = Evidence(
+        return Evidence(
             totals - totals[:, :1],
             np.broadcast_to(totals[:, :1], totals.shape),
             error,
@@ -393,4 +405,3 @@ class Estimator(ABC):
             noise_in_baseline=self.noise_in_incumbent,
             bias=self._bias[:, None],
         )
-        return estimate_lift(evidence)

@@ -6,9 +6,10 @@ import numpy as np
 
 from ...engine.shares import next_day
 from ...learners.policy import policy_named, resets_daily
+from ...learners.wording import round_noun
 from ...schemas.chunks import as_array
 from ...schemas.records import HOUR_REVENUE, HOUR_START, HOUR_TRAFFIC, Json
-from ...schemas.times import MINUTE, SECOND
+from ...schemas.times import DAY, MINUTE, SECOND
 from ..advice.plan import Plan
 from ..advice.worth import NOTHING
 from ..estimators import LIFTS, Estimator
@@ -26,6 +27,8 @@ _MAX_BYTES = 2_400_000
 _DAYS_BY_HOUR = 92
 _MAX_FORECASTS, _MAX_CHANGES = 200, 200
 _MINUTES_AROUND_A_DAY = 4096
+_EXPORT_DELAY = 2 * DAY
+"""Totals may be exported once a day, and a day late."""
 _QUIET_GAPS = 20
 """A stream has stopped if it is quiet for this many times the mean gap between its auctions."""
 
@@ -80,7 +83,7 @@ def _algorithms(report: Report, estimator: Estimator) -> Json:
         "width": sums.width,
         "columns": _typed_array(np.where(sums.is_listed, sums.columns, -1), "f4"),
         "traffic": _typed_array(estimator.traffic, "f8"),
-        "perThousand": _amounts(report, 1000 * estimator.revenue_per_auction),
+        "perThousand": _amounts(report, estimator.revenue_per_thousand),
         "filled": _typed_array(estimator.fill_rate, "f4"),
         "lift": _lift(estimator.algorithms),
     }
@@ -269,6 +272,8 @@ def _stale_after(report: Report) -> float | None:
     total, lateness = report.overall.sums, report.results.lateness
     if lateness is None or report.results.until:
         return None
+    if period := report.settings.period_micros:
+        return float(period + _EXPORT_DELAY) / 1000
     gap = (total.last[0] - total.first[0]) / max(total.auctions[0], 1)
     return float(lateness * SECOND + max(2 * MINUTE, _QUIET_GAPS * gap)) / 1000
 
@@ -306,6 +311,8 @@ def page_data(report: Report, order: np.ndarray) -> Json:
         "assumptions": [*map(wording.without_options, wording.assumptions(report))],
         "operator": _operator_notes(report),
         "policy": name,
+        "noun": report.overall.noun,
+        "round": round_noun(settings),
         "earned": report.reports_earned,
         "labels": {
             key: text.format(policy=name, incumbent=incumbent) for key, text in labels.items()

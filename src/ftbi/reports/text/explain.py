@@ -8,12 +8,12 @@ from typing import NamedTuple
 from ...connectors.results.combined import CombinedRuns, Part
 from ...engine.shares import shares_of
 from ...learners.policy import policy_named, resets_daily
-from ...learners.wording import format_auctions, format_time
+from ...learners.wording import format_rounds, format_time
 from ...schemas.errors import InputError
 from ...schemas.names import printable
 from ...schemas.records import Decision
 from ...schemas.settings import MAX_ALGORITHMS, Settings
-from ...schemas.times import date_of, day_of, to_datetime
+from ...schemas.times import date_of, day_of, to_datetime, to_micros
 from ..estimators import estimator_for
 from ..lift_columns import LiftColumns
 from ..phases import Phases
@@ -67,11 +67,20 @@ def _decisions_around(
 
     Only the runs nearest to the moment are read.
     """
-    number, moment = runs.index.publishers[publisher], to_datetime(at)
+    number, moment, zone = runs.index.publishers[publisher], to_datetime(at), runs.settings.timezone
 
     @cache
     def decisions_in(part: Part) -> list[Decision]:
-        return [d for d in part.run.records("decisions") if d["publisher"] == publisher]
+        found = [d for d in part.run.records("decisions") if d["publisher"] == publisher]
+        if not runs.settings.period:
+            return found
+        # A period has one decision, which a revision replaces, in this run or a later one.
+        days = runs.keys["day"][
+            (runs.keys["publisher"] == number) & (runs.owners == runs.parts.index(part))
+        ]
+        current = {*map(date_of, days.tolist())}
+        latest = {d["timestamp"]: d for d in sorted(found, key=lambda d: d["revision"])}
+        return [d for t, d in latest.items() if day_of(to_micros(t), zone)[0] in current]
 
     own = {part: part.keys[part.keys["publisher"] == number] for part in runs.parts}
     parts = sorted((p for p in own if len(own[p])), key=lambda p: own[p]["last_timestamp"].max())
@@ -125,7 +134,7 @@ def explain(runs: CombinedRuns, publisher: str, at: int) -> str:
     if next_switch and next_switch["previous"] and next_switch["round"] > switch["round"]:
         rounds = next_switch["round"] - switch["round"]
         lines.append(
-            f"It was served for {format_auctions(rounds)} in all, until "
+            f"It was served for {format_rounds(rounds, settings)} in all, until "
             f"{printable(next_switch['algorithm'])} replaced it at "
             f"{local(next_switch['timestamp'])}."
         )

@@ -57,7 +57,9 @@ def _publishers(report: Report) -> Iterator[str]:
     largest = report.in_order()[:_PUBLISHERS_SHOWN].tolist()
     first = ("earned", "vs even") if report.reports_earned else ("vs FTL", "vs ANH")
     incumbent = f"vs {algorithms[0] if report.incumbent == report.algorithms[0] else 'incumbent'}"
-    table = [["publisher", "auctions", "selected", *first, incumbent, "verdict", "advice"]]
+    table = [
+        ["publisher", f"{report.overall.noun}s", "selected", *first, incumbent, "verdict", "advice"]
+    ]
     names = printable_apart([report.names[row] for row in largest], 44)
     for row, name in zip(largest, names, strict=True):
         selected = algorithms[report.selected[report.day_ends[row] - 1]]
@@ -90,7 +92,7 @@ def _algorithms(report: Report) -> Iterator[str]:
             [
                 names[k],
                 _format(estimator.traffic[0, k] / estimator.sums.auctions[0], ".1%"),
-                _format(1000 * estimator.revenue_per_auction[0, k] / report.money.micros, ",.2f"),
+                _format(estimator.revenue_per_thousand[0, k] / report.money.micros, ",.2f"),
                 _format(estimator.fill_rate[0, k], ".1%"),
                 *((_value(lift, (0, k)), interval, verdict) if k else ("", "", "")),
             ]

@@ -19,7 +19,12 @@ _VERDICT_CLAUSES = {
     SAME: ", in every auction",
 }
 
-
+_TOP_BID = (
+    "Revenue here is Prebid's top bid, not what the ad server paid. That tends to penalise higher "
+    "floors when other demand exists, as it often fills a slot whose bids a floor has rejected. To "
+    "score what was paid, tag each ad request with its model, and replay the ad server's totals by "
+    "model in place of this log (see docs/totals.md)."
+)
 _OPERATOR_TERM = re.compile(r"(?:^| )(?:--[a-z]|split_unit\b)")
 
 
@@ -127,6 +132,7 @@ def coverage(report: Report) -> str:
 def log_assumptions(report: Report) -> list[str]:
     """Those that no setting changes."""
     sentences = ["This data is simulated."] if report.simulated else []
+    sentences += [_TOP_BID] * report.money.top_bid
     sentences += report.overall.assumptions(bool(report.needs_fix.all()))
     return sentences + _changes(report) + [*_adjustments(report)]
 

@@ -99,7 +99,7 @@ def never_learned(results: Results, days: Sums, publishers: Sums) -> Iterator[Da
     settings = results.settings
     across_days = not resets_daily(settings)
     if reason := why_it_cannot_learn(settings):
-        yield DataWarning(reason, not across_days)
+        yield DataWarning(reason, not (across_days or settings.period))
         return
     has_more_auctions = across_days and (results.continues or results.is_ranged)
     if has_more_auctions or results.status == STREAM or not len(days):
@@ -115,7 +115,7 @@ def never_learned(results: Results, days: Sums, publishers: Sums) -> Iterator[Da
         yield DataWarning(
             f"No experiment lasted long enough to use any of its outcomes{late}, so the policy "
             f"never learned, and always served the incumbent. Use {', or '.join(remedies)}",
-            True,
+            not settings.period,  # Daily totals compare the algorithms all the same.
         )
 
 
@@ -125,7 +125,7 @@ def find_warnings(
     settings = overall.sums.settings
     yield from publishers.warnings(overall, names)
     delay = settings.delay.total_seconds()
-    if lateness is not None and delay < lateness:
+    if lateness is not None and delay < lateness and not settings.period:
         yield DataWarning(
             f"These lifts assume a delay of {delay:g} s, but the stream waits {lateness:g} s for "
             "late auctions, so no live system could have earned them. "

@@ -82,18 +82,21 @@ def dominant_auctions(
     records = np.flatnonzero(dominates)
     records = records[np.argsort(-largest[records, 0], kind="stable")]
     unit = " CPM" * results.money.cpm
+    what, remedy = "auction", "give --cap with an amount above any real one"
+    if results.settings.period:
+        what, remedy = "period", "correct its rows"
     for record in records[:_MAX_NAMED].tolist():
         _, amount, timestamp = largest[record].tolist()
         at = to_datetime(timestamp, results.settings.timezone)
         name = printable(results.lifts.publishers[owners[record]], 60)
         yield DataWarning(
-            f"One auction of {amount / MILLION:,.2f}{unit}, on {name} at {at:%Y-%m-%d %H:%M:%S}, "
+            f"One {what} of {amount / MILLION:,.2f}{unit}, on {name} at {at:%Y-%m-%d %H:%M:%S}, "
             f"dominates the result, alone or with others like it: it is over {_SUSPICIOUS} times "
-            "the mean sale. If it is junk, give --cap with an amount above any real one",
+            f"the mean sale. If it is junk, {remedy}",
             needs_fix,
         )
     if len(records) > _MAX_NAMED:
-        yield DataWarning(f"{len(records) - _MAX_NAMED:,} more auctions dominate a result too")
+        yield DataWarning(f"{len(records) - _MAX_NAMED:,} more {what}s dominate a result too")
 
 
 def _has_moved(whole: Lift, rest: Lift) -> np.ndarray:

@@ -10,8 +10,9 @@ from ...engine.rows import Rows
 from ...engine.state import EMPTY_STATE
 from ...schemas.outputs import CarriedRows, Output, Rejections
 from ...schemas.records import LATE
-from ...schemas.times import BEFORE_ALL
+from ...schemas.times import AFTER_ALL, BEFORE_ALL
 from ..learned import final_state
+from ..revisions import close_periods, revise
 
 
 class BatchRun(NamedTuple):
@@ -21,6 +22,21 @@ class BatchRun(NamedTuple):
     """For a publisher with no state: one that earlier rows would continue may have been dropped."""
 
     def learn(
+        self, engine: Engine, rows: Rows, states: PublisherStates
+    ) -> Iterator[Output | CarriedRows]:
+        """The rows must be later than those of this run's earlier calls."""
+        learn = self._learn_totals if engine.settings.period else self._learn_auctions
+        return learn(engine, rows, states)
+
+    def _learn_totals(
+        self, engine: Engine, rows: Rows, states: PublisherStates
+    ) -> Iterator[Output | CarriedRows]:
+        for name, packed in rows.packed().items():
+            if packed and name in states and not states[name].day_is_reported:
+                states[name] = close_periods(states[name], engine.settings, rows.timestamps.min())
+            yield from revise(engine, name, packed, states, self.late_before)
+
+    def _learn_auctions(
         self, engine: Engine, rows: Rows, states: PublisherStates
     ) -> Iterator[Output | CarriedRows]:
         before = [states.get(name, EMPTY_STATE) for name in rows.publishers]
@@ -43,4 +59,4 @@ class BatchRun(NamedTuple):
         yield from engine.final_records(states)
         for name, state in states.items() if self.keeps_state else ():
             if state.policies:
-                yield final_state(engine, name, state)
+                yield final_state(engine, name, close_periods(state, engine.settings, AFTER_ALL))

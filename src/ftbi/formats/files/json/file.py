@@ -10,7 +10,7 @@ import numpy as np
 
 from ....schemas.errors import InputError
 from ...block import Block
-from ...layout import MissingColumns
+from ...candidates import MissingColumns
 from ...options import ReadOptions
 from ...python_records import records_to_blocks
 from ..decoding import TextStream, decode_head

@@ -1,0 +1,1 @@
+"""Totals as rounds: which rows stand for each period, and which algorithms were running."""
