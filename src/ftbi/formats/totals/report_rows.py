@@ -71,11 +71,12 @@ def rows_of_test(
         np.array([*(each is None for each in texts), False])[of_row] & ~is_total
         for texts in (values, names)
     )
+    no_model |= (of_row < 0) & ~is_total & totals.is_report
     left_out = zip(LEFT_OUT, (other_key, no_model & ~other_key, is_total), strict=True)
     bare = pa.array([*names, None], pa.string()).take(of_row % (len(names) + 1))
     block = block._replace(columns=block.columns | {totals.algorithm: bare})
     errors = []
-    if other_key.any() and (other_key | is_total).all():
+    if other_key.any() and (other_key | is_total | (of_row < 0)).all():
         keys = sorted({printable(re.split("[=~]", text)[0], 40) for text in logged})
         errors.append(
             f"no row has the key {key}; the report has {', '.join(keys[:10])}. Name yours with "

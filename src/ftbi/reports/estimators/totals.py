@@ -159,8 +159,9 @@ class TotalsEstimator(ServedEstimator):
             gain,
             baseline,
             error,
-            # Of the periods in which the two sides differed.
-            self._requests[:, 0] * ratio(periods, count),
+            # The smaller side's requests, in the periods that had a difference.
+            np.minimum(self._requests[:, 0], self._requests[:, 1:].sum(axis=1))
+            * ratio(periods, count),
             self._least_sales(error),
             (sizes <= _ROUNDING * np.abs(baseline))
             & (sums.by_period("periods")[:, 0] >= MIN_PERIODS),
@@ -182,7 +183,9 @@ class TotalsEstimator(ServedEstimator):
             per_row(sums.gains(n), column) for n in ("gain", "sizes", "squares", "cubes")
         )
         evidence = self._evidence(gain, sums.earned.astype(float) - gain, *moments)
-        return evidence._replace(noise_in_baseline=1.0)
+        return evidence._replace(
+            sales=self._sales_for(column, evidence.error), noise_in_baseline=1.0
+        )
 
     def extra_columns(self) -> Columns:
         """Totals have no shares to check their requests against."""

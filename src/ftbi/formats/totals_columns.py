@@ -45,6 +45,8 @@ class TotalsColumns(NamedTuple):
     has_keys: bool
     """That column holds `key=value`."""
     requests: str | None
+    is_report: bool
+    """It has Ad Manager's columns."""
 
 
 def _bare(header: str) -> str:
@@ -142,4 +144,5 @@ def totals_columns(candidates: Candidates, options: ReadOptions) -> TotalsColumn
         candidates.best(algorithm).column,
         algorithm == "key_values",
         _requests(candidates, options),
+        is_report,
     )
