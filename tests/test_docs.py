@@ -25,7 +25,8 @@ def test_an_example_prints_what_its_comment_says(example):
 
 
 @pytest.mark.parametrize(
-    ("name", "lines"), [("tutorial", 9), ("nightly", 3), ("sweep", 7), ("pipeline", 3)]
+    ("name", "lines"),
+    [("tutorial", 9), ("nightly", 3), ("sweep", 7), ("pipeline", 3), ("totals", 5)],
 )
 def test_a_pages_commands_print_what_it_shows(tmp_path, name, lines):
     page = (ROOT / f"docs/{name}.md").read_text("utf-8")

@@ -155,7 +155,10 @@ def test_a_log_with_every_kind_of_bad_event_gives_the_splits_table(tmp_path, cap
     assert not_auctions == {"other events": 1, "auctions in which no model ran": 2}
     (unknown,) = (row for row in records(out, "rejected") if row["position"] == 5)
     assert "floors file is unknown" in unknown["reason"] and unknown["row"]["modelTimestamp"] == 5
-    assert_private(out, *capsys.readouterr())
+    assert_private(out, *(printed := capsys.readouterr()))
+    # Of the two reports, only that of Prebid's own log is about top bids.
+    assert printed.out.count("tends to penalise higher floors when other demand exists") == 1
+    assert "replay the ad server's totals" in (out / "report.html").read_text()
 
 
 @pytest.mark.parametrize(

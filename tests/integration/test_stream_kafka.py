@@ -20,6 +20,7 @@ from tests.support.services.cluster import ROOT, Topic, assert_topics_equal
 from tests.support.serving import weights_in
 from tests.support.simulations.closed_loop import model
 from tests.support.streaming import LATENESS, assert_same_results, disordered, running, until
+from tests.support.totals import assert_same_figures, exports, totals
 
 pytestmark = pytest.mark.cluster
 
@@ -273,3 +274,18 @@ def test_a_replay_and_then_a_stream_on_flink_go_on_from_an_earlier_replay(flink,
             assert process.wait() == 0
         combined = report(tmp_path, *nights, to)
         assert (combined / "lift.csv").read_text() == (whole / "lift.csv").read_text()
+
+
+def test_revised_totals_from_kafka_give_the_final_tables_on_flink_and_in_process(flink, tmp_path):
+    """They span more than the revision window, so timers make periods final meanwhile."""
+    rows = totals(240, PUBLISHERS[:3], period=timedelta(hours=6))
+    parts = exports(rows, timedelta(days=2), timedelta(days=5))
+    (topic := Topic(flink, 3)).send([row for part in parts for row in part], [0, 1, 2])
+    options = "--algorithms=a1,a2", "--policy=forecast", "--reset=never"
+    on_flink = "--readers=2", *flink.flink("--max_bundle_time_mills=20")
+    whole = replay(tmp_path, rows, *options)
+    for to, runner in ((tmp_path / "live", on_flink), (topic.address, ())):
+        command = "stream", "--from", topic.address, "--to", to, "--stop-after-idle=2s"
+        with running(*command, *options, *runner) as process:
+            assert process.wait() == 0
+        assert_same_figures(report(tmp_path, to), whole)

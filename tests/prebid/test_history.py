@@ -58,6 +58,20 @@ def small_segments(monkeypatch):
     monkeypatch.setattr(draft, "SEGMENT_VERSIONS", 3)
 
 
+def test_the_files_in_force_are_found_across_segments(models, out, clock, small_segments):
+    driver, start = Floors(models, out), clock.now
+    for hour in range(12):
+        driver.publish({NEWS: (hour + 1) / 20} if hour >= 2 else {})
+        clock.advance(HOUR)
+    published = PublishedFloors.of(str(out))
+    for hour in range(12):
+        since, until = ((start + hour * HOUR + n) * 10**6 for n in (600, 3000))
+        _, file = published.in_force(NEWS, since, until)[-1]
+        weights = [group.weight for group in file.groups]
+        assert weights[0] / sum(weights) == pytest.approx((hour + 1) / 20 if hour >= 2 else 0.5)
+    assert published.in_force(NEWS, 0, (start - 1) * 10**6) == []
+
+
 def edited(floor):
     data = model()
     data["modelGroups"][1] |= {"default": floor, "modelTimestamp": 1}

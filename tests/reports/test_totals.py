@@ -8,7 +8,8 @@ import pytest
 
 from ftbi.experiments.ad_server import AdServerMarket, closed_loop
 from ftbi.reports.intervals import _fixed_width, _t_boundary
-from tests.support.logs import read_csv, replay, summary
+from tests.support.logs import read_csv, replay, summary, without
+from tests.support.pages import opened
 from tests.support.simulations.totals import FIVE_FLOORS, verdicts_ever
 from tests.support.totals import NAMED, total, totals
 
@@ -102,3 +103,16 @@ def test_an_incumbent_that_is_not_in_the_log_gets_a_warning(tmp_path):
     assert "Check the names in --algorithms" in " ".join(
         summary(replay(tmp_path, rows, NAMED))["warnings"]
     )
+
+
+@pytest.mark.parametrize("counted", [True, False])
+def test_the_page_counts_requests_or_else_periods(tmp_path, browser, counted):
+    rows = totals(48)
+    log = rows if counted else [without(row, "requests") for row in rows]
+    out = replay(tmp_path, log, NAMED, "--period=1h", "--shares=0.5,0.5", "--policy=forecast")
+    with opened(browser, out) as page:
+        text = page.inner_text("body")
+        assert (
+            f"{sum(row['requests'] for row in rows):,} requests" if counted else "48 periods"
+        ) in text
+        assert ("the split cannot be checked" in text) != counted and "NaN" not in text
