@@ -13,11 +13,15 @@ from ..connectors.results.learned import state_fields
 from ..connectors.results.replay_folder import ReplayFolder
 from ..connectors.results.writer import WriteResult
 from ..monitoring import progress
+from ..runtime.replay.allocator import release_freed_memory
 from ..schemas.outputs import LIFT, REJECTED, SELECTION
 from .replay_job import ReplayJob
 
 if TYPE_CHECKING:
     from ..reports.report import Report
+
+_MANY_ROWS = 20_000_000
+"""Their report may need the memory that the earlier stages have freed. Getting it takes a while."""
 
 
 @contextmanager
@@ -55,5 +59,10 @@ def replay(job: ReplayJob, out: str) -> tuple["Report", WriteResult]:
         folder.publish(result.files, fields | state_fields(fields, result))
         from ..reports.files import write_report
 
-        write_report(report := report_on(out), out, is_its_run=True)
+        is_large = result.stats.rows_read > _MANY_ROWS
+        release = release_freed_memory if is_large else lambda: None
+        release()
+        report = report_on(out)
+        release()
+        write_report(report, out, is_its_run=True)
     return report, result

@@ -2,7 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .allocator import reuse_freed_memory
+from ftbi.runtime.replay.allocator import reuse_freed_memory
+
 from .lean_imports import hide_unused_imports
 from .run_options import (
     add_learned_option,

@@ -4,9 +4,9 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from itertools import product
 
+from ftbi.runtime.replay.allocator import reuse_freed_memory
 from ftbi.schemas.settings import POLICIES, RESETS, Settings
 
-from .allocator import reuse_freed_memory
 from .lean_imports import hide_unused_imports
 from .run_options import add_algorithms, add_log_options, add_timezone, exit_status, read_options
 from .values import duration, list_of, one_of

@@ -29,8 +29,10 @@ class Layout(NamedTuple):
 
 
 def _grown(table: np.ndarray, rows: int, columns: int = 0) -> np.ndarray:
-    more = [(0, rows - len(table)), (0, max(columns - table.shape[-1], 0))]
-    return np.pad(table, more[: table.ndim])
+    """Zeros that are never written take no memory, as they would after `np.pad`."""
+    grown = np.zeros((rows, max(columns, table.shape[-1]))[: table.ndim], table.dtype)
+    grown[tuple(map(slice, table.shape))] = table
+    return grown
 
 
 def _placed(name: str, rows: np.ndarray, places: np.ndarray, width: int) -> np.ndarray:

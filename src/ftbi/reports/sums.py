@@ -21,6 +21,7 @@ from .lift_columns import Layout, LiftColumns
 from .units import ClusterVariances, Units
 
 _COUNTS = ("auctions", "duplicates", "switches", "unfilled", "ad_unit_rows", "periods")
+_ROWS_AT_ONCE = 32_768
 DRAW_SUMS = ("count", "weights", "squares")
 ARM_SUMS = ("revenue", "weights", "squared_weights", "weighted", "sizes", "squares")
 """What a split's comparison needs of each side, over the auctions that compare algorithms."""
@@ -129,7 +130,7 @@ class Sums:
             lifts.longs("auctions") * detailed.astype(float),
             traffic,
             revenue * detailed[:, None].astype(float),
-            draws * detailed[:, None, None],
+            draws if detailed.all() else draws * detailed[:, None, None],
             by("algorithm_sums", algorithms, ALGORITHM_SUMS),
             by("gain_sums", algorithms + 1, GAIN_SUMS),
             lifts.table("draw_tests", 2 * len(DRAW_TESTS)).reshape(days, len(DRAW_TESTS), 2),
@@ -164,11 +165,19 @@ class Sums:
         """`groups` has each row's group, or -1 to leave it out."""
         order = groups.argsort(kind="stable")[(groups < 0).sum() :]
         present, starts = np.unique(groups[order], return_index=True)
-        sums = {}
+        # Whole groups, a few at a time, as the rows of each are copied.
+        parts = np.split(
+            np.arange(len(starts)), np.flatnonzero(np.diff(starts // _ROWS_AT_ONCE)) + 1
+        )
+        sums, ends = {}, np.append(starts[1:], len(order))
         for name, rows in self._arrays():
-            sums[name] = np.zeros((count, *rows.shape[1:]), rows.dtype)
-            if len(order) and rows.any():
-                sums[name][present] = _REDUCERS.get(name, np.add).reduceat(rows[order], starts)
+            sums[name], reduce = (
+                np.zeros((count, *rows.shape[1:]), rows.dtype),
+                _REDUCERS.get(name, np.add).reduceat,
+            )
+            for part in parts if len(order) and rows.any() else ():
+                first, end = starts[part[0]], ends[part[-1]]
+                sums[name][present[part]] = reduce(rows[order[first:end]], starts[part] - first)
         return replace(self, **sums, units=self.units.grouped(groups))
 
     def grouped_by_name(self, groups: np.ndarray, count: int) -> "Sums":

@@ -27,7 +27,7 @@ from .intervals import VERDICTS, ratio
 from .report import Report
 from .sums import Sums
 
-_DAYS_AT_ONCE, _AMOUNTS_AT_ONCE = 32_768, 1 << 21
+_DAYS_AT_ONCE, _AMOUNTS_AT_ONCE = 16_384, 1 << 21
 
 
 def lift_results(estimator: Estimator) -> Columns:

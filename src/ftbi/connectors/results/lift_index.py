@@ -15,7 +15,8 @@ KEY = np.dtype([(name, np.int64) for name in ("publisher", *_FIELDS, "revenue", 
 """`publisher` is a number in the index's `publishers`, and `record` counts within its file."""
 _COMPACT_AT = 200_000
 _CACHED_BYTES = 160 << 20
-"""The first files are kept in memory, up to this size, and so are read only once."""
+"""The first files are kept in memory, up to this size, and so are read only once. If all of them
+have thrice as much, none is kept: it would save little time, and their sums need the memory."""
 
 LiftFile = Callable[[], Iterable[LiftBatch]]
 
@@ -48,6 +49,7 @@ class LiftIndex:
     def __init__(self) -> None:
         self.publishers: dict[str, int] = {}
         self._files: list[LiftFile] = []
+        self._cached: dict[int, list[LiftBatch]] = {}
         self._named: list[tuple[str, ...]] = []
         self._bytes_read = 0
 
@@ -80,7 +82,11 @@ class LiftIndex:
                 first, pending = first + len(batch), pending + len(batch)
                 if pending >= max(_COMPACT_AT, len(parts[0])):
                     parts, pending = [_current(parts)], 0
-            self._files.append(kept.copy if self._bytes_read <= _CACHED_BYTES else file)
+            if self._bytes_read <= _CACHED_BYTES:
+                self._cached[len(self._files)] = kept
+            elif self._bytes_read > 3 * _CACHED_BYTES:
+                self._cached.clear()
+            self._files.append(file)
         return _current(parts)
 
     def read(self, keys: np.ndarray) -> Iterator[tuple[np.ndarray, LiftBatch, tuple[str, ...]]]:
@@ -89,7 +95,7 @@ class LiftIndex:
         files, starts = np.unique(keys["file"][order], return_index=True)
         for file, positions in zip(files.tolist(), np.split(order, starts[1:]), strict=False):
             records, first = keys["record"][positions], 0
-            for batch in self._files[file]():
+            for batch in self._cached.get(file) or self._files[file]():
                 low, high = records.searchsorted([first, first + len(batch)])
                 if low < high:
                     yield (

@@ -14,7 +14,7 @@ NOTHING = -1
 _CLEAR, _LIKELY = 0.99, 0.75
 """The posterior probability of a gain at which traffic may move before there is an answer: to an
 algorithm, and to the policy, which leaves a poor choice by itself."""
-_MIN_AUCTIONS_FOR_SHARES = 100
+_MIN_AUCTIONS_FOR_SHARES, _DAYS_AT_ONCE = 100, 32_768
 
 
 class Worth(NamedTuple):
@@ -59,7 +59,9 @@ def _variance_between_days(days: Estimator, owners: np.ndarray, gains: np.ndarra
     """Of each publisher's `gains`, from how much its days differ."""
     scale, counts = _scale(days), np.bincount(owners)
     fractions = ratio(scale, np.bincount(owners, scale)[owners])
-    residuals = np.nan_to_num(_gains(days) - fractions[:, None] * gains[owners])
+    parts = np.array_split(np.arange(len(owners)), len(owners) // _DAYS_AT_ONCE + 1)
+    daily = np.concatenate([_gains(days.take(rows)) for rows in parts])
+    residuals = np.nan_to_num(daily - fractions[:, None] * gains[owners])
     squares = np.column_stack([np.bincount(owners, column**2) for column in residuals.T])
     return squares * ratio(counts, counts - 1)[:, None]
 

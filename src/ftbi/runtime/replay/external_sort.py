@@ -21,6 +21,8 @@ _BLOCK_BYTES, _PARTS_PER_BLOCK = 32 << 20, 1024
 _MAX_CHUNK_BYTES, _SLICE_BYTES = (96 << 20) // max(CORES, 2), 8 << 20
 """A publisher with more than the first is sliced by time, into chunks of about the second. Each
 core sorts one chunk at a time, in about four times its size."""
+_MAX_TOTALS_IN_MEMORY = 64 << 20
+"""Totals take more memory to read than auctions, and so long to learn that a disk keeps up."""
 _SAMPLES_PER_SLICE = 256
 _SMALL_BYTES, _MANY_PUBLISHERS, _GROUP_BYTES, _STATE_BYTES = 256 << 10, 500, 2 << 20, 4096
 _WORK_PER_PUBLISHER, _MIN_SHARD_WORK = 40_000, 32 << 20
@@ -64,7 +66,8 @@ class ExternalSorter:
     """Add rows in any order and from any thread, then call `finish`."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._spill, self._lock = settings, SpillFiles(), Lock()
+        self._settings, self._lock = settings, Lock()
+        self._spill = SpillFiles(_MAX_TOTALS_IN_MEMORY if settings.period else None)
         self._ids: dict[str, int] = defaultdict(count().__next__)
         self._parts: list[_Part] = []
         self._buffered = 0
