@@ -8,9 +8,11 @@ from urllib.parse import unquote
 from ..connectors import storage
 from ..connectors.storage import FileInfo, is_remote
 from ..connectors.storage.object_store import MAX_CONNECTIONS
+from ..monitoring.logs import log
 from ..schemas.errors import InputError, error_message
 from ..schemas.names import file_stem
 from ..schemas.settings import Settings
+from .key_values import name_warnings
 from .models import Model, load_model
 from .versions import FloorsVersion, Owner
 
@@ -85,9 +87,15 @@ class ModelStore:
             self.problems = [error_message(error)]
             return
         changed = [path for path, info in files.items() if self._seen.get(path) != info]
+        # A command reports `warnings` only as it starts, so those that an edit adds are logged.
+        is_edit = bool(changed and self._models)
+        reported = self._name_warnings() if is_edit else []
         with ThreadPoolExecutor(MAX_CONNECTIONS) as pool:
             each = pool.map if is_remote(self.path) else map
             list(each(lambda path: self._load(path, files[path], pinned), changed))
+        if is_edit:
+            for warning in sorted({*self._name_warnings()}.difference(reported)):
+                log.warning("%s", warning)
         errors = [error for path, error in sorted(self._errors.items()) if path in files]
         missing = [f"{path} is missing" for path in sorted(self._models.keys() - files.keys())]
         self.problems = errors + missing
@@ -141,3 +149,8 @@ class ModelStore:
     def warnings(self) -> Iterator[str]:
         for path, model in sorted(self._models.items()):
             yield from (f"{path} {warning}" for warning in model.warnings)
+        yield from self._name_warnings()
+
+    def _name_warnings(self) -> list[str]:
+        """Of all the files together, as publishers share their names and Ad Manager's key."""
+        return [f"{self.path} {warning}" for warning in name_warnings(self.algorithms)]
