@@ -5,6 +5,7 @@ import random
 import re
 import signal
 import threading
+from collections import defaultdict
 from contextlib import closing
 from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -12,8 +13,9 @@ from pathlib import Path
 
 import pytest
 
+from ftbi.prebid.key_values import NO_MODEL, SKIPPED
 from tests.support.logs import ftbi, read_csv, rows_counted, save
-from tests.support.prebid_js import node
+from tests.support.prebid_js import PREBID, node
 from tests.support.services.nginx import DEPLOY, Deployment
 from tests.support.serving import Server, fetch, serving
 from tests.support.streaming import ask, metric, running, until
@@ -21,6 +23,9 @@ from tests.support.streaming import ask, metric, running, until
 RECIPE = (Path(__file__).parents[2] / "docs/prebid.md").read_text("utf-8")
 MODELS = re.search(r"<<'END'\n(.*?)\nEND", RECIPE, re.DOTALL)[1]
 SETTINGS = re.search(r"```js\n(.*?)```", RECIPE, re.DOTALL)[1]
+TAGGING = re.search(r"## Tell the ad server.*?```js\n(.*?)```", RECIPE, re.DOTALL)[1]
+COPYING = re.search(r'pbjs.onEvent\("requestBids".*?\n  }\);', SETTINGS, re.DOTALL)[0]
+AD_SERVER = (PREBID / "ad_server.js").read_text("utf-8")
 CONSENT_PLATFORM = """window.__tcfapi = (command, version, callback) => {
   const all = {consents: Object.fromEntries([...Array(11).keys()].map((n) => [n, true]))};
   const data = {gdprApplies: true, eventStatus: "tcloaded", tcString: "CPxk9AAPxk9AAAGABCEN"};
@@ -75,13 +80,18 @@ class Site(BaseHTTPRequestHandler):
         self.reply(json.dumps(bids).encode(), "application/json")
 
 
+@pytest.fixture(scope="module")
+def prebid():
+    return node("bundle.mjs")
+
+
 @pytest.fixture
-def site(tmp_path):
+def site(tmp_path, prebid):
     with ThreadingHTTPServer(("127.0.0.1", 0), Site) as site:
-        site.prebid, site.log = node("bundle.mjs"), save(tmp_path / "logs/events.log", "")
+        site.prebid, site.log = prebid, save(tmp_path / "logs/events.log", "")
         site.random, site.lock, site.events = random.Random(0), threading.Lock(), 0
         site.values = 0.7, 2
-        threading.Thread(target=site.serve_forever, daemon=True).start()
+        threading.Thread(target=site.serve_forever, args=[0.02], daemon=True).start()
         yield site
         site.shutdown()
 
@@ -118,6 +128,87 @@ def test_a_floor_min_above_both_models_gives_a_warning(site, page, tmp_path, cap
         until(lambda: site.events == 120)
     assert ftbi("replay", site.log, "--published", published, "--out", tmp_path / "out") == 0
     assert "high and low sent the same floors" in "".join(capsys.readouterr())
+
+
+def open_tagged(site, page, floors, copying=COPYING):
+    """A page with the recipe's lines for the ad server, whose tag loads after them."""
+    config = f"pbjs.setConfig({json.dumps({'floors': floors})});"
+    site.settings = "\n".join([copying, TAGGING, AD_SERVER, config])
+    page.goto(f"http://127.0.0.1:{site.server_port}/")
+
+
+def value_for(draw):
+    if not draw or draw.get("skippedReason") == "not_found":
+        return NO_MODEL
+    return SKIPPED if draw["skipped"] else draw["modelVersion"]
+
+
+def floors_data(**more):
+    data = json.loads(MODELS)
+    groups = [group | {"modelWeight": 50} for group in data["modelGroups"]]
+    return {"data": data | {"modelGroups": groups} | more}
+
+
+@pytest.mark.parametrize("bids", [True, False])
+@pytest.mark.parametrize("shared_units", [False, True])
+def test_each_ad_request_names_the_model_of_its_own_auction(site, page, bids, shared_units):
+    open_tagged(site, page, floors_data(skipRate=30))
+    site.values = (3, 4) if bids else (-2, -1)
+    page.evaluate("shared => runConcurrently(15, shared)", shared_units)
+    requests, rounds = page.evaluate("adRequests"), defaultdict(set)
+    assert len(requests) == 15 * 4
+    for request in requests:
+        value, auction = request["targeting"]["ftbi"], request["auction"]
+        assert value == value_for(auction["draw"])
+        assert ("hb_pb" in request["targeting"]) == bids
+        # The floor that the bidder was sent shows the model without relying on its label.
+        assert auction["floors"] == [{"low": 0.3, "high": 0.8, SKIPPED: None}[value]]
+        rounds[auction["round"]].add(value)
+    assert {"low", "high", SKIPPED} in rounds.values()
+
+
+def test_without_the_recipes_copies_concurrent_auctions_are_logged_under_one_model(site, page):
+    open_tagged(site, page, floors_data(), copying="")
+    page.evaluate("runConcurrently(15, true)")
+    auctions = [request["auction"] for request in page.evaluate("adRequests")]
+    assert len({(each["round"], value_for(each["draw"])) for each in auctions}) == 15
+    assert {("low", 0.8), ("high", 0.3)} <= {(value_for(a["draw"]), *a["floors"]) for a in auctions}
+
+
+@pytest.mark.parametrize("floors", [{}, {"enabled": False}, {"skipRate": 100}])
+def test_an_auction_with_no_floors_says_so(site, page, floors):
+    open_tagged(site, page, floors)
+    page.evaluate("runConcurrently(1)")
+    requests = page.evaluate("adRequests")
+    assert [request["targeting"]["ftbi"] for request in requests] == [NO_MODEL] * 4
+    assert {value_for(request["auction"]["draw"]) for request in requests} == {NO_MODEL}
+
+
+def test_no_ad_request_inherits_an_earlier_auctions_value(site, page):
+    def request_after(script):
+        page.evaluate(script)
+        return page.evaluate("adRequests.at(-1).targeting.ftbi")
+
+    def use_only(name):
+        floors = floors_data()
+        floors["data"]["modelGroups"][1:] = []
+        floors["data"]["modelGroups"][0]["modelVersion"] = name
+        page.evaluate("floors => pbjs.setConfig({floors})", floors)
+
+    open_tagged(site, page, {})
+    use_only("first")
+    assert request_after("runAuction({adUnits: [unit('top')]})") == "first"
+    assert request_after("refresh(['top'])") is None
+    use_only("failsafe")
+    assert request_after("refreshBeforeTheEnd('top')") == "failsafe"
+    use_only("no-bidder")
+    assert request_after("runAuction({adUnits: [unit('top', 'absent')]})") == "no-bidder"
+    assert request_after("refresh(['unsold'])") is None
+    page.evaluate("pbjs.addAdUnits([unit('top'), unit('side')])")
+    assert request_after("runAuction({adUnitCodes: ['top']})") == "no-bidder"
+    page.evaluate("pbjs.setConfig({floors: {enabled: false}})")
+    assert request_after("runAuction({adUnitCodes: ['side']})") == NO_MODEL
+    assert request_after("runAuction({adUnits: [unit('top')]})") == NO_MODEL
 
 
 def test_the_weights_move_to_the_better_floor_and_to_one_that_joins(site, page, tmp_path):

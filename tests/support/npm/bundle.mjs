@@ -20,7 +20,7 @@ const bundle = buildSync({
         buildRequests: (bids) => ({
           method: "POST",
           url: "/bid",
-          data: JSON.stringify(bids.map((bid) => ({ id: bid.bidId, floor: bid.getFloor().floor }))),
+          data: JSON.stringify(bids.map((bid) => ({ id: bid.bidId, floor: bid.getFloor?.().floor }))),
         }),
         interpretResponse: ({ body }) =>
           body.map(({ id, cpm }) => ({
