@@ -7,7 +7,9 @@ from hypothesis import settings
 from playwright.sync_api import sync_playwright
 
 from ftbi.connectors.storage import object_store
+from tests.support import caches
 from tests.support.logs import require
+from tests.support.pages import launch
 from tests.support.services.bucket_servers import running_store
 from tests.support.services.cluster import Servers
 
@@ -28,6 +30,15 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group("cluster"))
 
 
+@pytest.fixture(autouse=True)
+def cached(request):
+    """Commands in their own processes, and the cluster's tests, run Beam as it is."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("cluster"):
+            caches.install(patch)
+        yield
+
+
 @pytest.fixture(scope="session")
 def public_data():
     folder = Path(os.environ.get("FTBI_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -41,7 +52,7 @@ def browser():
     programs = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
     require(program := next(filter(None, programs), None), "Chromium is not on PATH")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
+        yield launch(playwright.chromium, program)
 
 
 @pytest.fixture(scope="session")

@@ -27,7 +27,7 @@ from tests.support.logs import (
 )
 from tests.support.nights import assert_same_tables, by_day, chain, cut_at, night, report
 from tests.support.releases.freeze_night import NIGHTS, NOON
-from tests.support.streaming import LATENESS, finished, stored
+from tests.support.streaming import LATENESS, drained, finished, stored
 
 ZONES = ("UTC", "America/New_York", "Asia/Kolkata", "Australia/Lord_Howe")
 CLOCK_CHANGES = {"America/New_York": 52, "Australia/Lord_Howe": 80}
@@ -210,7 +210,7 @@ def test_a_split_needs_its_algorithms_only_on_the_first_night(tmp_path):
     second = night(tmp_path, "second", two, learned=first)
     write_csv(tmp_path / "in" / "three.csv", three)
     command = "stream", "--from", tmp_path / "in", "--to", tmp_path / "live", "--learned", second
-    assert ftbi(*command, "--stop-after-idle=1s") == 0
+    assert drained(*command) == 0
     whole = night(tmp_path, "whole", one + two + three, "--algorithms=a2,a1")
     combined = report(tmp_path, first, second, tmp_path / "live")
     assert (combined / "lift.csv").read_text() == (whole / "lift.csv").read_text()
@@ -290,13 +290,13 @@ def test_max_rejected_judges_the_night_and_rows_count_them_all(tmp_path):
 
 
 def test_max_rejected_judges_one_run_of_a_stream(tmp_path):
-    command = "stream", "--from", tmp_path / "in", "--to", tmp_path / "out", "--stop-after-idle=1s"
+    command = "stream", "--from", tmp_path / "in", "--to", tmp_path / "out"
     bad = [row | {"revenue_a2": "?"} for row in WEEK]
     for n, (rows, status) in enumerate(
         [(WEEK[:600], 0), (bad[600:610], 1), (bad[610:900], 1), (WEEK[900:], 0)]
     ):
         write_csv(tmp_path / "in" / f"{n}.csv", rows)
-        assert ftbi(*command) == status
+        assert drained(*command) == status
     assert summary(tmp_path / "out")["rows"] == {
         "read": 1000,
         "used": 700,
@@ -306,20 +306,30 @@ def test_max_rejected_judges_one_run_of_a_stream(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options",
-    [("--delay=3h",), ("--policy=forecast", "--delay=20m"), ("--policy=auto", "--reset=never")],
+    ("options", "own_process"),
+    [
+        (("--delay=3h",), False),
+        (("--policy=forecast", "--delay=20m"), True),
+        (("--policy=auto", "--reset=never"), False),
+    ],
 )
-def test_a_new_stream_goes_on_from_a_replay(tmp_path, options):
+def test_a_new_stream_goes_on_from_a_replay(tmp_path, capsys, options, own_process):
+    def stream(*arguments):
+        if own_process:
+            return finished(*arguments)
+        capsys.readouterr()
+        return drained(*arguments), "".join(capsys.readouterr())
+
     rows = auctions(900, step=200) + auctions(5, publishers=["gone"])
     past, morning, later = cut_at(rows, [START + timedelta(hours=hours) for hours in (12, 20)])
     replayed = night(tmp_path, "past", past, *options)
     live = tmp_path / "live"
     command = "stream", "--from", tmp_path / "in", "--to", live, *LATENESS, *options
     write_csv(tmp_path / "in" / "1.csv", morning)
-    assert finished(*command, "--learned", replayed)[0] == 0
+    assert stream(*command, "--learned", replayed)[0] == 0
     assert Run(live).selections()["gone"] == Run(replayed).selections()["gone"]
     write_csv(tmp_path / "in" / "2.csv", later)
-    status, printed = finished(*command, "--learned", tmp_path / "since deleted")
+    status, printed = stream(*command, "--learned", tmp_path / "since deleted")
     assert status == 0 and "--learned is ignored" in printed
     combined, whole = report(tmp_path, live, replayed), night(tmp_path, "whole", rows, *options)
     for name in ("lift.csv", "publishers.csv"):

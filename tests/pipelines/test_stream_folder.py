@@ -19,9 +19,15 @@ from tests.support.logs import (
     rows_counted,
     write_csv,
 )
-from tests.support.streaming import LATENESS, assert_same_results, disordered, running, until, used
-
-ONCE = "--stop-after-idle", "500ms"
+from tests.support.streaming import (
+    LATENESS,
+    assert_same_results,
+    disordered,
+    drained,
+    running,
+    until,
+    used,
+)
 
 
 @pytest.fixture
@@ -63,7 +69,7 @@ def test_through_a_kill_and_a_ctrl_c_it_equals_the_replay(tmp_path, command, opt
         now["timestamp"] > before[name]["timestamp"] for name, now in selections(out).items()
     )
     drop(tmp_path, "b.csv", rows[4000:] + rows[-7:])
-    assert ftbi(*command, *options, *ONCE) == 0
+    assert drained(*command, *options) == 0
     replayed = replay(tmp_path, rows + rows[-7:], *options)
     assert_same_results(out, replayed)
     assert rows_counted(out) == {"read": 6007, "used": 6000, "duplicate": 7, "rejected": 0}
@@ -77,10 +83,10 @@ def test_late_future_and_broken_input_is_rejected_and_stays_so(tmp_path, command
     future = rows[0] | {"timestamp": datetime.now(UTC) + timedelta(days=2)}
     drop(tmp_path, "1.csv", [future, *rows[:300]])
     (tmp_path / "in/0.gz").write_bytes(b"\x1f\x8b\x08\0")
-    assert ftbi(*command, *ONCE) == 0
+    assert drained(*command) == 0
     drop(tmp_path, "2.csv", [rows[130] | {"auction_id": "late"}, *rows[300:]])
     for _ in range(2):
-        assert ftbi(*command, *ONCE) == 0
+        assert drained(*command) == 0
         assert_same_results(out, replay(tmp_path, rows))
         reasons = json.loads((out / "run.json").read_text())["rejected_by_reason"]
         assert [
@@ -108,7 +114,7 @@ def test_an_idle_publisher_is_released_and_a_lone_wrong_clock_makes_nothing_late
 def test_a_stop_that_flushes_a_wrong_clock_does_not_freeze_the_selection(tmp_path, command):
     rows, out = auctions(900, publishers=["p"]), tmp_path / "out"
     drop(tmp_path, "1.csv", [rows[0] | {"timestamp": START + timedelta(days=30)}, *rows[:300]])
-    assert ftbi(*command, *ONCE) == 0
+    assert drained(*command) == 0
     assert selections(out)["p"]["timestamp"].startswith("2026-02-12")
     drop(tmp_path, "2.csv", rows[300:])
     with running(*command) as process:
@@ -118,7 +124,7 @@ def test_a_stop_that_flushes_a_wrong_clock_does_not_freeze_the_selection(tmp_pat
 def test_a_restart_must_keep_its_settings_but_not_its_files(tmp_path, command, capsys):
     rows = auctions(100)
     drop(tmp_path, "1.csv", rows[:50])
-    assert ftbi(*command, *ONCE) == 0
+    assert drained(*command) == 0
     capsys.readouterr()
     for options, message in (
         (["--timezone", "Asia/Tokyo"], "--timezone is UTC"),
@@ -127,13 +133,13 @@ def test_a_restart_must_keep_its_settings_but_not_its_files(tmp_path, command, c
         (["--empty-revenue", "zero"], "--empty-revenue is reject"),
         (["--lateness", "1s"], "--lateness is 3600"),
     ):
-        assert ftbi(*command, *ONCE, *options) == 2
+        assert drained(*command, *options) == 2
         assert message in capsys.readouterr().err
     assert ftbi("replay", tmp_path / "in", "--out", tmp_path / "out") == 2
     assert "a stream's results" in capsys.readouterr().err
     (tmp_path / "in/1.csv").unlink()
     drop(tmp_path, "2.csv", rows[50:])
-    assert ftbi(*command, *ONCE) == 0
+    assert drained(*command) == 0
     assert_same_results(tmp_path / "out", replay(tmp_path, rows))
 
 

@@ -9,6 +9,7 @@ from tests.support.drivers import Serve, Stream
 from tests.support.logs import auctions, ftbi, save, write_csv
 from tests.support.serving import FakeClock, serving, weights_in
 from tests.support.simulations.closed_loop import model
+from tests.support.streaming import drained
 
 
 def save_models(path, *names):
@@ -67,7 +68,7 @@ def test_a_stream_warns_as_it_starts(tmp_path, caplog):
     write_csv(tmp_path / "in/log.csv", rows)
     models = save_models(tmp_path / "models.json", "a1", "skipped")
     command = "stream", "--from", tmp_path / "in", "--to", tmp_path / "live", "--models", models
-    assert ftbi(*command, "--floors-out", tmp_path / "out", "--stop-after-idle=50ms") == 0
+    assert drained(*command, "--floors-out", tmp_path / "out") == 0
     assert len(warnings_in(caplog.text)) == 1
 
 

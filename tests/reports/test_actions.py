@@ -22,6 +22,7 @@ from tests.support.simulations.portfolios import (
     total_outcome,
 )
 from tests.support.simulations.trials import advice_of
+from tests.support.streaming import drained
 
 BOTH, EVEN = ("--algorithms", "a1,a2"), (0.5, 0.5)
 MIXED = [Market(0.1), Market(-0.1), Market(swap=0.15)]
@@ -122,10 +123,7 @@ def test_the_unit_of_money_is_known_to_a_replay_a_restarted_stream_and_an_older_
     prebid = tmp_path / "in", "--published", publish(tmp_path / "published")
     assert ftbi("replay", *prebid, "--out", tmp_path / "replay") == 0
     for _ in range(2):
-        assert (
-            ftbi("stream", "--from", *prebid, "--to", tmp_path / "live", "--stop-after-idle=0.5s")
-            == 0
-        )
+        assert drained("stream", "--from", *prebid, "--to", tmp_path / "live") == 0
     older = shutil.copytree(tmp_path / "replay", tmp_path / "older")
     manifest = json.loads((older / "manifest.json").read_text())
     del manifest["cpm"], manifest["currency"]

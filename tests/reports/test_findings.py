@@ -29,7 +29,7 @@ from tests.support.logs import (
     write_csv,
 )
 from tests.support.simulations.trials import at_the_end, logs_of, scaled
-from tests.support.streaming import STORED, assert_same_results
+from tests.support.streaming import STORED, assert_same_results, drained
 
 THREE = "--algorithms", "a1,a2,a3"
 
@@ -166,7 +166,7 @@ def test_a_draw_for_each_user_in_a_replay_and_a_restarted_stream(tmp_path, capsy
     live = "stream", "--from", tmp_path / "in", "--to", tmp_path / "live", *THREE
     for part, some in enumerate((rows[:2505], rows[2505:])):
         write_csv(tmp_path / f"in/{part}.csv", some)
-        assert ftbi(*live, "--stop-after-idle", "0.5s") == 0
+        assert drained(*live) == 0
     assert_same_results(tmp_path / "live", out)
     assert read_csv(tmp_path / "live/publishers.csv") == [line]
 

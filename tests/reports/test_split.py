@@ -18,6 +18,7 @@ from tests.support.simulations.trials import (
     split,
     trials,
 )
+from tests.support.streaming import drained
 
 BOTH = ("--algorithms", "a1,a2")
 
@@ -38,8 +39,7 @@ def split_rows(publisher, pattern, shares, repeats=1, start=0, revenue=(0, 1, 3)
 
 def streamed(folder, rows, *options):
     write_csv(folder / "in" / "log.csv", rows)
-    arguments = ("--from", folder / "in", "--to", folder / "streamed", "--stop-after-idle", "1s")
-    assert ftbi("stream", *arguments, *options) == 0
+    assert drained("stream", "--from", folder / "in", "--to", folder / "streamed", *options) == 0
     return folder / "streamed"
 
 

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from datetime import timedelta
 
 from playwright.sync_api import expect
@@ -10,6 +10,16 @@ from playwright.sync_api import expect
 from tests.support.logs import START
 from tests.support.serving import fetch
 from tests.support.streaming import until
+
+
+def launch(chromium, program):
+    """Without the address bar's hidden pop-ups, which double the processor time of each page."""
+    # Only the last --disable-features counts, so ours must repeat Playwright's.
+    with closing(chromium.launch(executable_path=program)) as plain:
+        command = plain.new_browser_cdp_session().send("SystemInfo.getInfo")["commandLine"]
+    theirs = re.findall(r"--disable-features=(\S+)", command)[-1:]
+    features = ",".join([*theirs, "WebUIOmniboxPopup", "WebUIOmniboxAimPopup"])
+    return chromium.launch(executable_path=program, args=[f"--disable-features={features}"])
 
 
 @contextmanager
@@ -91,6 +101,8 @@ def assert_follows_results(browser, server, stream, send):
     page.reload()
     assert page.inner_text("#detail-name") == "steady"
     server.process.kill()
+    server.process.wait()
+    page.clock.fast_forward("00:05")  # To the page's next poll.
     expect(page.locator("#stale")).to_contain_text("stopped refreshing", timeout=240_000)
     assert table(page, "publishers")[0][0] == "big" and errors == []
     page.close()

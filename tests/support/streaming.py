@@ -9,13 +9,15 @@ import time
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
+from unittest.mock import patch
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
+from ftbi.connectors.files import reader
 from ftbi.connectors.results.folder import latest_lifts
-from tests.support.logs import START, assert_same_lifts, auctions, records, unique_decisions
+from tests.support.logs import START, assert_same_lifts, auctions, ftbi, records, unique_decisions
 
 STORED = Path(__file__).parents[1] / "stored"
 LATENESS = "--lateness", "1h"
@@ -57,6 +59,15 @@ def finished(*arguments):
     """The exit status of a stream that stops when idle, and what it printed."""
     with running(*arguments, "--stop-after-idle", "1s") as process:
         return process.wait(240), process.output()
+
+
+def drained(*arguments):
+    """The exit status of a stream in this process that reads a folder and stops when idle.
+
+    Idle time is counted in polls, so it makes as many as with --stop-after-idle 1s.
+    """
+    with patch.object(reader, "_POLL_SECONDS", 0.02):
+        return ftbi(*arguments, "--stop-after-idle", "50ms")
 
 
 def ask(process, route):
