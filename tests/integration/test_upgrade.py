@@ -35,6 +35,7 @@ from tests.support.streaming import (
     LATENESS,
     assert_same_results,
     background,
+    drained,
     running,
     stored,
     until,
@@ -55,7 +56,7 @@ def test_from_a_folders_bookmark(path, tmp_path):
     folder = moved(path, tmp_path / "stream")
     write_csv(folder / "in/afternoon.csv", ROWS[MORNING:])
     command = "stream", "--from", folder / "in", "--to", folder / "out", *LATENESS
-    assert ftbi(*command, *OPTIONS["folder"], "--stop-after-idle", "1s") == 0
+    assert drained(*command, *OPTIONS["folder"]) == 0
     replayed = replay(tmp_path, ROWS, *OPTIONS["folder"])
     assert_same_results(folder / "out", replayed, upgraded=True)
     assert (folder / "out/lift.csv").read_text() == (replayed / "lift.csv").read_text()
@@ -73,7 +74,7 @@ def test_from_the_middle_of_a_prebid_log(path, tmp_path):
     first, *rest = freeze_events.AUCTIONS[freeze_events.STOPPED_AT :]
     with (folder / "in/events.log").open("ab") as log:
         log.writelines(lines_of([shifted(first, days=3), *rest]))
-    assert ftbi(*freeze_events.stream(folder), *more) == 0
+    assert drained(*freeze_events.stream(folder), *more) == 0
     options = *freeze_events.options(folder), *more
     assert ftbi("replay", folder / "in", "--out", tmp_path / "replayed", *options) == 0
     assert (out / "lift.csv").read_text() == (tmp_path / "replayed/lift.csv").read_text()

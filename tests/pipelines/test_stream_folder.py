@@ -24,6 +24,7 @@ from tests.support.streaming import (
     assert_same_results,
     disordered,
     drained,
+    hurried,
     running,
     until,
     used,
@@ -101,7 +102,7 @@ def test_an_idle_publisher_is_released_and_a_lone_wrong_clock_makes_nothing_late
         rows[0] | {"publisher": "quiet"},
         rows[0] | {"timestamp": START + timedelta(days=30)},
     )
-    with running(*command) as process:
+    with hurried(*command) as process:
         drop(tmp_path, "1.csv", [quiet, ahead, *rows[:30]])
         until(lambda: "1.csv" in "".join(p.read_text() for p in out.glob("bookmark.json")), process)
         drop(tmp_path, "2.csv", rows[30:])
@@ -117,7 +118,7 @@ def test_a_stop_that_flushes_a_wrong_clock_does_not_freeze_the_selection(tmp_pat
     assert drained(*command) == 0
     assert selections(out)["p"]["timestamp"].startswith("2026-02-12")
     drop(tmp_path, "2.csv", rows[300:])
-    with running(*command) as process:
+    with hurried(*command) as process:
         until(lambda: selections(out)["p"]["timestamp"].startswith("2026-01-14"), process)
 
 

@@ -28,7 +28,7 @@ from tests.support.simulations.closed_loop import (
     selection,
     server_shares,
 )
-from tests.support.streaming import ask, running, until
+from tests.support.streaming import ask, drained, hurried, until
 
 WINNERS = {"news.example": "a2", "News.example": "a1", "../up": "a2", "con": "a1", "é /": "a2"}
 
@@ -230,10 +230,10 @@ def test_unusable_options_are_refused(run, tmp_path, capsys):
 
 def test_a_stream_keeps_the_files_current(tmp_path):
     write_csv(tmp_path / "in" / "log.csv", log_rows())
-    status = ftbi(
+    status = drained(
         *("stream", "--from", tmp_path / "in", "--to", tmp_path / "out"),
         *("--models", save_json(tmp_path / "models.json", model())),
-        *("--floors-out", tmp_path / "floors", "--stop-after-idle", "1s"),
+        *("--floors-out", tmp_path / "floors"),
     )
     assert status == 0
     assert_every_winner_leads(tmp_path)
@@ -244,7 +244,7 @@ def test_a_stream_applies_pins_and_recovers_from_failures_with_no_new_auction(tm
     models, pin = save_json(tmp_path / "models.json", model()), tmp_path / "pin.json"
     command = "stream", "--from", tmp_path / "in", "--to", tmp_path / "out", "--models", models
     command += "--floors-out", tmp_path / "floors", "--pin", pin
-    assert ftbi(*command, "--stop-after-idle", "1s") == 0
+    assert drained(*command) == 0
     assert (
         ftbi("floors", "--models", models, "--out", tmp_path / "floors", "--publisher", "new") == 0
     )
@@ -252,7 +252,7 @@ def test_a_stream_applies_pins_and_recovers_from_failures_with_no_new_auction(tm
     def wait_for(weights, publisher="news.example"):
         until(lambda: weights_in(published(tmp_path, publisher)) == weights, process)
 
-    with running(*command, "--admin", ":0") as process:
+    with hurried(*command, "--admin", ":0") as process:
         save_json(pin, {"*": "a1"})
         wait_for({"a1": 100}), wait_for({"a1": 100}, "new")
         save_json(models, "{")

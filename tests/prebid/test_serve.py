@@ -23,7 +23,7 @@ from tests.support.inputs.prebid_logs import auction, line, server_event
 from tests.support.logs import START, ftbi, replay, rows_counted, save
 from tests.support.serving import fetch, serving, version_now, weights_now
 from tests.support.simulations.closed_loop import ALGORITHMS, model, selection
-from tests.support.streaming import ask, metric, running, until
+from tests.support.streaming import ask, hurried, metric, running, until
 
 EVEN, FIRST, SECOND = ({"a1": first, "a2": 100 - first} for first in (50, 90, 10))
 ODD_NAME = "News/é %2F?.example"
@@ -127,7 +127,7 @@ def test_with_no_models_it_serves_selections_and_the_report(tmp_path, capsys):
 def test_it_follows_a_stream_and_serves_the_last_good_floors_through_failures(tmp_path, models):
     live, pin, published = tmp_path / "live", tmp_path / "pin.json", tmp_path / "published"
     command = live, "--models", models, "--pin", pin, "--published", published
-    with serving(*command) as server:
+    with serving(*command, start=hurried) as server:
         files = [server.wait_for(EVEN)]
         server.wait_for_health(200, "no results")
         select(live, "a2")
@@ -157,7 +157,7 @@ def test_it_follows_a_stream_and_serves_the_last_good_floors_through_failures(tm
         server.process.send_signal(signal.SIGTERM)
         assert server.process.wait(60) == 0 and "Traceback" not in server.process.output()
     live.rename(tmp_path / "unmounted")
-    with serving(*command) as server:
+    with serving(*command, start=hurried) as server:
         assert server.floors() == files[-1]
         server.wait_for_health(503, "no results")
         (tmp_path / "unmounted").rename(live)

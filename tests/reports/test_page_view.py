@@ -20,7 +20,7 @@ from tests.support.pages import (
 )
 from tests.support.serving import serving
 from tests.support.simulations.closed_loop import model
-from tests.support.streaming import running
+from tests.support.streaming import hurried
 
 PREFIX = "a-network-of-regional-news-sites.example/the-same-long-path/"
 ODD = ["=1+1", "*", "__proto__", 'a&b=c #"%, é']
@@ -295,7 +295,7 @@ def test_the_live_page_follows_a_folder(browser, tmp_path):
     (tmp_path / "in").mkdir()
     models, results = save(tmp_path / "models.json", json.dumps(model())), tmp_path / "live"
     with (
-        running("stream", "--from", tmp_path / "in", "--to", results, "--lateness=0") as stream,
-        serving(results, "--models", models) as server,
+        hurried("stream", "--from", tmp_path / "in", "--to", results, "--lateness=0") as stream,
+        serving(results, "--models", models, start=hurried) as server,
     ):
         assert_follows_results(browser, server, stream, send)

@@ -29,9 +29,9 @@ from tests.support.logs import ftbi, records, replay, rows_counted, write_csv
 from tests.support.streaming import (
     ask,
     assert_same_results,
+    hurried,
     in_order,
     metric,
-    running,
     until,
     used,
     with_a_fast_clock,
@@ -329,7 +329,7 @@ def test_where_a_new_stream_starts(tmp_path, stream):
     assert stream("--start", rows[150]["timestamp"]) == 0
     assert_all_used(tmp_path, rows[150:200])
     shutil.rmtree(out := tmp_path / "out")
-    with running(
+    with hurried(
         "stream", "--from", tmp_path / "in", "--to", out, "--start", "now", "--admin", ":0"
     ) as process:
         until(lambda: "waiting" in process.output(), process)

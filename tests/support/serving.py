@@ -63,8 +63,8 @@ class Server:
 
 
 @contextmanager
-def serving(*arguments):
-    with running("serve", *arguments, "--listen", ":0", "--admin", ":0") as process:
+def serving(*arguments, start=running):
+    with start("serve", *arguments, "--listen", ":0", "--admin", ":0") as process:
         yield Server(process)
 
 

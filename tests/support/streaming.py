@@ -39,6 +39,12 @@ def running(*arguments):
     return background("-m", "ftbi", *arguments)
 
 
+def hurried(*arguments):
+    """As `running`, for a test that only waits for the command to notice changes."""
+    # With -P, the modules beside the script cannot shadow others.
+    return background("-P", Path(__file__).with_name("hurried.py"), *arguments)
+
+
 @contextmanager
 def background(*arguments):
     """A Python process. `process.output()` is what it has printed so far."""
@@ -108,11 +114,12 @@ def with_a_fast_clock(rows, every=100):
 
 def until(condition, process=None):
     """Wait for it. The limit only ends a test that has failed."""
-    limit = time.monotonic() + 240
+    began = time.monotonic()
     while not (result := condition()):
         assert process is None or process.poll() is None, "the command ended"
-        assert time.monotonic() < limit, "it never happened"
-        time.sleep(0.3)
+        waited = time.monotonic() - began
+        assert waited < 240, "it never happened"
+        time.sleep(min(0.03 + waited / 20, 0.3))
     return result
 
 

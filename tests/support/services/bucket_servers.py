@@ -109,7 +109,7 @@ class Store(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Proxy)
         self.scheme, self.behind, self.one_at_a_time = scheme, behind, threading.Lock()
         self.fail_with()
-        threading.Thread(target=self.serve_forever, daemon=True).start()
+        threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
 
     def fail_with(self, *faults):
         """What the next requests meet: a refusal, "hang up", "lose the response", or None.
