@@ -128,8 +128,31 @@ def test_skipped_requests_can_be_a_control(tmp_path, options, name):
 def test_another_key_is_named_or_the_error_lists_the_keys(tmp_path):
     text = INTERFACE.replace(",ftbi=", ",floors=").replace("FTBI", "floors")
     assert read(tmp_path, text, key="floors")[0] == EXPECTED
-    with pytest.raises(InputError, match="no row has the key ftbi; the report has floors, hb_pb"):
+    with pytest.raises(InputError, match="under the key ftbi; the report has floors, hb_pb"):
         read(tmp_path, text)
+
+
+def test_a_report_with_no_tagged_request_is_refused(tmp_path):
+    with pytest.raises(InputError, match="the report has no values"):
+        read(tmp_path, "Date,Key-values,Total ad requests,Total revenue\n2026-01-14,,5,1\n")
+
+
+def test_a_report_with_no_rows_yet_is_an_empty_log(tmp_path):
+    log = save(tmp_path / "export.csv", INTERFACE.partition("1/14/26")[0])
+    assert ftbi("replay", log, "--algorithms=low,high", "--out", tmp_path / "out") == 0
+    assert summary(tmp_path / "out")["rows"]["read"] == 0
+
+
+def test_totals_among_logs_of_auctions_are_named_as_such(tmp_path):
+    with pytest.raises(InputError, match="it has totals, and the run has single auctions"):
+        read(tmp_path, REPORTS["SOAP"], totals=False)
+
+
+def test_the_hierarchical_view_of_ad_units_is_read(tmp_path):
+    text = "Dimension.CUSTOM_CRITERIA,Ad unit ID 1,Dimension.DATE,Ad unit 1,Ad unit 2,"
+    text += "Column.TOTAL_LINE_ITEM_LEVEL_CPM_AND_CPC_REVENUE\nftbi=low,7,2026-01-14,a,b,25531\n"
+    rows = read(tmp_path, text, PUBLISHED_SHARE, shares=(0.5, 0.5))[0]
+    assert rows == [("network", "01-14 00:00", "low", SHARE_SCALE // 2, 25_531)]
 
 
 def test_headers_in_another_language_are_mapped(tmp_path):

@@ -269,3 +269,14 @@ def test_a_newcomer_can_simulate_totals_and_replay_them(tmp_path, capsys, monkey
     rows = read_csv(tmp_path / "results/algorithms.csv")
     assert [row["verdict"] for row in rows if row["algorithm"] == "a2"][:2] == ["worse", "better"]
     assert summary(tmp_path / "results")["settings"]["period_seconds"] == 3600
+
+
+def test_periods_and_publishers_with_no_requests_are_valid(tmp_path):
+    idle = [total(n, name, 0, 0, who) for n in (30, 60) for name in ("a1", "a2") for who in "pq"]
+    out = replay(tmp_path, totals(30) + idle, *FORECAST)
+    assert rows_counted(out) == {"read": 68, "used": 68, "duplicate": 0, "rejected": 0}
+    busy, quiet = read_csv(out / "publishers.csv")
+    assert (busy["auctions"], quiet["auctions"]) == (
+        str(sum(r["requests"] for r in totals(30))),
+        "0",
+    )

@@ -59,7 +59,7 @@ def small_segments(monkeypatch):
 
 
 def test_the_files_in_force_are_found_across_segments(models, out, clock, small_segments):
-    driver, start = Floors(models, out), clock.now
+    driver, start = Serve(models, out), clock.now
     for hour in range(12):
         driver.publish({NEWS: (hour + 1) / 20} if hour >= 2 else {})
         clock.advance(HOUR)

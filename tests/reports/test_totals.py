@@ -107,12 +107,12 @@ def test_an_incumbent_that_is_not_in_the_log_gets_a_warning(tmp_path):
 
 @pytest.mark.parametrize("counted", [True, False])
 def test_the_page_counts_requests_or_else_periods(tmp_path, browser, counted):
-    rows = totals(48)
+    rows = totals(48, "pq")
     log = rows if counted else [without(row, "requests") for row in rows]
     out = replay(tmp_path, log, NAMED, "--period=1h", "--shares=0.5,0.5", "--policy=forecast")
     with opened(browser, out) as page:
         text = page.inner_text("body")
         assert (
-            f"{sum(row['requests'] for row in rows):,} requests" if counted else "48 periods"
+            f"{sum(r['requests'] for r in rows[::2]):,} requests" if counted else "48 periods"
         ) in text
         assert ("the split cannot be checked" in text) != counted and "NaN" not in text

@@ -65,7 +65,8 @@ def resolve_settings(
     if chosen.aliases and layout and not split:
         raise InputError("--alias is for a traffic split; rename a revenue column with --column")
     settings = settings_for(chosen, reading, algorithms, split)
-    return settings, replace(reading.matching(settings), discovered=discovered)
+    totals = bool(layout.totals) if layout else reading.totals  # A header alone may be either.
+    return settings, replace(reading.matching(settings), discovered=discovered, totals=totals)
 
 
 def was_discovered(stored: Json) -> bool:

@@ -1,6 +1,7 @@
 """Maps a log's columns to their roles."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -178,7 +179,15 @@ def _auctions_layout(candidates: Candidates, options: ReadOptions) -> Layout:
 @lru_cache(maxsize=256)
 def find_layout(headers: tuple[str, ...], options: ReadOptions) -> Layout:
     candidates = _candidates(headers, options)
-    layout = (_totals_layout if candidates.is_totals else _auctions_layout)(candidates, options)
+    try:
+        layout = (_totals_layout if candidates.is_totals else _auctions_layout)(candidates, options)
+    except MissingColumns:
+        if options.totals is False and try_layout(headers, replace(options, totals=None)):
+            problem = "it has totals, and the run has single auctions"
+            raise candidates.error(
+                problem, "Totals need a run of their own, with a period"
+            ) from None
+        raise
     from_folders = ((n, candidates.folders[n]) for n in layout.columns if n in candidates.folders)
     return layout._replace(from_folders=tuple(from_folders))
 

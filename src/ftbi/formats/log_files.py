@@ -30,8 +30,7 @@ _CURRENCY_VOTES, _PEEKED_FILES = 2000, 100
 
 def _in_file(blocks: Callable[[Piece], Iterator[Block]], piece: Piece) -> Iterator[Block]:
     with closing(blocks(piece)) as each:  # type: ignore
-        for block in each:
-            yield block._replace(is_file=True)
+        yield from (block._replace(is_file=True) for block in each)
 
 
 def _logs(

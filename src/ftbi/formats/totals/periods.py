@@ -20,7 +20,7 @@ _HAS_TIME = re.compile(r":|\d{9}")
 _LENGTHS = [minutes * MINUTE for minutes in range(1440, 0, -1) if 1440 % minutes == 0]
 _REGULAR = 0.9
 """The part of the gaps between timestamps that must be whole periods."""
-_ENOUGH_PERIODS, _ENOUGH_ROWS = 24, 1_000_000
+_ENOUGH_PERIODS, _MANY_ROWS = 24, 1_000_000
 
 
 def _hour(text: str) -> int:
@@ -74,11 +74,7 @@ class PeriodInference:
     @property
     def has_enough(self) -> bool:
         most = max(map(len, self._times.values()), default=0)
-        return (
-            self._has_hours
-            or most >= _ENOUGH_PERIODS
-            or self._rows >= _ENOUGH_ROWS * 10 ** (most < 2)
-        )
+        return self._has_hours or most >= (2 if self._rows >= _MANY_ROWS else _ENOUGH_PERIODS)
 
     @property
     def is_guess(self) -> bool:

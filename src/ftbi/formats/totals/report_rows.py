@@ -75,12 +75,11 @@ def rows_of_test(
     left_out = zip(LEFT_OUT, (other_key, no_model & ~other_key, is_total), strict=True)
     bare = pa.array([*names, None], pa.string()).take(of_row % (len(names) + 1))
     block = block._replace(columns=block.columns | {totals.algorithm: bare})
-    errors = []
-    if other_key.any() and (other_key | is_total | (of_row < 0)).all():
-        keys = sorted({printable(re.split("[=~]", text)[0], 40) for text in logged})
+    kept, errors = block.take(np.flatnonzero(~(no_model | is_total))), []
+    if no_model.any() and not len(kept.positions):
+        found = sorted({printable(re.split("[=~]", text)[0], 40) for text in logged})
         errors.append(
-            f"no row has the key {key}; the report has {', '.join(keys[:10])}. Name yours with "
-            "--key, and check that Ad Manager has it as reportable"
+            f"no row has a model under the key {key}; the report has {', '.join(found[:10]) or 'no values'}. "
+            "Name your key with --key, and check that it is reportable and its values registered"
         )
-    kept = block.take(np.flatnonzero(~(no_model | is_total)))
     return kept, {kind: int(rows.sum()) for kind, rows in left_out if rows.any()}, errors

@@ -153,13 +153,13 @@ def _adjustments(report: Report) -> Iterator[str]:
 def _changes(report: Report) -> list[str]:
     """What the figures mean where algorithms came and went."""
     table, pinned = report.headline_by_name.sums, int(report.overall.logged.in_pins.sum())
-    others = int((report.phases.columns[:, 0] > 0).sum())
+    others, noun = int((report.phases.columns[:, 0] > 0).sum()), report.overall.noun
     is_partial = (table.has_run & (table.compared < table.compared[:, :1])).any()
     partial = (
         "An algorithm that ran for only part of the test is compared with the incumbent on those "
-        "auctions. Its revenue per 1,000 is scaled to the prices of the whole test."
+        f"{noun}s. Its revenue per 1,000 is scaled to the prices of the whole test."
     )
-    pins = f"{counted(pinned, 'auction')} ran under a pin, and count as neither gain nor loss."
+    pins = f"{counted(pinned, noun)} ran under a pin, and count as neither gain nor loss."
     past = "Phases with an earlier incumbent are in the totals, but are compared only as phases."
     left_out = (
         f"The table of all the algorithms leaves out {counted(others, 'publisher')} whose "
