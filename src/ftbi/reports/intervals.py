@@ -100,7 +100,7 @@ def boundary(effective: np.ndarray, rho: np.ndarray | float) -> np.ndarray:
 
 
 def _t_boundary(periods: np.ndarray) -> np.ndarray:
-    """That of the mixture t-test martingale (Wang and Ramdas 2025). Few periods have none."""
+    """That of the mixture t-test martingale. Few periods have none."""
     n, prior = np.maximum(periods, 1), _PRIOR_PRECISION
     bound = (n + prior) * -np.expm1(np.log(ALPHA**2 * prior / (n + prior)) / n)
     return np.sqrt(ratio(bound * (n - 1), n - bound, _NO_BOUNDARY))

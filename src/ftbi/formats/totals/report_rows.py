@@ -78,8 +78,9 @@ def rows_of_test(
     kept, errors = block.take(np.flatnonzero(~(no_model | is_total))), []
     if no_model.any() and not len(kept.positions):
         found = sorted({printable(re.split("[=~]", text)[0], 40) for text in logged})
+        listed = ", ".join(found[:10]) or "no values"
         errors.append(
-            f"no row has a model under the key {key}; the report has {', '.join(found[:10]) or 'no values'}. "
-            "Name your key with --key, and check that it is reportable and its values registered"
+            f"no row has a model under the key {key}; the report has {listed}. Name your key with "
+            "--key, and check that it is reportable and that its values are registered"
         )
     return kept, {kind: int(rows.sum()) for kind, rows in left_out if rows.any()}, errors
