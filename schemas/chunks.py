@@ -41,10 +41,10 @@ UNIT_BUCKETS = 64
 """How many a split's units are hashed into."""
 ESTIMATE, DRAW, SHARE, FILE_VERSION = range(SPLIT_WIDTH := 4)
 """Revenue ÷ share; see `packed_draws`; parts of SHARE_SCALE; the floors file's timestamp, or 0."""
-REVENUE, NAME, REQUESTS, PUBLISHED_SHARE, AD_UNIT, ORIGIN, EXPORT = range(TOTALS_WIDTH := 7)
-"""Of totals. NAME is the algorithm's `name_hash`, and AD_UNIT a hash too. PUBLISHED_SHARE is 0
-unless it stands in for the requests. ORIGIN is NO_FILE, or identifies the file's ad-unit column.
-EXPORT tells apart exports that have the same file name."""
+REVENUE, NAME, REQUESTS, PUBLISHED_SHARE, PART, ORIGIN, EXPORT = range(TOTALS_WIDTH := 7)
+"""Of totals. NAME is the algorithm's `name_hash`. PUBLISHED_SHARE is 0 unless it stands in for the
+requests. PART is a hash of the ad unit and the other dimensions. ORIGIN is NO_FILE, or a hash of
+the names of the file's dimensions. EXPORT tells apart exports that have the same file name."""
 NO_FILE = 0
 
 

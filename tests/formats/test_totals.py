@@ -155,6 +155,25 @@ def test_the_hierarchical_view_of_ad_units_is_read(tmp_path):
     assert rows == [("network", "01-14 00:00", "low", SHARE_SCALE // 2, 25_531)]
 
 
+def test_adding_up_an_unknown_column_gives_a_warning(tmp_path):
+    text = "Date,Godzina,Key-values,Total ad requests,Total impressions,Total revenue\n"
+    text += "".join(f"2026-01-14,{hour},ftbi=low,1,1,1\n" for hour in (1, 2))
+    (warning,) = read(tmp_path, text)[2].warnings
+    assert warning.startswith("Rows were added up, whatever their Godzina. If that is the hour")
+    assert not read(tmp_path, text, columns=(("hour", "Godzina"),))[2].warnings
+
+
+def test_a_title_line_gives_the_currency(tmp_path):
+    text = "Report currency,EUR\n" + REPORTS["REST"]
+    rows = read(tmp_path, text, currency="USD", rates=(("EUR", 2.0),))[0]
+    assert [row[3:] for row in rows] == [(12_345, 2_469_000_000), (7, 20_000)]
+
+
+def test_a_report_may_have_shares_in_place_of_requests(tmp_path):
+    text = "Date,Key-values,Total revenue,share\n2026-01-14,ftbi=low,1,25%\n"
+    assert read(tmp_path, text, PUBLISHED_SHARE)[0][0][3] == SHARE_SCALE // 4
+
+
 def test_headers_in_another_language_are_mapped(tmp_path):
     theirs = "Datum", "Stunde", "Website", "Schlüssel/Wert", "Anfragen", "Umsatz"
     text = ";".join(theirs) + "\n" + REPORTS["German"].partition("\n")[2]
@@ -223,6 +242,8 @@ def test_a_days_row_is_never_taken_for_an_hours_nor_the_reverse(tmp_path):
         "the row is for a whole day, and the run's --period is shorter"
     ]
     assert not read(tmp_path, REPORTS["REST"], period=DAY)[0]
+    table = "publisher,timestamp,algorithm,requests,revenue\np,2026-01-14{},low,1,1\n"
+    assert [len(read(tmp_path, table.format(t), period=HOUR)[0]) for t in ("", " 00:00")] == [0, 1]
 
 
 def period_of(tmp_path, rows, **options):
@@ -235,6 +256,8 @@ def period_of(tmp_path, rows, **options):
     [
         ([0], DAY),
         ([0, 60, 300], HOUR),
+        ([180, 540], HOUR),
+        (range(0, 14_400, 360), 6 * HOUR),
         ([0, 15, 30], 15 * MINUTE),
         ([0, 1440, 2820, 4260], DAY),  # The clocks go forward.
         ([0, 2880, 10080], DAY),
@@ -305,6 +328,9 @@ def test_without_requests_each_period_has_the_shares_that_were_published_for_it(
     assert [row[3] / SHARE_SCALE for row in rows] == [0.5, 0.5, 0.2, 0.8]
     assert len(reasons) == 2 and "no floors file" in reasons[0]
     assert ["moved within some periods" in warning for warning in stats.warnings] == [True]
+    text = "Date,Site,Key-values,Total revenue\n2026-01-14,a.example,ftbi=skipped,1\n"
+    rows = read(tmp_path, text, PUBLISHED_SHARE, published=published, algorithms=("skipped", "low"))
+    assert rows[0][0][3] == SHARE_SCALE // 5
 
 
 def test_without_requests_the_report_says_that_the_split_cannot_be_checked(tmp_path, capsys):

@@ -105,6 +105,12 @@ def both(requests, revenue, **more):
         ({"a.csv": both(10, 1, ad_unit="x"), "b.csv": both(10, 2, ad_unit="y")}, 40, 6, 0),
         ({"a.csv": both(10, 1, ad_unit="x"), "b.csv": both(20, 2)}, 40, 4, 2),
         ({"a.csv": csv_text(both(10, 1)) + csv_text(both(20, 2))}, 40, 4, 2),
+        ({f"{c}.csv": both(10, 1, Country=c) for c in ("DE", "US")}, 40, 4, 0),
+        ({f"{u}.csv": both(10, 1, **{"Ad unit 1": u}) for u in "xy"}, 40, 4, 0),
+        ({f"country={c}/a.csv": both(10, 1) for c in ("DE", "US")}, 40, 4, 0),
+        ({f"{n}.csv": both(n, 1, ad_unit_impressions=n) for n in (10, 20)}, 40, 2, 2),
+        ({"a.csv": both(10, 1), "b.csv": [total(0, "a2@new", 10, 1)]}, 30, 3, 0),
+        ({"a.csv": both(10, 1), "b.csv": [total(0, "A1", 30, 1), total(0, "A2", 10, 1)]}, 40, 2, 2),
     ],
     ids=[
         "added",
@@ -115,12 +121,13 @@ def both(requests, revenue, **more):
         "units",
         "other dimensions",
         "joined",
+        *("countries", "levels of units", "folders", "a metric", "an alias", "another case"),
     ],
 )
 def test_a_files_rows_add_up_and_exports_that_overlap_count_once(
     tmp_path, files, requests, earned, duplicate
 ):
-    out = replay_files(tmp_path, files, NAMED)
+    out = replay_files(tmp_path, files, NAMED, "--alias=a2=a2@*")
     (row,) = read_csv(out / "publishers.csv")
     assert (int(row["auctions"]), float(row["earned"]), rows_counted(out)["duplicate"]) == (
         requests,

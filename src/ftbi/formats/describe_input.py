@@ -7,7 +7,7 @@ from ..schemas.settings import MICROSECOND, format_duration
 from .layout import Layout
 from .options import ReadOptions
 from .read_stats import ReadStats
-from .totals.columns import NETWORK, NO_SITE
+from .totals_columns import NETWORK, NO_SITE
 from .values.timestamps import WALL_CLOCK, ZONED
 
 _MAX_NAMES_SHOWN = 5

@@ -10,7 +10,7 @@ from ..schemas.running_sets import algorithm_name
 from .candidates import HINT_SEPARATOR, Candidate, Candidates, MissingColumns
 from .column_names import hinted_currency, name_key, stated_currency, unit_from_name
 from .options import ReadOptions
-from .totals.columns import NO_SITE, TotalsColumns, as_totals, revenue_unit, totals_columns
+from .totals_columns import NO_SITE, TotalsColumns, as_totals, revenue_unit, totals_columns
 
 MAX_UNKNOWN = 10
 PAIRS, BIDS, SPLIT, TOTALS = "revenue pairs", "bids", "a traffic split", "totals"
@@ -63,7 +63,7 @@ class Layout(NamedTuple):
     def columns(self) -> list[str]:
         """The columns to read from the file."""
         text = self.publisher, self.timestamp, self.auction_id, self.ad_unit, self.algorithm
-        text += (self.totals and self.totals.hour,)
+        text += (self.totals.hour, *self.totals.dimensions) if self.totals else ()
         not_in_file = {None, NO_SITE, *self.omitted, *dict(self.from_folders)}
         names = dict.fromkeys([*text, self.split_unit, *dict(self.currencies), *self.numbers])
         return [name for name in names if name is not None and name not in not_in_file]
@@ -126,12 +126,8 @@ def _totals_layout(candidates: Candidates, options: ReadOptions) -> Layout:
 
 def _auctions_layout(candidates: Candidates, options: ReadOptions) -> Layout:
     publisher, timestamp = candidates.best("publisher").column, candidates.best("timestamp").column
-    kind, algorithms, algorithm, share = (
-        _kind(candidates, options.split),
-        options.algorithms,
-        None,
-        None,
-    )
+    kind, algorithms = _kind(candidates, options.split), options.algorithms
+    algorithm = share = None
     absent, unknown = [], []
     if kind == SPLIT:
         if not algorithms:

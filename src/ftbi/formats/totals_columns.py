@@ -4,11 +4,11 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...schemas.errors import InputError
-from ...schemas.names import printable
-from ..candidates import Candidates
-from ..column_names import name_key
-from ..options import ReadOptions
+from ..schemas.errors import InputError
+from ..schemas.names import printable
+from .candidates import Candidates
+from .column_names import name_key
+from .options import ReadOptions
 
 DEFAULT_KEY = "ftbi"
 NO_SITE, NETWORK = "(no site)", "network"
@@ -20,10 +20,10 @@ _TOTAL_REVENUES = (
     "total_(line_item_level_)?cpm_and_cpc_revenue|(total_)?revenue_without_cpd",
 )
 _SYNONYMS = {
-    "publisher": ("publisher", "site|site_name", "domain"),
+    "publisher": ("publisher", "site|site_name|website|sitio|sito", "domain"),
     "timestamp": ("timestamp", "period|period_start"),
-    "date": ("date", "day"),
-    "hour": ("hour|hour_of_day",),
+    "date": ("date", "day|datum|fecha"),
+    "hour": ("hour|hour_of_day|stunde|heure|hora|ora|uur",),
     "key_values": ("key_?values?(_name)?|custom_criteria",),
     "requests": ("requests", "(total_)?ad_requests|total_requests"),
     "revenue": ("revenue", *_TOTAL_REVENUES),
@@ -32,6 +32,11 @@ _SYNONYMS = {
 _OF_AD_MANAGER = re.compile(
     "|".join((*_SYNONYMS["key_values"], _CUSTOM_DIMENSION, *_TOTAL_REVENUES, "total_ad_requests"))
 )
+_DIMENSION = re.compile(
+    r"(ad_unit|country|device(_category|_type)?)(_(criteria_)?id|_name|_code|_path)?(_\d+)?"
+)
+"""Never a metric, whose revision would then pass for another part of the period."""
+_METRIC = re.compile(r"^(column|total)_|impressions|clicks|revenue|ctr|cpm|_id$")
 _OF_AUCTIONS = {"auction_id", "share", "bid_1", "reserve_"}
 
 
@@ -47,6 +52,10 @@ class TotalsColumns(NamedTuple):
     requests: str | None
     is_report: bool
     """It has Ad Manager's columns."""
+    dimensions: tuple[str, ...]
+    """The other columns that divide a period's rows, such as the ad unit."""
+    ignored: tuple[str, ...]
+    """Those with unknown names, which might."""
 
 
 def _bare(header: str) -> str:
@@ -77,9 +86,11 @@ def _is_report(headers: Sequence[str], key: str) -> bool:
 def as_totals(plain: Candidates, headers: Sequence[str], options: ReadOptions) -> Candidates | None:
     """The candidates for the roles of totals, or None if the log has single auctions."""
     has_auctions = len(plain.algorithms("revenue_")) >= 2 or bool(plain.roles & _OF_AUCTIONS)
+    key, names = options.key or DEFAULT_KEY, [*headers, *(n for n, _ in options.from_folders)]
+    if plain.roles & _OF_AUCTIONS == {"share"} and "timestamp" not in plain.roles:
+        has_auctions = not _is_report(headers, key)
     if options.totals is False or (has_auctions and not options.totals):
         return None
-    key, names = options.key or DEFAULT_KEY, [*headers, *(n for n, _ in options.from_folders)]
     roles = (totals := Candidates(headers, options, _synonyms(names, key))).roles
     has_algorithm = bool(roles & {"algorithm", "key_values"})
     if options.totals or ("requests" in roles and (has_algorithm or "revenue" in roles)):
@@ -136,7 +147,7 @@ def totals_columns(candidates: Candidates, options: ReadOptions) -> TotalsColumn
     is_report = algorithm == "key_values" or _is_report(candidates.headers, key)
     needs_publisher = not is_report or candidates.optional("publisher")
     has_hour = time == "date" or candidates.mapped("hour") or candidates.mapped("timestamp")
-    return TotalsColumns(
+    found = TotalsColumns(
         candidates.best("publisher").column if needs_publisher else NO_SITE,
         candidates.best(time).column,
         time == "date",
@@ -145,4 +156,22 @@ def totals_columns(candidates: Candidates, options: ReadOptions) -> TotalsColumn
         algorithm == "key_values",
         _requests(candidates, options),
         is_report,
+        (),
+        (),
+    )
+    others = [name for name in (*candidates.headers, *candidates.folders) if name not in found]
+    dimensions = {
+        name
+        for name in others
+        if _DIMENSION.fullmatch(_bare(name)) or name.lower().startswith("dimension.")
+    }
+    dimensions |= {*filter(None, [candidates.optional("ad_unit")]), *candidates.currencies(())}
+    with_role = {each.column for group in candidates.by_role.values() for each in group}
+    ignored = (
+        n
+        for n in others
+        if n and n not in dimensions | with_role and not _METRIC.search(name_key(n))
+    )
+    return found._replace(
+        dimensions=tuple(sorted(dimensions, key=_bare)), ignored=tuple(ignored)[:8]
     )

@@ -187,11 +187,10 @@ class Selector:
     def _state(self, publisher: str, moment: int) -> PublisherState | None:
         name = normalize_name(str(publisher))
         if self._settings.period:
-            horizon, state = (
-                moment + REVISION_WINDOW // MICROSECOND,
-                self._final.get(name, EMPTY_STATE),
+            horizon = moment + REVISION_WINDOW // MICROSECOND
+            state = without_periods_from(
+                horizon, self._final.get(name, EMPTY_STATE), self._settings
             )
-            state = without_periods_from(horizon, state, self._settings)
             return state if state.policies else None
         if self._unconfirmed.get(name, BEFORE_ALL) > moment + TOLERANCE:
             rows = Rows.of({name: self._latest_rows[name]}, self._settings)

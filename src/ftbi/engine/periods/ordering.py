@@ -9,11 +9,11 @@ import numpy as np
 from ...kernels.jit import kernel
 from ...kernels.varints import get_long
 from ...schemas.chunks import (
-    AD_UNIT,
     EXPORT,
     NAME,
     NO_FILE,
     ORIGIN,
+    PART,
     PUBLISHED_SHARE,
     REQUESTS,
     REVENUE,
@@ -59,7 +59,7 @@ def _take_versions(
     names: np.ndarray,
     units: np.ndarray,
 ) -> np.ndarray:
-    """Which rows stand. `names` and `units` number the algorithms, and their ad units, from 0."""
+    """Which rows stand. `names` and `units` number the algorithms, and their parts, from 0."""
     stands = np.zeros(len(periods), np.bool_)
     name_taken_in, origins = np.full(names.max() + 1, -1), np.zeros(names.max() + 1, np.int64)
     unit_taken_in, period, by_share = np.full(units.max() + 1, -1), -1, False
@@ -69,7 +69,7 @@ def _take_versions(
             period, by_share = periods[start], table[PUBLISHED_SHARE, start] > 0
         overlaps = by_share != (table[PUBLISHED_SHARE, start] > 0)
         for i in range(start, end):
-            # Ad units that two files name in different ways may be the same ones.
+            # Files with different dimensions may have the same requests.
             overlaps |= name_taken_in[names[i]] == period and origins[names[i]] != table[ORIGIN, i]
             overlaps |= unit_taken_in[units[i]] == period
         for i in range(start, start if overlaps else end):
@@ -95,7 +95,7 @@ def _standing(table: np.ndarray, periods: np.ndarray) -> np.ndarray:
         np.add.reduceat(table[c].astype(float), starts) for c in (REQUESTS, REVENUE)
     )
     ranked = np.lexsort((-revenue, -requests, periods[starts]))
-    names, units = (np.unique(table[c], return_inverse=True)[1] for c in (NAME, AD_UNIT))
+    names, units = (np.unique(table[c], return_inverse=True)[1] for c in (NAME, PART))
     units = np.unique(units * (names.max() + 1) + names, return_inverse=True)[1]
     return _take_versions(ranked, np.append(starts, len(periods)), periods, table, names, units)
 

@@ -8,6 +8,7 @@ from ...schemas.errors import InputError
 from ..candidates import MissingColumns
 from ..layout import Layout, count_roles, find_layout, try_layout
 from ..options import ReadOptions
+from ..values.currencies import CODES
 from ..values.zones import parse_zone
 
 MAX_TITLE_ROWS = 100
@@ -42,6 +43,14 @@ def looks_like_data(values: Sequence[object], layout: Layout) -> bool:
         )
     least = 2 + len(layout.amounts) - len(layout.from_folders)
     return sum(value != "" for value in values) >= least
+
+
+def with_title_currency(layout: Layout, titles: Iterable[str]) -> Layout:
+    """A report may name its currency only in a title line."""
+    if not layout.totals or layout.currencies or layout.amounts[0].currency:
+        return layout
+    found = re.search(rf"(?i:currency)\W+({CODES})\b", " ".join(titles)[:10_000])
+    return layout._replace(amounts=(layout.amounts[0]._replace(currency=found and found[1]),))
 
 
 def title_warnings(titles: Iterable[str], layout: Layout, options: ReadOptions) -> list[str]:

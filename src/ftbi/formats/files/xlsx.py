@@ -16,7 +16,14 @@ from ..options import ReadOptions
 from ..python_records import rows_to_block
 from .archives import is_zip
 from .format import Format, LogFile
-from .headers import ABOVE_HEADER, MAX_TITLE_ROWS, find_header, looks_like_data, title_warnings
+from .headers import (
+    ABOVE_HEADER,
+    MAX_TITLE_ROWS,
+    find_header,
+    looks_like_data,
+    title_warnings,
+    with_title_currency,
+)
 
 _MAX_EXPANDED_BYTES = 2 << 30
 _MAX_CELLS = 100_000_000
@@ -61,7 +68,8 @@ def _read_sheet(rows: list[tuple[int, list]], source: str, options: ReadOptions)
         for number, row in rows[: max(at, 0)]
         if looks_like_data(row, layout)
     ]
-    titles = (" ".join(_names(row)) for _, row in rows[: max(at, 0)])
+    titles = [" ".join(_names(row)) for _, row in rows[: max(at, 0)]]
+    layout = with_title_currency(layout, titles)
     yield Block(source, rejected=above, warnings=title_warnings(titles, layout, options))
     body, repeated_at = [], list[int]()
     for number, row in rows[at + 1 :]:

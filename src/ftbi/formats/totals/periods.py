@@ -12,11 +12,12 @@ from ...schemas.errors import InputError
 from ...schemas.settings import MICROSECOND, format_duration
 from ...schemas.times import DAY, HOUR, MINUTE
 from ..options import ReadOptions
+from ..totals_columns import TotalsColumns
 from ..values.names import distinct_names
-from .columns import TotalsColumns
 
 _HOUR = re.compile(r"(?i)(\d\d?)(?:[:.,]0+)* ?(?:([ap])\.? ?m\.?|h|uhr)?(?: ?[-–] ?\d.*)?")
 _HAS_TIME = re.compile(r":|\d{9}")
+_ISO_DATE = re.compile(r"\d{4}-?\d\d-?\d\d")
 _LENGTHS = [minutes * MINUTE for minutes in range(1440, 0, -1) if 1440 % minutes == 0]
 _REGULAR = 0.9
 """The part of the gaps between timestamps that must be whole periods."""
@@ -27,6 +28,13 @@ def _hour(text: str) -> int:
     if not (match := _HOUR.fullmatch(text)) or int(match[1]) > (12 if match[2] else 23):
         return -1
     return int(match[1]) % 12 + 12 * (match[2].lower() == "p") if match[2] else int(match[1])
+
+
+def _are_dates(column: pa.Array, totals: TotalsColumns) -> bool:
+    values = distinct_names(column)[0]
+    if totals.is_date:
+        return not any(map(_HAS_TIME.search, values))
+    return all(map(_ISO_DATE.fullmatch, values))
 
 
 def time_of_day(
@@ -44,11 +52,7 @@ def time_of_day(
                 "the row is for an hour, and the run's --period is longer",
             ),
         ]
-    if (
-        totals.is_date
-        and 0 < period < DAY
-        and not any(map(_HAS_TIME.search, distinct_names(dates)[0]))
-    ):
+    if 0 < period < DAY and all(_are_dates(some, totals) for some in (dates[:1], dates)):
         return None, [(every_row, "the row is for a whole day, and the run's --period is shorter")]
     return None, []
 
@@ -97,7 +101,10 @@ class PeriodInference:
         gaps = np.where(
             (gaps >= DAY - HOUR) & ((gaps + HOUR) % DAY <= 2 * HOUR) & (gaps % HOUR == 0), DAY, gaps
         )
-        return next((n for n in _LENGTHS if (gaps % n == 0).mean() >= _REGULAR), 0)
+        length = next((n for n in _LENGTHS if (gaps % n == 0).mean() >= _REGULAR), 0)
+        # A few gaps of some hours are more likely those of a quiet publisher's hourly totals.
+        is_doubtful = HOUR < length < DAY and not length % HOUR and len(gaps) < _ENOUGH_PERIODS - 1
+        return HOUR if is_doubtful else length
 
     def period(self) -> int:
         """In microseconds. Raises InputError if the rows contradict --period."""

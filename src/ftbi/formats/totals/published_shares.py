@@ -8,6 +8,7 @@ from ...schemas.running_sets import algorithm_name
 from ...schemas.settings import Aliases
 from ..options import ReadOptions
 from ..published import FloorsFile
+from .report_rows import SKIPPED
 
 _MOVED = 0.05
 
@@ -39,7 +40,8 @@ def period_shares(
     A test's first period counts from its first file, as no request was tagged before that.
     """
     begins = [max(began, start) for began, _ in files]
-    each = [_shares(file, options.aliases, named, options.skipped_as) for _, file in files]
+    control = options.skipped_as or (SKIPPED if SKIPPED in map(str.lower, named) else None)
+    each = [_shares(file, options.aliases, named, control) for _, file in files]
     mean = Counter[str]()
     if not all(each):
         return mean, False

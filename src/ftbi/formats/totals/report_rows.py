@@ -10,8 +10,8 @@ from ...schemas.running_sets import algorithm_name
 from ..block import Block
 from ..layout import Layout
 from ..options import ReadOptions
+from ..totals_columns import DEFAULT_KEY, TotalsColumns
 from ..values.names import distinct_names
-from .columns import DEFAULT_KEY, TotalsColumns
 
 SKIPPED, NO_MODEL = "skipped", "no-model"
 """The values that the page sends for an auction in which no model ran; see docs/prebid.md."""

@@ -7,13 +7,13 @@ import pyarrow as pa
 
 from ...schemas.records import MILLION
 from ..layout import BIDS, SPLIT, Amount
-from ..totals.values import totals_values
 from ..values import bids, money
 from ..values.arrays import is_text
 from ..values.nulls import is_empty_amount
 from .context import ValidationContext
 from .draws import split_values
 from .locale_detector import LocaleDetector
+from .totals import totals_values
 
 _NO_BID = np.iinfo(np.int64).min
 _EMPTY_REVENUE = (

@@ -12,7 +12,7 @@ from ..block import Block
 from ..layout import Layout
 from ..options import ReadOptions
 from ..read_stats import ReadStats
-from ..totals.columns import NETWORK, NO_SITE
+from ..totals_columns import NETWORK, NO_SITE
 from ..values.arrays import is_text, normalize_array, pc, to_numpy, undecoded_type
 from ..values.currencies import parse_currencies
 

@@ -7,18 +7,19 @@ import numpy as np
 import pyarrow as pa
 
 from ...schemas.chunks import NO_FILE
+from ...schemas.names import printable
 from ...schemas.records import SHARE_SCALE
 from ...schemas.running_sets import name_hash
 from ...schemas.times import DAY, HOUR
 from ..column_names import name_key
 from ..published import FloorsLookup
-from ..validation.context import ValidationContext
-from ..validation.draws import algorithm_names, headers_naming, shares_as_given
+from ..totals.published_shares import period_shares
+from ..totals_columns import NO_SITE, TotalsColumns
 from ..values import money
 from ..values.names import distinct_names
 from ..values.nulls import is_empty_amount
-from .columns import TotalsColumns
-from .published_shares import period_shares
+from .context import ValidationContext
+from .draws import algorithm_names, headers_naming, shares_as_given
 
 NO_SHARE = "no floors file in --published gives the algorithm a share of this period"
 _MOVED = (
@@ -73,11 +74,29 @@ def _published(
     return np.rint(shares * SHARE_SCALE).astype(np.int64)
 
 
-def _ad_units(context: ValidationContext) -> np.ndarray | int:
-    if not (column := context.layout.ad_unit):
-        return 0
-    names, of_row = distinct_names(context.columns[column])
-    return np.array([*map(name_hash, names), 0])[of_row]
+def _parts(context: ValidationContext, totals: TotalsColumns) -> np.ndarray:
+    """A hash of each row's dimensions, and of its algorithm's name before any alias."""
+    parts = np.zeros(len(context.block.positions), np.int64)
+    for column in (*totals.dimensions, totals.algorithm):
+        names, of_row = distinct_names(context.columns[column])
+        names = map(str.lower, names) if column == totals.algorithm else names
+        parts = parts * 1_000_003 + np.array([*map(name_hash, names), 0])[of_row]
+    return parts % (1 << 48)
+
+
+def _warn_of_ignored(context: ValidationContext, totals: TotalsColumns, parts: np.ndarray) -> None:
+    """Adding up hours or sites would pool periods that had different shares."""
+    is_complete = context.layout.publisher != NO_SITE and (totals.hour or not totals.is_date)
+    if not totals.ignored or is_complete:
+        return
+    keys = np.column_stack([context.keys.groups, context.keys.timestamps, parts])[context.is_valid]
+    if len(np.unique(keys, axis=0)) < len(keys):
+        names = ", ".join(printable(name, 40) for name in totals.ignored)
+        warning = (
+            f"Rows were added up, whatever their {names}. If that is the hour or the site, the "
+            "comparison is biased: give --column hour=YOUR_COLUMN or --column publisher=YOUR_COLUMN"
+        )
+        context.stats.warnings[warning] = 1
 
 
 def totals_values(
@@ -103,10 +122,15 @@ def totals_values(
     else:
         places = [layout.algorithms.index(n) if n in layout.algorithms else 0 for n in names]
         shares = shares_as_given(context, np.array([*places, 0])[of_row], numbers, mark)
-    origin = 1 + zlib.crc32(name_key(layout.ad_unit or "").encode()) if block.is_file else NO_FILE
+    origin = (
+        1 + zlib.crc32(repr([*map(name_key, totals.dimensions)]).encode())
+        if block.is_file
+        else NO_FILE
+    )
     export = options.export * _EXPORTS_IN_A_FILE + np.searchsorted(
         block.repeated_headers, block.positions
     )
+    _warn_of_ignored(context, totals, parts := _parts(context, totals))
     hashes = np.array([*map(name_hash, names), 0])[of_row]
-    columns = revenue, hashes, requests, shares, _ad_units(context), origin, export
+    columns = revenue, hashes, requests, shares, parts, origin, export
     return np.column_stack(np.broadcast_arrays(*columns)).astype(np.int64, copy=False)

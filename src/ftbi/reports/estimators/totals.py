@@ -80,7 +80,9 @@ class TotalsEstimator(ServedEstimator):
 
     @property
     def noun(self) -> str:
-        return "period" if self.logged.uncounted.any() else "request"
+        return (
+            "period" if 0 < self.logged.uncounted.sum() == self.logged.auctions.sum() else "request"
+        )
 
     @cached_property
     def _requests(self) -> np.ndarray:
@@ -207,9 +209,14 @@ class TotalsEstimator(ServedEstimator):
         ]
         if self.sums.settings.period_micros > HOUR:
             lines += ["The comparison is fair only if the shares did not move within a period."]
-        if self.logged.uncounted.any():
+        if uncounted := self.logged.uncounted.sum():
+            which = (
+                "The log has"
+                if self.noun == "period"
+                else f"{uncounted:,.0f} periods, each counted as one, have"
+            )
             lines += [
-                "The log has no requests, so revenue is divided by the published shares, and the "
+                f"{which} no requests, so revenue is divided by the published shares, and the "
                 "split cannot be checked."
             ]
         return lines
