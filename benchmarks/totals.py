@@ -67,7 +67,7 @@ def memory() -> None:
             options = "--algorithms", "a1,a2,a3,a4,a5", "--policy", policy, "--delay", "7h"
             cost = cost_of(*FTBI, "replay", log, *options, "--out", f"{folder}/{policy}")
             print(
-                f"A year of 1,000 publishers, {policy}: {cost.gibibytes:.2f} GiB",
+                f"A year, {policy}: {cost.gibibytes:.2f} GiB, {cost.seconds:.0f} s",
                 flush=True,
             )
 
