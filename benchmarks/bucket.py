@@ -22,7 +22,7 @@ from pathlib import Path
 
 import numpy as np
 from aiohttp import ClientSession, web
-from measure import FTBI
+from support.measure import FTBI
 from yarl import URL
 
 sys.path.append(str(Path(__file__).parents[1]))  # For the helpers in tests/support.

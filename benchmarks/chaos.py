@@ -19,8 +19,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from confluent_kafka import Producer
-from measure import FTBI, cost_of
 from stream import AT, KAFKA, LONG_AGO, PARTITIONS, SCRIPT, Traffic
+from support.measure import FTBI, cost_of
 
 PACE = 720
 """A day passes every two minutes."""

@@ -15,9 +15,9 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet
-from measure import FTBI, cost_of
 from replay import SHAPES, simulate
-from split_rivals import RIVALS, Rival
+from support.measure import FTBI, cost_of
+from support.split_rivals import RIVALS, Rival
 
 from ftbi import Settings, cli
 from ftbi.experiments.auctions import FIRST_DAY, as_log, simulate_publisher

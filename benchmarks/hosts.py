@@ -30,8 +30,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from chaos import BAD, PACE, PATIENT
 from confluent_kafka import Producer
-from measure import FTBI, cost_of
 from stream import AT, FLINK, KAFKA, LONG_AGO, PARTITIONS, SCRIPT, Traffic, consumer_of
+from support.measure import FTBI, cost_of
 
 from ftbi.connectors.addresses import open_selections
 from ftbi.connectors.results.folder import Run

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from measure import FTBI, cost_of
 from replay import SHAPES, simulate
+from support.measure import FTBI, cost_of
 
 KINDS = {
     "pairs": ((), ("--reset", "never")),

@@ -27,7 +27,7 @@ import orjson
 import pyarrow as pa
 import pyarrow.parquet as pq
 from aiohttp import web
-from measure import FTBI
+from support.measure import FTBI
 
 from ftbi.connectors import storage
 from ftbi.connectors.published_floors import PublishedFloors

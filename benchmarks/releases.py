@@ -6,8 +6,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measure import cost_of
 from replay import SHAPES, simulate
+from support.measure import cost_of
 
 
 def main() -> None:

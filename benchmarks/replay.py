@@ -9,9 +9,9 @@ from collections import Counter
 from datetime import date
 from pathlib import Path
 
-from measure import FTBI, Cost, cost_of
+from support.measure import FTBI, Cost, cost_of
 
-ONE_QUERY = (sys.executable, Path(__file__).with_name("one_query.py"))
+ONE_QUERY = (sys.executable, Path(__file__).parent / "support" / "one_query.py")
 TURNS = 5
 SHAPES = {
     "100 publishers": ("--publishers", 100),

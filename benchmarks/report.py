@@ -5,7 +5,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from measure import FTBI, cost_of
+from support.measure import FTBI, cost_of
 
 TURNS = 3
 LOGS = {

@@ -24,7 +24,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 import numpy as np
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
-from measure import FTBI, cost_of
+from support.measure import FTBI, cost_of
 
 SCRIPT = Path(__file__).parents[1] / "scripts/cluster.sh"
 AT = dict(

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet
-from measure import FTBI, cost_of
+from support.measure import FTBI, cost_of
 
 from ftbi.experiments.ad_server import AdServerMarket, closed_loop
 
