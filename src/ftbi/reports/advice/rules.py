@@ -29,7 +29,7 @@ NEGLIGIBLE = 0.005
 MAX_WAIT_DAYS, LONGEST_WAIT = 365, "wait over a year"
 _DAILY_CYCLE = 20 * HOUR  # The winner may change with the hour, so none is declared sooner.
 _MIN_AUCTIONS_FOR_RATE = 100
-_WIDEST = 10.0
+_WIDEST_FOR_PERIODS = 10.0  # Under seven periods have no boundary, so `_growth` starts from this.
 _PRIOR_LEAD, _PRIOR_SWITCHING = 0.1, 0.05
 
 
@@ -93,8 +93,9 @@ def _posterior_gain(evidence: Evidence, prior_lift: float) -> np.ndarray:
 def _growth(evidence: Evidence, target: np.ndarray, gated: bool = True) -> np.ndarray:
     """The factor by which the data must grow to bring the anytime margin within `target`."""
     noise, growth = np.minimum(ratio(evidence.error, target, np.inf), 1e9), np.ones(len(target))
+    widest = _WIDEST_FOR_PERIODS if np.any(evidence.periods) else np.inf
     for _ in range(6):
-        width = np.minimum(anytime_width(evidence, growth), _WIDEST)
+        width = np.minimum(anytime_width(evidence, growth), widest)
         growth = np.sqrt(growth) * np.maximum(width * noise, 1e-3)
     if not gated:
         return growth
