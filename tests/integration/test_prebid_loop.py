@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from ftbi.formats.totals.report_rows import NO_MODEL, SKIPPED
+from ftbi.formats.totals.key_values import NO_MODEL, SKIPPED
 from tests.support.logs import ftbi, read_csv, rows_counted, save
 from tests.support.prebid_js import PREBID, node
 from tests.support.services.nginx import DEPLOY, Deployment

@@ -178,7 +178,8 @@ class _Index:
         """By the second at which each began. The shared file applies until it has its own."""
         if time.monotonic() >= self._rescan_due:
             self.scan()
-        self._refresh_histories()
+        else:
+            self._refresh_histories()
         own, shared = dict[int, FloorsFile | None](), dict[int, FloorsFile | None]()
         for entry in (entry for _, entry in self._seen.values() if entry):
             timestamp = entry.file.timestamp or 0

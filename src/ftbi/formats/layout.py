@@ -6,7 +6,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ..schemas.errors import InputError
-from ..schemas.running_sets import algorithm_name
 from .candidates import HINT_SEPARATOR, Candidate, Candidates, MissingColumns
 from .column_names import hinted_currency, name_key, stated_currency, unit_from_name
 from .options import ReadOptions
@@ -104,7 +103,7 @@ def count_roles(headers: Sequence[str], options: ReadOptions) -> int:
 def _totals_layout(candidates: Candidates, options: ReadOptions) -> Layout:
     found, algorithms = totals_columns(candidates, options), options.algorithms
     if not algorithms and options.published and (newest := options.published.newest()):
-        names = (algorithm_name(group.model, options.aliases) for group in newest.groups)
+        names = newest.algorithms(options.aliases)
         algorithms = tuple(dict.fromkeys([*names, *filter(None, [options.skipped_as])]))
     if not algorithms:
         raise candidates.error("this log has totals", _NAME_ALGORITHMS)
@@ -116,7 +115,6 @@ def _totals_layout(candidates: Candidates, options: ReadOptions) -> Layout:
         found.publisher,
         found.timestamp,
         (revenue._replace(unit=revenue_unit(revenue.column, revenue.unit)),),
-        ad_unit=candidates.optional("ad_unit"),
         currencies=tuple(currencies.items()),
         algorithm=found.algorithm,
         share=None if found.requests else candidates.optional("share"),

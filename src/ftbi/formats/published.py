@@ -3,6 +3,9 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
+from ..schemas.running_sets import algorithm_name
+from ..schemas.settings import Aliases
+
 
 class Draw(NamedTuple):
     """Everything that determines the probability with which an auction's model was drawn."""
@@ -44,6 +47,14 @@ class FloorsFile(NamedTuple):
     @property
     def timestamps(self) -> set[float | None]:
         return {self.timestamp, *(g.timestamp for g in self.groups if g.timestamp is not None)}
+
+    def algorithms(self, aliases: Aliases) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(algorithm_name(group.model, aliases) for group in self.groups))
+
+    def browser_skip_rate(self, group: ModelGroup, page_rate: float | None = None) -> float | None:
+        """Prebid.js takes the first that is set, even if it is 0."""
+        levels = group.skip_rate, self.skip_rate, page_rate, self.top_skip_rate
+        return next((level for level in levels if level is not None), None)
 
 
 class FloorsLookup(Protocol):

@@ -8,11 +8,11 @@ from urllib.parse import unquote
 from ..connectors import storage
 from ..connectors.storage import FileInfo, is_remote
 from ..connectors.storage.object_store import MAX_CONNECTIONS
+from ..formats.totals.key_values import name_warnings
 from ..monitoring.logs import log
 from ..schemas.errors import InputError, error_message
 from ..schemas.names import file_stem
 from ..schemas.settings import Settings
-from .key_values import name_warnings
 from .models import Model, load_model
 from .versions import FloorsVersion, Owner
 

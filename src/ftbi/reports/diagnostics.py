@@ -8,7 +8,11 @@ from ..schemas.names import printable_apart
 from .sums import Sums
 
 _MIN_MISSING, _MAX_MISSING = 3, 0.2
-"""Rows, and rows for each sale."""
+"""Rows, and rows for each one that was kept."""
+
+
+def too_many_missing(sums: Sums, kept: np.ndarray) -> np.ndarray:
+    return sums.missing >= np.maximum(_MIN_MISSING, _MAX_MISSING * kept)
 
 
 class Faults(NamedTuple):
@@ -31,9 +35,8 @@ class Faults(NamedTuple):
     def none(cls, sums: Sums) -> "Faults":
         """None but those that every kind of log can have."""
         sales = sums.auctions - sums.count("unfilled")
-        incomplete = sums.missing >= np.maximum(_MIN_MISSING, _MAX_MISSING * sales)
         none = cls(np.zeros(sums.traffic.shape, bool), *np.zeros((6, len(sums)), bool))
-        return none._replace(incomplete=incomplete)
+        return none._replace(incomplete=too_many_missing(sums, sales))
 
     def take(self, rows: np.ndarray) -> "Faults":
         return Faults(*(fault[rows] for fault in self))

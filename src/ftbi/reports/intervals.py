@@ -108,10 +108,9 @@ def _t_boundary(periods: np.ndarray) -> np.ndarray:
 
 def anytime_width(evidence: Evidence, growth: np.ndarray | float = 1.0) -> np.ndarray:
     """In standard errors, once there is `growth` times as much data."""
-    normal = boundary(evidence.effective * growth, evidence.rho)
-    if not np.any(evidence.periods):
-        return normal
-    return np.where(evidence.periods, _t_boundary(np.asarray(evidence.periods * growth)), normal)
+    if np.any(evidence.periods):
+        return _t_boundary(np.asarray(evidence.periods * growth))
+    return boundary(evidence.effective * growth, evidence.rho)
 
 
 def _fixed_width(periods: np.ndarray | float) -> np.ndarray | float:

@@ -29,7 +29,7 @@ class Layout(NamedTuple):
 
 
 def _grown(table: np.ndarray, rows: int, columns: int = 0) -> np.ndarray:
-    """Zeros that are never written take no memory, as they would after `np.pad`."""
+    """Not `np.pad`, which writes its zeros, and so makes them take memory."""
     grown = np.zeros((rows, max(columns, table.shape[-1]))[: table.ndim], table.dtype)
     grown[tuple(map(slice, table.shape))] = table
     return grown

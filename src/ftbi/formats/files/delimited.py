@@ -21,14 +21,7 @@ from ..values.arrays import combine_chunks
 from .decoding import NOT_TEXT, TextStream, decode_head, is_utf8
 from .format import Format, LogFile
 from .framing import END, ESCAPED, FIELDS, HAS_WORD, LINE, START, frame, join_records
-from .headers import (
-    ABOVE_HEADER,
-    MAX_TITLE_ROWS,
-    find_header,
-    looks_like_data,
-    title_warnings,
-    with_title_currency,
-)
+from .headers import ABOVE_HEADER, MAX_TITLE_ROWS, find_header, looks_like_data, read_title
 
 _DELIMITERS = ",;\t|^\x01"
 _HEADER_SEARCH_BYTES = 1 << 15
@@ -109,8 +102,7 @@ def _read_header(
         for at, line in enumerate(lines[:first], 1)
         if looks_like_data(_split_fields([line], delimiter)[0], layout)
     ]
-    titles = [*map(_to_text, lines[:first])]
-    layout, warnings = with_title_currency(layout, titles), title_warnings(titles, layout, options)
+    layout, warnings = read_title(map(_to_text, lines[:first]), layout, options)
     block = Block(source, layout, rejected=above, warnings=warnings)
     return _Header(delimiter, names, layout), after, block
 

@@ -45,21 +45,30 @@ def looks_like_data(values: Sequence[object], layout: Layout) -> bool:
     return sum(value != "" for value in values) >= least
 
 
-def with_title_currency(layout: Layout, titles: Iterable[str]) -> Layout:
+def _with_currency(layout: Layout, title: str) -> Layout:
     """A report may name its currency only in a title line."""
-    if not layout.totals or layout.currencies or layout.amounts[0].currency:
+    if layout.currencies or layout.amounts[0].currency:
         return layout
-    found = re.search(rf"(?i:currency)\W+({CODES})\b", " ".join(titles)[:10_000])
+    found = re.search(rf"(?i:currency)\W+({CODES})\b", title)
     return layout._replace(amounts=(layout.amounts[0]._replace(currency=found and found[1]),))
 
 
-def title_warnings(titles: Iterable[str], layout: Layout, options: ReadOptions) -> list[str]:
+def _zone_warnings(title: str, options: ReadOptions) -> list[str]:
     """A report's times are in its network's zone, which its title may name."""
-    text = " ".join(titles)[:10_000].lower() if layout.totals else ""
-    zones = (parse_zone(word) for word in re.findall(r"[a-z]+(?:/[a-z_-]+)+", text))
+    zones = (parse_zone(word) for word in re.findall(r"[a-z]+(?:/[a-z_-]+)+", title.lower()))
     return [
         f"A report's title names the time zone {zone.name}, and its times were taken as "
         f"{options.timezone}; give --timezone {zone.name}"
         for zone in zones
         if zone and zone.name and zone.name != options.timezone
     ]
+
+
+def read_title(
+    lines: Iterable[str], layout: Layout, options: ReadOptions
+) -> tuple[Layout, list[str]]:
+    """The layout in the light of the lines above a report's header, and any warnings."""
+    if not layout.totals:
+        return layout, []
+    title = " ".join(lines)[:10_000]
+    return _with_currency(layout, title), _zone_warnings(title, options)

@@ -16,14 +16,7 @@ from ..options import ReadOptions
 from ..python_records import rows_to_block
 from .archives import is_zip
 from .format import Format, LogFile
-from .headers import (
-    ABOVE_HEADER,
-    MAX_TITLE_ROWS,
-    find_header,
-    looks_like_data,
-    title_warnings,
-    with_title_currency,
-)
+from .headers import ABOVE_HEADER, MAX_TITLE_ROWS, find_header, looks_like_data, read_title
 
 _MAX_EXPANDED_BYTES = 2 << 30
 _MAX_CELLS = 100_000_000
@@ -68,9 +61,9 @@ def _read_sheet(rows: list[tuple[int, list]], source: str, options: ReadOptions)
         for number, row in rows[: max(at, 0)]
         if looks_like_data(row, layout)
     ]
-    titles = [" ".join(_names(row)) for _, row in rows[: max(at, 0)]]
-    layout = with_title_currency(layout, titles)
-    yield Block(source, rejected=above, warnings=title_warnings(titles, layout, options))
+    title = (" ".join(_names(row)) for _, row in rows[: max(at, 0)])
+    layout, warnings = read_title(title, layout, options)
+    yield Block(source, rejected=above, warnings=warnings)
     body, repeated_at = [], list[int]()
     for number, row in rows[at + 1 :]:
         if layout.columns[-1] in row and count_roles(_names(row), options) >= 3:

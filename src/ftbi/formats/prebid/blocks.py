@@ -10,7 +10,7 @@ import pyarrow as pa
 from ...schemas.chunks import Headers
 from ...schemas.names import printable
 from ...schemas.records import Json, Rejection
-from ...schemas.running_sets import RunningSet, algorithm_name
+from ...schemas.running_sets import RunningSet
 from ...schemas.settings import MAX_ALGORITHMS
 from ...schemas.times import SECOND
 from ..block import Block, BrowserClocks
@@ -208,8 +208,7 @@ class EventReader:
         if found and not algorithms:
             algorithms = _first_test(found)
             if not algorithms and (newest := published.newest()):
-                names = (algorithm_name(group.model, options.aliases) for group in newest.groups)
-                algorithms = tuple(dict.fromkeys(names))
+                algorithms = newest.algorithms(options.aliases)
             if len(algorithms) < 2:
                 reasons |= dict.fromkeys(found, _ONE_MODEL)
         return _LAYOUT._replace(algorithms=algorithms, share="share"), found, reasons

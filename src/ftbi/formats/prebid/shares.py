@@ -103,11 +103,10 @@ def _server_chances(file: FloorsFile, draw: Draw) -> list[_Chance]:
 
 
 def _browser_chances(file: FloorsFile, draw: Draw) -> list[_Chance]:
-    def rate(group: ModelGroup) -> float | None:
-        levels = group.skip_rate, file.skip_rate, draw.skip_rate, file.top_skip_rate
-        return next((level for level in levels if level is not None), None)
-
-    return [_Chance(group, group.weight, _runs(rate(group), 100)) for group in file.groups]
+    return [
+        _Chance(group, group.weight, _runs(file.browser_skip_rate(group, draw.skip_rate), 100))
+        for group in file.groups
+    ]
 
 
 def _runs(skip_rate: float | None, outcomes: int) -> float:

@@ -8,7 +8,7 @@ from ...schemas.running_sets import algorithm_name
 from ...schemas.settings import Aliases
 from ..options import ReadOptions
 from ..published import FloorsFile
-from .report_rows import SKIPPED
+from .key_values import SKIPPED
 
 _MOVED = 0.05
 
@@ -20,8 +20,7 @@ def _shares(
     """Skipped auctions are no part of the test, unless they are its control."""
     weights = defaultdict[str, float](float)
     for group in file.groups:
-        rates = group.skip_rate, file.skip_rate, file.top_skip_rate
-        skipped = next((rate for rate in rates if rate is not None), 0) / 100
+        skipped = (file.browser_skip_rate(group) or 0) / 100
         weights[algorithm_name(group.model, aliases, named)] += group.weight * (1 - skipped)
         if skipped_as:
             weights[algorithm_name(skipped_as, aliases, named)] += group.weight * skipped

@@ -12,9 +12,8 @@ from ..layout import Layout
 from ..options import ReadOptions
 from ..totals_columns import DEFAULT_KEY, TotalsColumns
 from ..values.names import distinct_names
+from .key_values import NO_MODEL, SKIPPED
 
-SKIPPED, NO_MODEL = "skipped", "no-model"
-"""The values that the page sends for an auction in which no model ran; see docs/prebid.md."""
 OTHER_KEYS, WITHOUT_MODEL, TOTAL_ROWS = LEFT_OUT = (
     "rows of other keys",
     "rows of requests that had no model",

@@ -10,7 +10,7 @@ import pyarrow as pa
 from ...schemas.records import NOMINAL_REQUESTS
 from ...schemas.times import HOUR
 from ..columns import Columns
-from ..diagnostics import DataWarning, Faults, PublisherNames
+from ..diagnostics import DataWarning, Faults, PublisherNames, too_many_missing
 from ..intervals import (
     MIN_PERIODS,
     MIXTURE_RHO,
@@ -26,8 +26,6 @@ from .served import ServedEstimator
 
 _ROUNDING = 1e-6
 """A difference that is this small beside the revenue comes from rounding the shares."""
-_MIN_MISSING, _MAX_MISSING = 3, 0.2
-"""Rejected rows, and those for each row that was used."""
 
 
 def _between_periods(
@@ -66,8 +64,7 @@ class TotalsEstimator(ServedEstimator):
 
     @classmethod
     def find_faults(cls, sums: Sums, pooled: bool = True) -> Faults:
-        incomplete = sums.missing >= np.maximum(_MIN_MISSING, _MAX_MISSING * sums.rows_used)
-        return Faults.none(sums)._replace(incomplete=incomplete)
+        return Faults.none(sums)._replace(incomplete=too_many_missing(sums, sums.rows_used))
 
     @classmethod
     def _find_faults_of_parts(

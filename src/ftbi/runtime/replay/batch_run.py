@@ -31,9 +31,10 @@ class BatchRun(NamedTuple):
     def _learn_totals(
         self, engine: Engine, rows: Rows, states: PublisherStates
     ) -> Iterator[Output | CarriedRows]:
+        earliest = int(rows.timestamps.min(initial=AFTER_ALL))
         for name, packed in rows.packed().items():
             if packed and name in states and not states[name].day_is_reported:
-                states[name] = close_periods(states[name], engine.settings, rows.timestamps.min())
+                states[name] = close_periods(states[name], engine.settings, earliest)
             yield from revise(engine, name, packed, states, self.late_before)
 
     def _learn_auctions(

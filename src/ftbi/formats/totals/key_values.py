@@ -3,9 +3,10 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from ..formats.totals.report_rows import NO_MODEL, SKIPPED
-from ..schemas.names import printable
+from ...schemas.names import printable
 
+SKIPPED, NO_MODEL = "skipped", "no-model"
+"""The values that the page sends for an auction in which no model ran; see docs/prebid.md."""
 _MAX_LENGTH = 40
 _FORBIDDEN = "\"'=!+#*~;^()<>[],&"
 
