@@ -156,7 +156,7 @@ class Headers(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """Checked auctions from one source. `groups` indexes `publishers`; -1 leaves a row out."""
+    """Checked auctions from one source. `groups` indexes the keys in `publishers`, or is -1."""
 
     source: str
     publishers: list[str]

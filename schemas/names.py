@@ -28,15 +28,19 @@ def printable_apart(names: Sequence[str], limit: int) -> list[str]:
     return [printable(name, limit) for name in names]
 
 
+def percent_escaped(unsafe: str, name: str) -> str:
+    """`unsafe` is a regular expression."""
+    return re.sub(unsafe, lambda match: "".join(f"%{b:02X}" for b in match[0].encode()), name)
+
+
+def shortened(stem: str, name: str) -> str:
+    """Short enough for any file system, and still that name's alone."""
+    if len(stem) > 200:
+        return f"{stem[:160]}~{hashlib.sha256(name.encode()).hexdigest()[:32]}"
+    return stem
+
+
 def file_stem(name: str) -> str:
     """A file name that no other name gets, even where the file system ignores case."""
-    stem = re.sub(
-        r"[^a-z0-9._-]|^[._-]|\.$",
-        lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()),
-        name,
-    )
-    if _DEVICES.match(stem):
-        stem = f"%{ord(stem[0]):02X}{stem[1:]}"
-    if len(stem) > 200:
-        stem = f"{stem[:160]}~{hashlib.sha256(name.encode()).hexdigest()[:32]}"
-    return stem
+    stem = percent_escaped(r"[^a-z0-9._-]|^[._-]|\.$", name)
+    return shortened(percent_escaped("^.", stem) if _DEVICES.match(stem) else stem, name)

@@ -9,6 +9,7 @@ from typing import ClassVar, Generic, Self, TypeVar, cast
 import fastavro
 
 from .records import LATE, Decision, Learned, Lift, Rejection, Selection, schema
+from .segments import key_of
 
 DECISIONS, LIFT, SELECTION, REJECTED = KINDS = ("decisions", "lift", "selection", "rejected")
 """Each names a folder, a Kafka topic and an output of the PTransform."""
@@ -25,8 +26,8 @@ class Encoded(Generic[Record]):
     schema_name: ClassVar[str]
     size: int
     encoded: bytes
-    publisher: str = ""
-    """The engine sets this: all of its records are one publisher's."""
+    key: str = ""
+    """The engine sets this: all of its records have one key."""
 
     @classmethod
     def of(cls, records: Sequence[Record]) -> Self:
@@ -66,13 +67,13 @@ class FinalState:
         return [self.record]
 
     @property
-    def publisher(self) -> str:
-        return self.record["publisher"]
+    def key(self) -> str:
+        return key_of(self.record)
 
     @property
     def checksum(self) -> int:
         """The kernels trust the state that they are given, so damage must be found before."""
-        key = f"{self.publisher} {self.record['expires_micros']}".encode()
+        key = f"{self.key} {self.record['expires_micros']}".encode()
         return zlib.crc32(self.record["state"], zlib.crc32(key))
 
 
@@ -97,7 +98,7 @@ class Rejections:
 class CarriedRows:
     """A replay has continued a publisher's day, of which earlier runs read `count` rows."""
 
-    publisher: str
+    key: str
     count: int
 
 

@@ -86,6 +86,7 @@ class Decision(TypedDict):
     provisional: bool
     forecast: Json | None
     revision: int
+    segment: str | None
 
 
 class Lift(TypedDict):
@@ -124,6 +125,7 @@ class Lift(TypedDict):
     periods: int
     revision: int
     period_sums: list[float]
+    segment: str | None
 
 
 class Selection(TypedDict):
@@ -135,12 +137,15 @@ class Selection(TypedDict):
     forecast: Json | None
     valid_until: datetime | None
     algorithms: list[str]
+    segment: str | None
+    turnover_micros: int
 
 
 class Learned(TypedDict):
     publisher: str
     expires_micros: int
     state: bytes
+    segment: str | None
 
 
 class Rejection(TypedDict):

@@ -95,6 +95,17 @@ def _check_period(period: Any, split: bool, cap: float | None) -> None:
         raise InputError("--cap is for single auctions, and this log has totals; leave it out")
 
 
+def _checked_segment(columns: Any) -> tuple[str, ...]:
+    is_list = isinstance(columns, tuple | list)
+    if not is_list or not all(isinstance(name, str) and name.strip() for name in columns):
+        raise InputError(
+            f"segment must be a list of columns' names, such as country, device; got {columns!r}"
+        )
+    if len({name.lower() for name in columns}) < len(columns):
+        raise InputError(f"segment names a column twice: {', '.join(columns)}")
+    return tuple(columns)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """Each field is the command-line option of that name.
@@ -114,6 +125,7 @@ class Settings:
     rates: Rates = ()
     cap: float | None = None
     period: timedelta | None = None
+    segment: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         names = self.algorithms
@@ -150,6 +162,7 @@ class Settings:
             object.__setattr__(self, "cap", float(self.cap))
         if self.period is not None:
             _check_period(self.period, self.split, self.cap)
+        object.__setattr__(self, "segment", _checked_segment(self.segment))
 
     @property
     def kind(self) -> str:
@@ -186,13 +199,14 @@ class Settings:
             *(f"--{n} {getattr(self, n)}" for n in ("reset", "timezone", "policy", "decisions")),
             " ".join(f"--alias {name}={pattern}" for name, pattern in self.aliases) or "no --alias",
             f"--cap {self.cap:.15g}" if self.cap else "no --cap",
+            f"--segment {','.join(self.segment)}" if self.segment else "no --segment",
         ]
 
     def to_json(self) -> dict[str, Any]:
         fields = {**vars(self), "algorithms": list(self.algorithms)}
         fields["delay_seconds"] = fields.pop("delay").total_seconds()
         newer = {name: [*map(list, fields.pop(name))] for name in ("aliases", "rates")}
-        newer["cap"] = fields.pop("cap")
+        newer["cap"], newer["segment"] = fields.pop("cap"), [*fields.pop("segment")]
         newer["period_seconds"] = (period := fields.pop("period")) and period.total_seconds()
         return fields | {name: value for name, value in newer.items() if value}
 

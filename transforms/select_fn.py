@@ -56,7 +56,8 @@ def _set_timer(timer: BaseTimer, micros: int) -> None:
 class SelectFn(beam.DoFn):
     """From chunks of auctions, keyed by publisher, to decisions, lifts, selections and rejections.
 
-    Each call loads its own publisher's state, learns whatever `trigger` says is due, and stores the
+    With segments, each of a publisher's has a key of its own; see schemas/segments.py.
+    Each call loads its own key's state, learns whatever `trigger` says is due, and stores the
     state. With `emit_changes`, it then also emits what it wrote, for the sink to checkpoint.
     """
 

@@ -24,6 +24,7 @@ from ..runtime.checkpoints import Barrier, Checkpointer, StatusMarker, WriteAhea
 from ..runtime.migrations.position import is_rereading
 from ..schemas.outputs import Output, Rejections, Selections
 from ..schemas.records import Json, Selection
+from ..schemas.segments import key_of
 from ..schemas.status import ReaderStatus
 
 _MAX_BUFFERED = 10_000
@@ -80,7 +81,7 @@ class WriteStreamFn(beam.DoFn):
 
     def process(self, element: Any) -> None:  # type: ignore[override]
         if isinstance(element, Selections):
-            self._selections |= {record["publisher"]: record for record in element.records}
+            self._selections |= {key_of(record): record for record in element.records}
         elif isinstance(element, StatusMarker):
             self._statuses.append(element.status)
         else:
@@ -103,7 +104,7 @@ class WriteStreamFn(beam.DoFn):
         self._outputs, self._selections, self._statuses = [], {}, []
 
     def _is_current(self, selection: Selection) -> bool:
-        stored = self._may_rewind and self._sink.read_selection(selection["publisher"])
+        stored = self._may_rewind and self._sink.read_selection(key_of(selection))
         return not stored or any(
             selection[name] >= datetime.fromisoformat(stored[name])
             for name in ("timestamp", "settled")

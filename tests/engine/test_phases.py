@@ -146,7 +146,7 @@ def test_follow_the_leader_moves_to_the_second_best_when_the_best_leaves():
 def lead_and_deviation(history, seed=0):
     log = simulate(rng(seed), history, {"b": 1.2}, SECOND)
     (selection,) = learned({"p": log}, FORECAST)["selection"]
-    (leads,), (variances,) = outlook(
+    (leads,), (variances,), *_ = outlook(
         selection["forecast"], offsets_of("UTC"), log.timestamps[-1:], 0
     )
     a, b = map(selection["algorithms"].index, "ab")

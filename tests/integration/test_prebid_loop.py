@@ -18,13 +18,15 @@ from tests.support.logs import ftbi, read_csv, rows_counted, save
 from tests.support.prebid_js import PREBID, node
 from tests.support.services.nginx import DEPLOY, Deployment
 from tests.support.serving import Server, fetch, serving
-from tests.support.streaming import ask, metric, running, until
+from tests.support.streaming import ask, metric, running, until, used
 
-RECIPE = (Path(__file__).parents[2] / "docs/prebid.md").read_text("utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+RECIPE = (DOCS / "prebid.md").read_text("utf-8")
 MODELS = re.search(r"<<'END'\n(.*?)\nEND", RECIPE, re.DOTALL)[1]
 SETTINGS = re.search(r"```js\n(.*?)```", RECIPE, re.DOTALL)[1]
 TAGGING = re.search(r"## Tell the ad server.*?```js\n(.*?)```", RECIPE, re.DOTALL)[1]
 COPYING = re.search(r'pbjs.onEvent\("requestBids".*?\n  }\);', SETTINGS, re.DOTALL)[0]
+SEGMENT = re.search(r"```js\n(.*?)```", (DOCS / "segments.md").read_text("utf-8"), re.DOTALL)[1]
 AD_SERVER = (PREBID / "ad_server.js").read_text("utf-8")
 CONSENT_PLATFORM = """window.__tcfapi = (command, version, callback) => {
   const all = {consents: Object.fromEntries([...Array(11).keys()].map((n) => [n, true]))};
@@ -211,6 +213,64 @@ def test_no_ad_request_inherits_an_earlier_auctions_value(site, page):
     assert request_after("runAuction({adUnits: [unit('top')]})") == NO_MODEL
 
 
+def test_two_segments_move_to_different_steps_of_a_ladder(site, page, tmp_path):
+    here, publisher = f"http://127.0.0.1:{site.server_port}", f"127.0.0.1:{site.server_port}"
+    live, models, published = (tmp_path / name for name in ("live", "models.json", "published"))
+    today = {"schema": {"fields": ["mediaType"]}, "values": {"video": 9}, "default": 1}
+    assert (
+        ftbi(
+            "ladder",
+            save(tmp_path / "today.json", json.dumps(today)),
+            "--scale=0.25,4",
+            "--out",
+            models,
+        )
+        == 0
+    )
+    published.mkdir()
+    dear, cheap = {"country": "USA", "device": "a|b/é"}, {"country": "BRA", "device": None}
+
+    def view(visitor, values):
+        """Loads the page, and returns the models and weights that Prebid.js drew."""
+        script = SEGMENT + re.sub(r"url: `.*`", "url", SETTINGS)
+        script = script.replace("https://floors.example.com", f"http://127.0.0.1:{server.public}")
+        script = script.replace("https://events.example.com", here).replace(": 500", ": 60000")
+        site.settings, site.values = f"const visitor = {json.dumps(visitor)};\n{script}", values
+        expected = site.events + AUCTIONS_PER_VIEW
+        page.goto(f"{here}/")
+        page.evaluate(RUN_AUCTIONS, AUCTIONS_PER_VIEW)
+        until(lambda: site.events == expected)
+        lines = site.log.read_text().splitlines()[-AUCTIONS_PER_VIEW:]
+        events = [event["args"] for line in lines for event in json.loads(json.loads(line)["body"])]
+        draws = [event["bidderRequests"][0]["bids"][0]["floorData"] for event in events]
+        for draw, event in zip(draws, events, strict=True):
+            floors = {bid["floorData"]["floorValue"] for bid in event["bidsReceived"]}
+            assert floors <= {float(draw["modelVersion"][1:])}
+        return {draw["modelVersion"] for draw in draws if draw["modelWeight"] >= 80}
+
+    options = "--published", published, "--segment=country,device", "--policy=forecast"
+    with (
+        serving(live, "--models", models, "--published", published) as server,
+        running(
+            "stream", "--from", site.log.parent, "--to", live, *options, "--lateness=2s"
+        ) as streaming,
+    ):
+        until(
+            lambda: [view(dear, (4.5, 6)), view(cheap, (0.3, 0.9))] == [{"x4"}, {"x0.25"}],
+            streaming,
+        )
+        view({"country": "FRA", "device": "tv"}, (1, 2))
+        until(lambda: used(live) > site.events - AUCTIONS_PER_VIEW, streaming)
+        streaming.send_signal(signal.SIGTERM)
+        assert streaming.wait(120) == 0
+
+    assert rows_counted(live)["rejected"] == 0
+    rows = read_csv(live / "segments.csv")
+    assert {row["publisher"] for row in rows} == {publisher}
+    assert [row["segment"] for row in rows] == ["BRA|", "FRA|tv", "USA|a\\|b/é"]
+    assert {row["sample_ratio_mismatch"] for row in rows} == {"false"}
+
+
 def test_the_weights_move_to_the_better_floor_and_to_one_that_joins(site, page, tmp_path):
     """Through the nginx configuration of deploy/, and with its ftbi.toml."""
     deployment, publisher = Deployment(tmp_path), f"127.0.0.1:{site.server_port}"
@@ -267,10 +327,10 @@ def test_the_weights_move_to_the_better_floor_and_to_one_that_joins(site, page, 
             assert re.search(rf"^{name}\b", "\n".join(exposed), re.MULTILINE), name
         streaming.send_signal(signal.SIGTERM)
         assert streaming.wait(120) == 0
-    used = len(events)
-    assert rows_counted(live) == {"read": used, "used": used, "duplicate": 0, "rejected": 0}
+    count = len(events)
+    assert rows_counted(live) == {"read": count, "used": count, "duplicate": 0, "rejected": 0}
     (row,) = read_csv(live / "publishers.csv")
-    assert (row["publisher"], row["auctions"]) == (publisher, str(used))
+    assert (row["publisher"], row["auctions"]) == (publisher, str(count))
     assert row["sample_ratio_mismatch"] == "false"
     changes = [(change["algorithm"], change["event"]) for change in read_csv(live / "history.csv")]
     assert changes == [("top", "joined"), ("low", "pinned")]

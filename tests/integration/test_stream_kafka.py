@@ -16,6 +16,7 @@ from ftbi.connectors.kafka.selections import KafkaSelectionReader
 from ftbi.connectors.results.folder import Run
 from tests.support.logs import auctions, ftbi, replay, rows_counted, save, write_csv
 from tests.support.nights import cut_at, night, report
+from tests.support.segments import BY, with_segments
 from tests.support.services.cluster import ROOT, Topic, assert_topics_equal
 from tests.support.serving import weights_in
 from tests.support.simulations.closed_loop import model
@@ -274,6 +275,28 @@ def test_a_replay_and_then_a_stream_on_flink_go_on_from_an_earlier_replay(flink,
             assert process.wait() == 0
         combined = report(tmp_path, *nights, to)
         assert (combined / "lift.csv").read_text() == (whole / "lift.csv").read_text()
+
+
+def test_segments_from_kafka_equal_the_replay_on_flink_and_in_process(flink, tmp_path, capsys):
+    (topic := Topic(flink, 2)).send(rows := with_segments(ROWS[:3000]), [0, 1])
+    whole, on_flink = replay(tmp_path, rows, BY), ("--readers=2", *flink.flink())
+    for to, runner in ((tmp_path / "live", on_flink), (topic.address, ())):
+        command = "stream", "--from", topic.address, "--to", to, "--stop-after-idle=2s"
+        with running(*command, *LATENESS, BY, *runner) as process:
+            assert process.wait() == 0
+        ours = report(tmp_path, to) / "segments.csv"
+        assert ours.read_text() == (whole / "segments.csv").read_text()
+    (reader := KafkaSelectionReader(topic.address, None)).refresh()
+    assert reader.selections.keys() == Run(whole).selections().keys()
+    assert len(topic.output("selection")) == len(reader.selections) == 7 * 8
+
+    explained = []
+    for results in (whole, topic.address):
+        capsys.readouterr()
+        asked = "--publisher=site-1", "--segment=|phone", "--at=2026-01-14T03:00"
+        assert ftbi("explain", results, *asked) == 0
+        explained.append(capsys.readouterr().out)
+    assert explained[0] == explained[1]
 
 
 def test_revised_totals_from_kafka_give_the_final_tables_on_flink_and_in_process(flink, tmp_path):

@@ -159,7 +159,7 @@ def test_from_a_savepoint_of_the_users_own_pipeline(path, flink, tmp_path):
     ours, expected = map(latest_lifts, both("lift"))
     # The days that had closed before the savepoint lack the newer fields.
     added = {"algorithms": ["a1", "a2"], "timeline": [], "phases": "b''"}
-    added |= {"periods": 0, "revision": 0, "period_sums": []}
+    added |= {"periods": 0, "revision": 0, "period_sums": [], "segment": None}
     ours = [added | upgraded_largest(*pair) for pair in zip(ours, expected, strict=True)]
     assert ours == [*map(nearly, expected)]
     assert not freeze.user_pipeline_output(folder, "rejected")

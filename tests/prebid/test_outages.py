@@ -11,7 +11,7 @@ import pytest
 from aiohttp.test_utils import make_mocked_request
 
 from ftbi.connectors import storage
-from ftbi.prebid.public_routes import PublicRoutes
+from ftbi.prebid.routes.public import PublicRoutes
 from ftbi.schemas.errors import InputError
 from tests.support.drivers import Serve, Stream, dictate_shares
 from tests.support.logs import save

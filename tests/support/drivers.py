@@ -11,23 +11,30 @@ from ftbi.prebid.export import export_floors
 from ftbi.prebid.folder import FloorsFolder
 from ftbi.prebid.service import FloorsService
 from ftbi.prebid.updater import FloorsUpdater
+from ftbi.schemas.segments import key_of
 from ftbi.schemas.settings import Settings
 from tests.support.simulations.closed_loop import selection
 
 
 def dictate_shares(monkeypatch):
-    def dictated(chosen, settings, *others):
-        return [chosen["shares"][settings.algorithms.index(name)] for name in others[-1]]
+    def dictated(selections, settings, *others):
+        return {None: [selections[0]["shares"][settings.algorithms.index(n)] for n in others[-1]]}
 
-    monkeypatch.setattr(allocation, "shares_of", dictated)
+    monkeypatch.setattr(allocation, "shares_by_segment", dictated)
 
 
 class Driver:
     """Needs `dictate_shares`. Its history is `out`/history, and `out` suits `--published`."""
 
-    def __init__(self, models, out, algorithms=("a1", "a2"), pin=None, holdout=0, keep=None):
+    def __init__(
+        self, models, out, algorithms=("a1", "a2"), pin=None, holdout=0, keep=None, segment=()
+    ):
         self.models, self.out, self.pin = str(models), str(out), pin and str(pin)
-        self.settings, self.holdout, self.keep = Settings(algorithms=algorithms), holdout, keep
+        self.settings, self.holdout, self.keep = (
+            Settings(algorithms=algorithms, segment=segment),
+            holdout,
+            keep,
+        )
         self.start()
 
     def start(self):
@@ -71,7 +78,7 @@ class Stream(Driver):
 class Results(SelectionReader):
     def __init__(self, settings, *selections):
         super().__init__()
-        self.settings, self.selections = settings, {s["publisher"]: s for s in selections}
+        self.settings, self.selections = settings, {key_of(s): s for s in selections}
 
     def refresh(self):
         pass

@@ -24,6 +24,7 @@ from ftbi.formats.options import ReadOptions
 from ftbi.formats.read_stats import ReadStats
 from ftbi.schemas import Settings
 from ftbi.schemas.records import defaults, schema, schema_json
+from ftbi.schemas.segments import key_of
 from ftbi.schemas.times import to_micros
 
 START = datetime(2026, 1, 13, 22, tzinfo=UTC)
@@ -113,7 +114,7 @@ def assert_same_lifts(ours, theirs, upgraded):
 
 def unique_decisions(decisions):
     """Each once, ignoring whether it is provisional."""
-    keyed = {(d["publisher"], d["timestamp"], d["round"]): d for d in decisions}
+    keyed = {(key_of(d), d["timestamp"], d["round"]): d for d in decisions}
     return [defaults("decision") | keyed[key] | {"provisional": False} for key in sorted(keyed)]
 
 

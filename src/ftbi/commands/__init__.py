@@ -10,6 +10,7 @@ COMMANDS = (
     "stream",
     "report",
     "explain",
+    "ladder",
     "floors",
     "serve",
     "backup",

@@ -38,7 +38,7 @@ def in_kafka(address: str) -> bool:
 
 @contextmanager
 def opened_runs(
-    addresses: Sequence[str], kafka_config: str | None, kinds: tuple[str, ...], publisher: str = ""
+    addresses: Sequence[str], kafka_config: str | None, kinds: tuple[str, ...], key: str = ""
 ) -> Iterator[list["Run"]]:
     """From Kafka or a bucket, only these kinds of record are fetched."""
     from ftbi.connectors.results.bucket_copy import copied_run, matching_folders, opened_run
@@ -48,7 +48,7 @@ def opened_runs(
             return opened_run(address, kinds)
         from ftbi.connectors.kafka.results import copy_results
 
-        copy = partial(copy_results, address, kafka_config, kinds=kinds, publisher=publisher)
+        copy = partial(copy_results, address, kafka_config, kinds=kinds, key=key)
         return copied_run(address, copy)
 
     with ExitStack() as stack:

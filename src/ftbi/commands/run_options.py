@@ -52,6 +52,16 @@ def add_algorithms(add: Callable[..., object]) -> None:
     )
 
 
+def add_segment(add: Callable[..., object]) -> None:
+    add(
+        "--segment",
+        type=names,
+        default=(),
+        metavar="COLUMN,…",
+        help="choose separately for each value of these, as in country,device",
+    )
+
+
 def add_timezone(add: Callable[..., object]) -> None:
     add(
         "--timezone",
@@ -65,6 +75,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Beam's own options, such as --runner, go last."
     parser.set_defaults(beam_flags=[])
     add_algorithms(add := parser.add_argument_group("the test").add_argument)
+    add_segment(add)
     add("--reset", choices=RESETS, default="day", help="when learning restarts (default: day)")
     add_timezone(add)
     add(
@@ -167,7 +178,7 @@ def _add_admission_options(add: Callable[..., object]) -> None:
 
 def chosen_settings(arguments: argparse.Namespace) -> Settings:
     """Until the log has been seen, its algorithms and whether it is a split may be wrong."""
-    fields = ("reset", "timezone", "delay", "policy", "decisions", "currency", "cap")
+    fields = ("reset", "timezone", "delay", "policy", "decisions", "currency", "cap", "segment")
     return Settings(
         algorithms=arguments.algorithms or Settings().algorithms,
         aliases=arguments.alias,
@@ -206,6 +217,7 @@ def read_options(
         totals=True if arguments.period else None,
         period=arguments.period // MICROSECOND if arguments.period else 0,
         key=arguments.key,
+        segment=chosen.segment,
         columns=tuple(arguments.column),
         shares=arguments.shares,
         time_unit=arguments.time_unit,

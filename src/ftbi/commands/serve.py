@@ -30,7 +30,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=address,
         default="127.0.0.1:8080",
         metavar="HOST:PORT",
-        help="the public address, for /floors/<publisher>.json (default: 127.0.0.1:8080)",
+        help="the public address, for /floors/<publisher>.json and "
+        "/floors/<publisher>/<segment>.json (default: 127.0.0.1:8080)",
     )
     add(
         "--admin",
@@ -63,7 +64,7 @@ def _serve_selections(
     arguments: Namespace, reader: "SelectionReader", report_arguments: list[str]
 ) -> None:
     from ftbi.monitoring.http import Listener, serve
-    from ftbi.prebid.admin_routes import AdminRoutes
+    from ftbi.prebid.routes.admin import AdminRoutes
     from ftbi.prebid.service import SelectionService
 
     for option in ("pin", "explore", "holdout", "keep", "published"):
@@ -91,8 +92,8 @@ def _serve_floors(
 ) -> None:
     from ftbi.connectors.storage import absolute
     from ftbi.monitoring.http import Listener, serve
-    from ftbi.prebid.admin_routes import AdminRoutes, floors_metrics
-    from ftbi.prebid.public_routes import PublicRoutes
+    from ftbi.prebid.routes.admin import AdminRoutes, floors_metrics
+    from ftbi.prebid.routes.public import PublicRoutes
     from ftbi.prebid.service import FloorsService
 
     results, pin = absolute(arguments.results), arguments.pin

@@ -44,12 +44,25 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="60s",
         help="for so long, write a file of new auctions each second",
     )
+    add(
+        "--floors",
+        metavar="URL",
+        help="with --live, act as Prebid Server for a site in three countries, under the floors of "
+        "this ftbi serve",
+    )
 
 
 def run(arguments: Namespace) -> int:
     from ftbi.experiments.logs import publisher_sizes, write_live, write_log
 
     period = _PERIODS[arguments.period or "1h"] * bool(arguments.totals or arguments.period)
+    if arguments.floors is not None:
+        from ftbi.experiments.prebid_server import run_site
+
+        if arguments.live is None or period:
+            raise InputError("--floors goes with --live, as in --live 60s, and not with --totals")
+        print(run_site(arguments.floors, arguments.out, arguments.live.total_seconds()))
+        return DONE
     if arguments.live is not None:
         if period:
             raise InputError("--live writes single auctions, and cannot write totals")

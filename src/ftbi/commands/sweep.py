@@ -8,7 +8,14 @@ from ftbi.runtime.replay.allocator import reuse_freed_memory
 from ftbi.schemas.settings import POLICIES, RESETS, Settings
 
 from .lean_imports import hide_unused_imports
-from .run_options import add_algorithms, add_log_options, add_timezone, exit_status, read_options
+from .run_options import (
+    add_algorithms,
+    add_log_options,
+    add_segment,
+    add_timezone,
+    exit_status,
+    read_options,
+)
 from .values import duration, list_of, one_of
 
 _DELAYS = "0,1m,5m,15m,1h"
@@ -34,6 +41,7 @@ def add_arguments(parser: ArgumentParser) -> None:
             help=f"(default: {choices[0]})",
         )
     add_algorithms(add := parser.add_argument_group("the test").add_argument)
+    add_segment(add)
     add_timezone(add)
     add_log_options(parser)
 
@@ -50,6 +58,7 @@ def run(arguments: Namespace) -> int:
         timezone=arguments.timezone,
         currency=arguments.currency,
         policy=policies[0],
+        segment=arguments.segment,
     )
     reading = read_options(arguments, chosen, arguments.inputs)
     from ftbi.pipelines.replay_job import ReplayJob

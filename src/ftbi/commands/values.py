@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from ftbi.schemas.errors import InputError
 from ftbi.schemas.names import normalize_name
+from ftbi.schemas.segments import normalize_segment
 
 Value = TypeVar("Value")
 
@@ -97,6 +98,10 @@ def _decoded(text: str) -> str:
 
 def name(text: str) -> str:
     return normalize_name(_decoded(text))
+
+
+def segment(text: str) -> str:
+    return normalize_segment(_decoded(text))
 
 
 def names(text: str) -> tuple[str, ...]:

@@ -17,9 +17,10 @@ from ..formats.prebid.shares import parse_floors
 from ..formats.published import Draw, FloorsFile
 from ..schemas.errors import InputError
 from ..schemas.names import normalize_name
+from ..schemas.segments import publisher_of, segment_name, split_key, state_key
 from ..schemas.times import SECOND
 from . import storage
-from .floors_history import MAX_TIMESTAMP, SHARED_FILE, file_name, legacy
+from .floors_history import MAX_TIMESTAMP, SHARED_FILE, file_name, legacy, publisher_file
 from .floors_history.reader import HistoryReader
 from .floors_history.segments import FOLDER, DamagedHistory
 from .storage import FileInfo, is_remote
@@ -32,12 +33,31 @@ _DOMAIN = re.compile(r"[^.]\.[a-z]{2,}$")
 _UNKNOWN = FloorsFile(None, None, ())
 """In place of a file whose model has been pruned."""
 _Key = tuple[str, float | None]
+"""A publisher's or a segment's key, and a timestamp."""
 
 
 class _Entry(NamedTuple):
     file: FloorsFile
     names: frozenset[str]
-    """The publishers that its path could name."""
+    """The publishers and segments that its path could name."""
+
+    def is_of(self, key: str) -> bool:
+        return all(part is None or part.lower() in self.names for part in split_key(key))
+
+
+def _lineage(key: str) -> Iterable[str]:
+    """Whose files it may be served, the preferred first."""
+    return dict.fromkeys((key, publisher_of(key)))
+
+
+def _owner(draw: Draw) -> str:
+    publisher = normalize_name((draw.publisher or "")[:2000])
+    segment = segment_name(map(normalize_name, draw.segment)) if draw.segment else None
+    return state_key(publisher, segment)
+
+
+def _could_draw(file: FloorsFile, draw: Draw) -> bool:
+    return any(g.model == draw.model and draw.weight in (None, g.weight) for g in file.groups)
 
 
 def _names_in(path: str) -> frozenset[str]:
@@ -86,7 +106,13 @@ class _Index:
             if (real := folder if is_remote(folder) else os.path.realpath(folder)) in visited:
                 continue
             visited.add(real)
-            for name, info in storage.list_dir(folder).items():
+            if self._is_in_a_history(folder):
+                continue
+            # A folder's history is visited first, as it makes a visit to its segments needless.
+            listing = sorted(
+                storage.list_dir(folder).items(), key=lambda item: item[0] == "history/"
+            )
+            for name, info in listing:
                 if (is_legacy := bool(legacy.SUBFOLDER.fullmatch(name))) or name == f"{FOLDER}/":
                     if folder not in self._histories:
                         self._histories[folder] = HistoryReader(folder)
@@ -95,9 +121,16 @@ class _Index:
                     pending.append((root, subfolder + name))
                 elif name.lower().endswith(".json") and info.size <= _MAX_FILE_BYTES:
                     self._add(root, subfolder + name, info)
-        self._refresh_histories()
+            if folder in self._histories:
+                self._histories[folder].refresh()
         self._fallbacks = {}
         self._rescan_due = began + _RESCAN_BACKOFF * (time.monotonic() - began)
+
+    def _is_in_a_history(self, folder: str) -> bool:
+        """Whether ftbi writes a publisher's segments there. A segment may be named like a site."""
+        parent, _, name = folder.rpartition("/")
+        history = self._histories.get(f"{parent}/history")
+        return bool(history and history.segment_files(publisher_file(name)))
 
     def scan_once(self) -> None:
         if not self._rescan_due:
@@ -130,23 +163,37 @@ class _Index:
         return [file for history in self._histories.values() for file in history.find(name, at)]
 
     def _exact_matches(self, key: _Key) -> list[FloorsFile]:
-        """Returns the publisher's own files, or else the shared file."""
+        """Returns the segment's own files, or else the publisher's, or else the shared file."""
         if key not in self._matches:
-            publisher, timestamp = key
-            listed = self._by_time.get(timestamp, ())
-            files = [entry.file for entry in listed if publisher.lower() in entry.names]
-            files += self._from_histories(file_name(publisher), timestamp) if publisher else []
-            if not (files := files or self._from_histories(SHARED_FILE, timestamp)):
+            owner, timestamp = key
+            found = (self._own_files(each, timestamp) for each in _lineage(owner))
+            if not (files := next(filter(None, found), None)):
+                files = self._from_histories(SHARED_FILE, timestamp)
+            if not files:
                 return []
             self._matches[key] = files
         return self._matches[key]
 
+    def _own_files(self, owner: str, timestamp: float | None) -> list[FloorsFile]:
+        files = [entry.file for entry in self._by_time.get(timestamp, ()) if entry.is_of(owner)]
+        return files + (self._from_histories(file_name(owner), timestamp) if owner else [])
+
+    def of_any_segment(self, key: _Key) -> list[FloorsFile]:
+        """The publisher's and all of its segments' files with this timestamp."""
+        publisher, timestamp = publisher_of(key[0]), key[1]
+        name, histories = file_name(publisher), self._histories.values()
+        names = {each for history in histories for each in history.segment_files(name)}
+        found = (file for each in names for file in self._from_histories(each, timestamp))
+        return [*{*found, *self._own_files(publisher, timestamp)}]
+
     def _fallback_matches(self, key: _Key) -> list[FloorsFile]:
-        """Returns files whose paths name no publisher.
+        """Returns the files of the publisher's other segments, or whose paths name no publisher.
 
         Failing those, a publisher with no files at all may be fetching another publisher's URL.
         """
-        publisher, timestamp = key
+        if others := self.of_any_segment(key):
+            return others
+        publisher, timestamp = publisher_of(key[0]), key[1]
         listed = self._by_time.get(timestamp, ())
         if unowned := [f.file for f in listed if not any(map(_DOMAIN.search, f.names))]:
             return unowned
@@ -174,25 +221,30 @@ class _Index:
             self._fallbacks[key] = self._exact_matches(key) or self._fallback_matches(key)
         return {key: self._matches.get(key) or self._fallbacks[key] for key in keys}
 
-    def in_force(self, publisher: str, start: int, end: int) -> dict[int, FloorsFile]:
-        """By the second at which each began. The shared file applies until it has its own."""
+    def _began(self, owner: str | None, start: int, end: int) -> dict[int, FloorsFile | None]:
+        """One owner's files, by the second at which each began. None has the shared files."""
+        files = dict[int, FloorsFile | None]()
+        for entry in (entry for _, entry in self._seen.values() if entry):
+            is_shared = not (self._histories or any(map(_DOMAIN.search, entry.names)))
+            if is_shared if owner is None else entry.is_of(owner):
+                timestamp = entry.file.timestamp or 0
+                files[int(timestamp if timestamp <= MAX_TIMESTAMP else timestamp / 1000)] = (
+                    entry.file
+                )
+        for history in self._histories.values():
+            files |= history.between(file_name(owner), start, end)
+        return files
+
+    def in_force(self, key: str, start: int, end: int) -> dict[int, FloorsFile]:
+        """Until it has a file of its own, its publisher's applies, and until then the shared."""
         if time.monotonic() >= self._rescan_due:
             self.scan()
         else:
             self._refresh_histories()
-        own, shared = dict[int, FloorsFile | None](), dict[int, FloorsFile | None]()
-        for entry in (entry for _, entry in self._seen.values() if entry):
-            timestamp = entry.file.timestamp or 0
-            began = int(timestamp if timestamp <= MAX_TIMESTAMP else timestamp / 1000)
-            if publisher.lower() in entry.names:
-                own[began] = entry.file
-            elif not (self._histories or any(map(_DOMAIN.search, entry.names))):
-                shared[began] = entry.file
-        for history in self._histories.values():
-            own |= history.between(file_name(publisher), start, end)
-            shared |= history.between(SHARED_FILE, start, end)
-        first_own = min(own, default=end)
-        files = {began: file for began, file in shared.items() if began < first_own} | own
+        files = dict[int, FloorsFile | None]()
+        for owner in (*_lineage(key), None):
+            first = min(files, default=end)
+            files |= {at: file for at, file in self._began(owner, start, end).items() if at < first}
         return {began: file or _UNKNOWN for began, file in files.items() if began < end}
 
     def newest(self) -> FloorsFile | None:
@@ -225,14 +277,21 @@ class PublishedFloors:
         return cls(tuple(dict.fromkeys((folder, *others))), os.urandom(8).hex())
 
     def files_for(self, draws: Iterable[Draw]) -> dict[Draw, Sequence[FloorsFile]]:
-        keys = {d: (normalize_name((d.publisher or "")[:2000]), d.model_timestamp) for d in draws}
+        keys = {draw: (_owner(draw), draw.model_timestamp) for draw in draws}
         with (index := _index(self.folders, self.run)).lock, _raising_unreachable():
-            found = index.lookup({*keys.values()})
-        return {draw: found[key] for draw, key in keys.items()}
+            found, of_any_segment = index.lookup({*keys.values()}), cache(index.of_any_segment)
 
-    def in_force(self, publisher: str, start: int, end: int) -> list[tuple[int, FloorsFile]]:
+            def files(draw: Draw, key: _Key) -> list[FloorsFile]:
+                """A page keeps the file that it fetched, even if its segment changes."""
+                if draw.segment is None or any(_could_draw(file, draw) for file in found[key]):
+                    return found[key]
+                return of_any_segment(key) or found[key]
+
+            return {draw: files(draw, key) for draw, key in keys.items()}
+
+    def in_force(self, key: str, start: int, end: int) -> list[tuple[int, FloorsFile]]:
         with (index := _index(self.folders, self.run)).lock, _raising_unreachable():
-            files = index.in_force(publisher, start // SECOND, end // SECOND)
+            files = index.in_force(key, start // SECOND, end // SECOND)
         return [(began * SECOND, files[began]) for began in sorted(files)]
 
     def newest(self) -> FloorsFile | None:

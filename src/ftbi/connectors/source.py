@@ -22,10 +22,12 @@ from ..monitoring.logs import log
 from ..runtime.batching import Batcher, coalesce
 from ..schemas.chunks import Chunk
 from ..schemas.errors import InputError
+from ..schemas.names import printable
 from ..schemas.records import Json, Rejection
+from ..schemas.segments import MAX_SEGMENTS, OTHER
 from ..schemas.settings import Settings
 from ..schemas.times import BEFORE_ALL, HOUR, SECOND, to_datetime
-from .publisher_limit import MAX_PUBLISHERS, PublisherLimit
+from .publisher_limit import MAX_PUBLISHERS, MAX_SEGMENTS_IN_ALL, PublisherLimit
 from .results.lineage import Lineage
 
 POSITION_VERSION = 2
@@ -36,6 +38,11 @@ _MAX_LOGS_WITH_NEIGHBOURS = 64
 _LIMIT_REACHED = (
     f"A reader has seen {MAX_PUBLISHERS:,} publishers, and rejects the rows of any others. If "
     "some are made up, or if you have more, name yours in --publishers"
+)
+_TOO_MANY_SEGMENTS = (
+    f"has reached a reader's limit of {MAX_SEGMENTS} segments for a publisher, or "
+    f"{MAX_SEGMENTS_IN_ALL:,} in all. Any more are counted together as {OTHER}, and are served the "
+    "publisher's floors file"
 )
 _AT_LIMIT = "the limit on publishers is reached, and new ones are rejected; see --publishers"
 _NUMBERS = re.compile(r"(?<![^\W\d])[\d,.%+-]{2,}|^\d")
@@ -167,7 +174,7 @@ class SourceReader(ABC):
             log.warning("%s", warning)
 
     def admit(self, blocks: Sequence[CheckedBlock], batch: Batch) -> None:
-        """A stream's own checks, after `admission.admit`: --start, the limit on publishers, and a
+        """A stream's own checks, after `admission.admit`: --start, the limits on keys, and a
         currency that is inferred late. It also logs the warnings."""
         stats, settings = self._stats, self.source.settings
         for checked in blocks:
@@ -181,9 +188,12 @@ class SourceReader(ABC):
             batch.skipped[BEFORE_START] += checked.exclude(
                 auctions.timestamps < self.state["start"]
             )
-            if self._limit.enforce(checked):
+            has_rejected, with_too_many = self._limit.enforce(checked)
+            if has_rejected:
                 self.health.report_incident(_AT_LIMIT)
                 self.warn(_LIMIT_REACHED)
+            if with_too_many:
+                self.warn(f"{printable(with_too_many, 60)} {_TOO_MANY_SEGMENTS}")
             for absent in {*auctions.absent} - self._absent if checked.usable.any() else ():
                 self._absent.add(absent)
                 first = to_datetime(int(auctions.timestamps[checked.usable].min()))

@@ -24,7 +24,7 @@ from .source import Source, Start
 
 # The settings hold these, or they follow from the settings.
 _NOT_STORED = ("timezone", "algorithms", "aliases", "discovered", "split", "currency")
-_NOT_STORED += ("rates", "cap", "roots", "from_folders", "totals", "period", "export")
+_NOT_STORED += ("rates", "cap", "roots", "from_folders", "totals", "period", "export", "segment")
 # The floors files may move, the list may change, and `prebid` is inferred from the first rows.
 _NOT_STORED += ("published", "publishers", "prebid")
 
@@ -125,6 +125,7 @@ def _options(config: Json) -> Json:
     options |= {"currency": config["currency"], "from": config["source"]}
     options |= {"lateness": config["lateness_seconds"], "column": options.pop("columns", None)}
     options["alias"] = " ".join(map("=".join, options.pop("aliases", ())))
+    options["segment"] = ",".join(options.get("segment", ()))
     options.pop("rates", None)
     options["empty_revenue"] = "zero" if options.pop("empty_is_zero", False) else "reject"
     return {name.removesuffix("_seconds").replace("_", "-"): v for name, v in options.items()}

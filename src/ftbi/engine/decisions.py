@@ -12,7 +12,7 @@ from ..kernels.varints import get_long, put_bytes, put_long, put_word
 from ..learners.interface import BEGAN, RULE, START, WEIGHT
 from ..schemas.records import MILLION
 from ..schemas.times import HOUR
-from .avro_strings import AvroStrings, put_name
+from .avro_strings import AvroStrings, put_name, put_publisher, put_segment
 from .entries import ENTRY, id_length
 from .policies import Served
 
@@ -44,7 +44,7 @@ def encode_decisions(
     out, at = np.empty(4096, np.uint8), np.int64(0)
     totals = np.zeros((len(latest), 3), np.int64)
     max_size, reasons = (
-        publishers.max_size + 2 * algorithms.max_size + rules.max_size + 130,
+        2 * (publishers.max_size + algorithms.max_size) + rules.max_size + 130,
         served.reasons,
     )
     for d in range(len(days)):
@@ -66,7 +66,9 @@ def encode_decisions(
             length, body = get_long(data, row_offsets[auctions[i].first_row, ENTRY])
             length = id_length(data, body, length)
             out = ensure_capacity(out, at + max_size + length)
-            at = put_long(out, put_name(out, at, publishers, day.publisher), auctions[i].timestamp)
+            at = put_long(
+                out, put_publisher(out, at, publishers, day.publisher), auctions[i].timestamp
+            )
             at = put_long(out, at, _PRESENT if length else _NULL)
             if length:
                 at = put_bytes(out, put_long(out, at, length), data, body, length)
@@ -87,7 +89,7 @@ def encode_decisions(
             if start < 0:
                 at = put_word(out, at, np.float64(reasons[row, BEGAN] / MILLION).view(np.int64))
                 at = put_word(out, at, np.float64((-1 - start) / MILLION).view(np.int64))
-            at = put_long(out, at, day.revision)
+            at = put_segment(out, put_long(out, at, day.revision), publishers, day.publisher)
         totals[day.publisher, _END] = at
     return out[:at], totals
 

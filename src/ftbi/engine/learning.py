@@ -12,6 +12,7 @@ from ..learners.policy import policy_named
 from ..schemas.outputs import Lifts, Output, Rejections, Selections
 from ..schemas.records import Json, Selection
 from ..schemas.running_sets import RunningSet
+from ..schemas.segments import split_key
 from ..schemas.settings import Settings
 from ..schemas.times import AFTER_ALL, to_datetime
 from .day_sums import SCALARS
@@ -32,7 +33,7 @@ from .shares import valid_until
 from .state import EMPTY_STATE, PROGRESS, DayPhases, Membership, Progress, PublisherState
 
 PublisherStates = MutableMapping[str, PublisherState]
-"""By publisher. One that has learned nothing may be left out."""
+"""By key; see schemas/segments.py. One that has learned nothing may be left out."""
 
 # Amounts learned at a time: few enough that the kernels' columns stay in the processor's cache.
 _STEP = 131_072
@@ -282,10 +283,10 @@ class Engine:
         return running[0] if is_absent else name
 
     def selection(
-        self, publisher: str, state: PublisherState, provisional_from: int = AFTER_ALL
+        self, key: str, state: PublisherState, provisional_from: int = AFTER_ALL
     ) -> Selection:
         progress, membership, policy = state.progress, self._membership(state), self.settings.policy
-        running, saved = membership.running, b""
+        running, saved, (publisher, segment) = membership.running, b"", split_key(key)
         if (self.policy.records_selection or self.policy.time_dependent) and not running.is_pin:
             saved = remapped(policy, state.policies[policy], membership, running.names)
         return Selection(
@@ -297,6 +298,8 @@ class Engine:
             forecast=self._selection_record(saved, progress.absent),
             valid_until=self._valid_until(saved, progress.latest),
             algorithms=[*running.names],
+            segment=segment,
+            turnover_micros=progress.turnover,
         )
 
     def _valid_until(self, saved: bytes, latest: int) -> datetime | None:

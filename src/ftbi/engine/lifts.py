@@ -7,7 +7,7 @@ import numpy as np
 from ..kernels.jit import Long, kernel
 from ..kernels.packed_state import PackedStates, ensure_capacity
 from ..kernels.varints import put_bytes, put_long, put_word
-from .avro_strings import AvroStrings, put_name
+from .avro_strings import AvroStrings, put_name, put_publisher, put_segment
 from .curve import MAX_BINS, Curve, put_curve
 from .day_sums import ABSENCE, OF_TOTALS, SCALARS, DaySums, restore_sums
 from .decisions import put_optional
@@ -52,7 +52,7 @@ def _put_common_fields(
     zero, one, two = np.int64(0), np.int64(1), np.int64(2)
     no, yes = zero > 0, one > 0  # Not literals, for which numba would compile a callee again.
     scalars = sums.scalars.view(SCALARS)[0]
-    at = put_name(out, at, publishers, owner)
+    at = put_publisher(out, at, publishers, owner)
     times = scalars.day, scalars.first_timestamp, scalars.last_timestamp
     auctions = (
         sums.of_totals.view(OF_TOTALS)[0].requests if len(sums.of_totals) else scalars.auctions
@@ -131,7 +131,7 @@ def encode_lifts(
     for t in range(len(owners)):
         words = saved.words[saved.ends[t] : saved.ends[t + 1]]
         sums = restore_sums(words, empty)
-        names = publishers.max_size + algorithms.max_size + len(set_fields)
+        names = 2 * publishers.max_size + algorithms.max_size + len(set_fields)
         out = ensure_capacity(out, at + names + 10 * len(words))
         at = _put_common_fields(
             out, at, publishers, owners[t], algorithms, with_policy, sums, curve
@@ -142,5 +142,5 @@ def encode_lifts(
         at = put_bytes(out, at, set_fields, zero, len(set_fields))
         largest = sums.largest[: len(sums.largest) if sums.largest[0] else 0]
         at = put_array(out, at, largest, zero, one, zero > 0)
-        ends[t] = at = _put_totals_fields(out, at, sums)
+        ends[t] = at = put_segment(out, _put_totals_fields(out, at, sums), publishers, owners[t])
     return out[:at], ends

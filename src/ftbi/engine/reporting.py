@@ -75,7 +75,7 @@ class Reporter:
         latest = np.array([state.progress.latest for state in batch.before])
         every = settings.decisions == "all" or ordered.replaces_decisions
         encoded, totals = encode_decisions(
-            *(AvroStrings.of(batch.names), _names(algorithms), self._rules),
+            *(AvroStrings.of_keys(batch.names), _names(algorithms), self._rules),
             *(every, self.policy.hourly_decisions, provisional),
             *(ordered.rows.data, ordered.row_offsets, batch.auctions, batch.days),
             *(learned.previous, latest, learned.served),
@@ -109,7 +109,7 @@ class Reporter:
         """One for each publisher. `owners` has an index into `names` for each day."""
         named = self.settings.algorithms
         encoded, ends = self._kind.encode_lifts(
-            *(AvroStrings.of(names), _names(named), self._with_policy),
+            *(AvroStrings.of_keys(names), _names(named), self._with_policy),
             *(self._empty_sums, day_sums, owners, set_fields(named)),
         )
         lifts = []

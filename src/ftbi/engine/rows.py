@@ -10,6 +10,7 @@ from ..kernels.jit import kernel
 from ..kernels.varints import get_length, get_long, put_bytes, skip_longs
 from ..schemas.chunks import MARK, as_array
 from ..schemas.records import Json, Rejection
+from ..schemas.segments import split_key
 from ..schemas.settings import Settings
 from ..schemas.times import to_datetime
 from .entries import ENTRY, SOURCE, compare_text, read_header, source_at
@@ -106,8 +107,8 @@ class Rows(NamedTuple):
             for (entry, source), owner in owners
         ]
 
-    def _rejection(self, entry: int, source: int, publisher: str, reason: str) -> Rejection:
-        data, settings = self.data, self.settings
+    def _rejection(self, entry: int, source: int, key: str, reason: str) -> Rejection:
+        data, settings, (publisher, segment) = self.data, self.settings, split_key(key)
         name, name_length, _, _ = source_at(data, source)
         length, at = get_long(data, entry)
         auction_id, _, unit = data[at : at + length].tobytes().partition(bytes([MARK]))
@@ -121,6 +122,8 @@ class Rows(NamedTuple):
             "timestamp": to_datetime(timestamp).isoformat(),
             "auction_id": auction_id.decode() or None,
         }
+        if segment is not None:
+            row["segment"] = segment
         if unit:
             row["ad_unit"] = unit.decode()
         row |= log_kind(settings).describe_row(

@@ -35,6 +35,14 @@ class Auctions(NamedTuple):
     """The exact mean of `revenue`, as ground truth for scoring a policy."""
 
 
+def expected_bids(floors: np.ndarray, competition: np.ndarray | float, sigma: float) -> np.ndarray:
+    """Under each floor, where the median bidder's value is 1."""
+    normal, z_scores = NormalDist(), -np.log(floors) / sigma
+    fills = np.array([*map(normal.cdf, z_scores)])
+    above = np.exp(sigma**2 / 2) * np.array([*map(normal.cdf, z_scores + sigma)])
+    return floors * fills + competition * (above - floors * fills)
+
+
 @dataclass(frozen=True)
 class Market:
     auctions_per_day: float
@@ -48,7 +56,7 @@ class Market:
     sigma: float = 0.8
     """The standard deviation of the logarithm of bidders' values."""
 
-    def _states(self, rng: np.random.Generator, times: np.ndarray, days: int) -> np.ndarray:
+    def states(self, rng: np.random.Generator, times: np.ndarray, days: int) -> np.ndarray:
         if self.periodic:
             count = int(self.changes_per_day)
             hours = (np.arange(count) + rng.random() + rng.uniform(-0.2, 0.2, count)) * DAY / count
@@ -58,22 +66,22 @@ class Market:
             changes = rng.uniform(0, days * DAY, rng.poisson(self.changes_per_day * days))
         return (np.sort(changes).searchsorted(times) + rng.integers(2)) % 2
 
-    def simulate(self, rng: np.random.Generator, days: int) -> Auctions:
+    def times(self, rng: np.random.Generator, days: int) -> np.ndarray:
+        """Since the start of the first day."""
         even = np.sort(rng.uniform(0, days, round(days * self.auctions_per_day)))
-        times = (DAY * (even // 1 + np.interp(even % 1, _TRAFFIC_CDF, _TIMES_OF_DAY))).astype(
-            np.int64
-        )
+        of_day = np.interp(even % 1, _TRAFFIC_CDF, _TIMES_OF_DAY)
+        return (DAY * (even // 1 + of_day)).astype(np.int64)
+
+    def simulate(self, rng: np.random.Generator, days: int) -> Auctions:
+        times = self.times(rng, days)
         prices = 1 + 0.25 * np.sin(2 * np.pi * times[:, None] / DAY - 2)
-        part = np.array(self.competition)[self._states(rng, times, days), None]
-        normal, fills = NormalDist(), np.array(self.fills)
-        z_scores = np.array([normal.inv_cdf(fill) for fill in fills])
-        floors = np.exp(-self.sigma * z_scores)
+        part = np.array(self.competition)[self.states(rng, times, days), None]
+        floors = np.exp(-self.sigma * np.array([*map(NormalDist().inv_cdf, self.fills)]))
         surplus = rng.lognormal(0, self.sigma, (len(times), 1)) - floors
-        above = np.exp(self.sigma**2 / 2) * np.array([normal.cdf(z + self.sigma) for z in z_scores])
         return Auctions(
             FIRST_DAY + times,
             (prices * np.where(surplus >= 0, floors + part * surplus, 0)).round(6),
-            prices * (floors * fills + part * (above - floors * fills)),
+            prices * expected_bids(floors, part, self.sigma),
         )
 
 

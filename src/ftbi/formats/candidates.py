@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..schemas.errors import InputError
 from ..schemas.names import printable
-from .column_names import TOTALS_ROLES, Role, name_key, role_of
+from .column_names import TOTALS_ROLES, Role, bare_name, name_key, role_of
 from .options import ReadOptions
 
 HINT_SEPARATOR = ". Columns found: "
@@ -23,6 +23,10 @@ class Candidate(NamedTuple):
     role: Role
     rank: tuple[bool, int, bool]
     """Lower wins: --column beats any name, and a file's column beats a partition column."""
+
+
+def _is_named(column: str, name: str, is_exact: bool) -> bool:
+    return column == name if is_exact else name_key(name) in (name_key(column), bare_name(column))
 
 
 class Candidates:
@@ -93,6 +97,17 @@ class Candidates:
 
     def optional(self, role: str) -> str | None:
         return self.best(role).column if self.mapped(role) or (role, "") in self.by_role else None
+
+    def named(self, name: str) -> str | None:
+        """The column with this name, which has no role. Case and punctuation may differ."""
+        for is_exact in (True, False):
+            for columns in (self.headers, self.folders):
+                found = [c for c in columns if _is_named(c.removesuffix("=…"), name, is_exact)]
+                if len(found) > 1:
+                    raise self.error(f"{len(found)} columns could be {name}", "Rename one")
+                if found:
+                    return found[0]
+        return None
 
     def algorithms(self, prefix: str) -> dict[str, Candidate]:
         return {

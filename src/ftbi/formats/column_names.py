@@ -43,6 +43,11 @@ def name_key(name: str) -> str:
     return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
 
 
+def bare_name(header: str) -> str:
+    """Without the prefix of Ad Manager's SOAP API, or a note in brackets at the end."""
+    return name_key(re.sub(r"(?i)^\W*(dimension|column)\.|\s*\([^()]*\)\s*$", "", header[:200]))
+
+
 def _words(name: str) -> list[str]:
     return name_key(re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", name[:MAX_NAME_LENGTH])).split("_")
 

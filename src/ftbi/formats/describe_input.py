@@ -70,6 +70,8 @@ def describe_input(
             units += f", with no site, so the publisher is {NETWORK}" * bool(
                 layout and layout.publisher == NO_SITE
             )
+        if options.segment:
+            units += f", in segments by {printable(' and '.join(options.segment))}"
         incumbent = printable(options.algorithms[0], 40)
         incumbent += " at first" * bool(options.published and options.discovered)
         order = "the order of its floors files" if options.published else "column order"

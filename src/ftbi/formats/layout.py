@@ -1,13 +1,13 @@
 """Maps a log's columns to their roles."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 from ..schemas.errors import InputError
 from .candidates import HINT_SEPARATOR, Candidate, Candidates, MissingColumns
-from .column_names import hinted_currency, name_key, stated_currency, unit_from_name
+from .column_names import hinted_currency, name_key, role_of, stated_currency, unit_from_name
 from .options import ReadOptions
 from .totals_columns import NO_SITE, TotalsColumns, as_totals, revenue_unit, totals_columns
 
@@ -47,6 +47,7 @@ class Layout(NamedTuple):
     """Fields that the record omits, as writers do with nulls."""
     split_unit: str | None = None
     totals: TotalsColumns | None = None
+    segment: tuple[str, ...] = ()
 
     @property
     def is_split(self) -> bool:
@@ -64,7 +65,9 @@ class Layout(NamedTuple):
         text = self.publisher, self.timestamp, self.auction_id, self.ad_unit, self.algorithm
         text += (self.totals.hour, *self.totals.dimensions) if self.totals else ()
         not_in_file = {None, NO_SITE, *self.omitted, *dict(self.from_folders)}
-        names = dict.fromkeys([*text, self.split_unit, *dict(self.currencies), *self.numbers])
+        names = dict.fromkeys(
+            [*text, self.split_unit, *dict(self.currencies), *self.numbers, *self.segment]
+        )
         return [name for name in names if name is not None and name not in not_in_file]
 
 
@@ -101,7 +104,8 @@ def count_roles(headers: Sequence[str], options: ReadOptions) -> int:
 
 
 def _totals_layout(candidates: Candidates, options: ReadOptions) -> Layout:
-    found, algorithms = totals_columns(candidates, options), options.algorithms
+    segment = [*filter(None, map(candidates.named, options.segment))]
+    found, algorithms = totals_columns(candidates, options, segment), options.algorithms
     if not algorithms and options.published and (newest := options.published.newest()):
         names = newest.algorithms(options.aliases)
         algorithms = tuple(dict.fromkeys([*names, *filter(None, [options.skipped_as])]))
@@ -170,6 +174,19 @@ def _auctions_layout(candidates: Candidates, options: ReadOptions) -> Layout:
     )
 
 
+def _segment_columns(candidates: Candidates, layout: Layout, options: ReadOptions) -> Iterator[str]:
+    outcomes = {layout.timestamp, layout.auction_id, layout.algorithm, layout.split_unit}
+    for name in options.segment:
+        if (column := candidates.named(name)) is None:
+            raise candidates.error(f"no {name} column", "Name one of these in --segment")
+        if column in (*outcomes, *layout.numbers) or (role_of(column) or "?")[0] == "ad_unit":
+            raise InputError(
+                f"--segment cannot be {name}: a segment is a property of a whole auction that is "
+                "known before it runs, such as its country or device"
+            )
+        yield column
+
+
 @lru_cache(maxsize=256)
 def find_layout(headers: tuple[str, ...], options: ReadOptions) -> Layout:
     candidates = _candidates(headers, options)
@@ -182,6 +199,7 @@ def find_layout(headers: tuple[str, ...], options: ReadOptions) -> Layout:
                 problem, "Totals need a run of their own, with a period"
             ) from None
         raise
+    layout = layout._replace(segment=tuple(_segment_columns(candidates, layout, options)))
     from_folders = ((n, candidates.folders[n]) for n in layout.columns if n in candidates.folders)
     return layout._replace(from_folders=tuple(from_folders))
 
@@ -201,6 +219,7 @@ def record_layout(fields: tuple[str, ...], options: ReadOptions) -> Layout:
             and (not role.startswith("bid") or candidates.algorithms("reserve_"))
             and not any(field.startswith(f"{candidates.mapped(role) or role}.") for field in fields)
         ]
+        empty += (name for name in options.segment if not candidates.named(name))
         if not (layout := try_layout([*fields, *empty], options)):
             raise
         return layout._replace(omitted=tuple(name for name in empty if name in layout.columns))

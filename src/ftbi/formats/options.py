@@ -26,6 +26,7 @@ class ReadOptions:
     """Ad Manager's key for the algorithm, if it is not the default."""
     export: int = 0
     """Tells apart the exports of totals that had one file name at different times."""
+    segment: tuple[str, ...] = ()
     columns: tuple[tuple[str, str], ...] = ()
     """Pairs of a canonical column name and the user's name."""
     shares: tuple[float, ...] = ()
@@ -61,6 +62,7 @@ class ReadOptions:
             currency=settings.currency,
             rates=settings.rates,
             cap=settings.cap,
+            segment=settings.segment,
         ).matching(settings)
 
     def matching(self, settings: Settings) -> "ReadOptions":

@@ -21,6 +21,8 @@ class Draw(NamedTuple):
     max_rules: int = 0
     max_fields: int = 0
     """Prebid Server drops a group that exceeds its account's limits. 0 means no limit."""
+    segment: tuple[str, ...] | None = None
+    """The values of the segment whose file it probably fetched."""
 
 
 class ModelGroup(NamedTuple):
@@ -64,7 +66,7 @@ class FloorsLookup(Protocol):
         """Returns, for each draw, the files with its timestamp that its publisher could fetch."""
         ...
 
-    def in_force(self, publisher: str, start: int, end: int) -> list[tuple[int, FloorsFile]]:
+    def in_force(self, key: str, start: int, end: int) -> list[tuple[int, FloorsFile]]:
         """Returns its files between these times, in order, each with the time when it began."""
         ...
 

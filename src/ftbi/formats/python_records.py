@@ -167,7 +167,8 @@ def records_to_blocks(
     for layout, rows in sorted(groups.items(), key=lambda group: -len(group[1])):
         unknown_columns = tuple(sorted(unknown)[:MAX_UNKNOWN])
         yield rows_to_block(source, layout._replace(unknown=unknown_columns), rows)
-    count, omitted = sum(map(len, groups.values())), [{*layout.omitted} for layout in groups]
+    count = sum(map(len, groups.values()))
+    omitted = [{*layout.omitted} - {*layout.segment} for layout in groups]
     if count >= _MIN_RECORDS_TO_WARN and (always_omitted := set.intersection(*omitted)):
         yield Block(
             source, warnings=[_ALWAYS_OMITTED.format(name) for name in sorted(always_omitted)]

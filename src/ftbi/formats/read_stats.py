@@ -11,7 +11,7 @@ from .prebid.events import FAILED_REQUESTS, NO_MODEL, OTHER_EVENTS, OWN_FLOORS
 from .prebid.floor_values import SAME_FLOORS
 from .totals.report_rows import LEFT_OUT
 from .values.bids import UNIT_MISMATCH
-from .values.repeated_ids import REPEATED_ID, merge_samples
+from .values.repeated_ids import IN_TWO_SEGMENTS, REPEATED_ID, merge_samples
 from .values.timestamps import AT_CLOCK_CHANGE, AT_NAMED_ZONE_CHANGE
 
 UNKNOWN_COLUMN = "matches none of this run's algorithms and was ignored; see --algorithms"
@@ -22,7 +22,7 @@ CAPPED, CAPPED_MICROS = "capped_rows", "capped_micros"
 CHECKED_FOR_CAP, LISTED = "rows_checked_for_cap", "listed_rows"
 _MAX_ENTRIES = 10
 _MAX_WARNINGS_BY_SUFFIX = {UNKNOWN_COLUMN: _MAX_ENTRIES, REPEATED_ID: 1, UNIT_MISMATCH: 3}
-_MAX_WARNINGS_BY_SUFFIX[SAME_FLOORS] = 3
+_MAX_WARNINGS_BY_SUFFIX |= {SAME_FLOORS: 3, IN_TWO_SEGMENTS: 1}
 """These warnings start with text from the log, so their number must be capped."""
 
 

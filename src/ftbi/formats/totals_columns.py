@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..schemas.errors import InputError
 from ..schemas.names import printable
 from .candidates import Candidates
-from .column_names import name_key
+from .column_names import bare_name, name_key
 from .options import ReadOptions
 
 DEFAULT_KEY = "ftbi"
@@ -58,13 +58,8 @@ class TotalsColumns(NamedTuple):
     """Those with unknown names, which might."""
 
 
-def _bare(header: str) -> str:
-    """Without the SOAP API's prefix, and without a currency or a note in brackets at the end."""
-    return name_key(re.sub(r"(?i)^\W*(dimension|column)\.|\s*\([^()]*\)\s*$", "", header[:200]))
-
-
 def _synonyms(headers: Sequence[str], key: str) -> dict[str, str]:
-    bare = {header: _bare(header) for header in headers}
+    bare = {header: bare_name(header) for header in headers}
     synonyms = {header: name for header, name in bare.items() if name.startswith("ad_unit")}
     algorithm = "algorithm", f"{re.escape(name_key(key))}(_value)?", _CUSTOM_DIMENSION
     for role, patterns in (_SYNONYMS | {"algorithm": algorithm}).items():
@@ -77,8 +72,8 @@ def _is_report(headers: Sequence[str], key: str) -> bool:
     """Whether any column has a name that only Ad Manager gives."""
     return any(
         header.lower().startswith(("dimension.", "column."))
-        or _OF_AD_MANAGER.fullmatch(_bare(header))
-        or _bare(header) == name_key(key)
+        or _OF_AD_MANAGER.fullmatch(bare_name(header))
+        or bare_name(header) == name_key(key)
         for header in headers
     )
 
@@ -125,7 +120,9 @@ def _requests(candidates: Candidates, options: ReadOptions) -> str | None:
     return column
 
 
-def totals_columns(candidates: Candidates, options: ReadOptions) -> TotalsColumns:
+def totals_columns(
+    candidates: Candidates, options: ReadOptions, segment: Sequence[str]
+) -> TotalsColumns:
     """Raises an error that names the dimension or metric to add to the report."""
 
     def first_of(roles: Sequence[str], advice: str) -> str:
@@ -163,9 +160,10 @@ def totals_columns(candidates: Candidates, options: ReadOptions) -> TotalsColumn
     dimensions = {
         name
         for name in others
-        if _DIMENSION.fullmatch(_bare(name)) or name.lower().startswith("dimension.")
+        if _DIMENSION.fullmatch(bare_name(name)) or name.lower().startswith("dimension.")
     }
     dimensions |= {*filter(None, [candidates.optional("ad_unit")]), *candidates.currencies(())}
+    dimensions |= {*segment}  # A stream may put several segments' rows under one key.
     with_role = {each.column for group in candidates.by_role.values() for each in group}
     ignored = (
         n
@@ -173,5 +171,5 @@ def totals_columns(candidates: Candidates, options: ReadOptions) -> TotalsColumn
         if n and n not in dimensions | with_role and not _METRIC.search(name_key(n))
     )
     return found._replace(
-        dimensions=tuple(sorted(dimensions, key=_bare)), ignored=tuple(ignored)[:8]
+        dimensions=tuple(sorted(dimensions, key=bare_name)), ignored=tuple(ignored)[:8]
     )

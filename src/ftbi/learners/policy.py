@@ -1,7 +1,9 @@
 """What the engine asks of a policy. docs/development.md shows how to write one."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import cache
 from importlib import import_module
 from typing import NamedTuple
@@ -12,11 +14,16 @@ from ..kernels.jit import kernel
 from ..kernels.packed_state import PackedStates, restore, store
 from ..schemas.records import Decision, Json, Selection
 from ..schemas.settings import EXPLORE, Settings
+from ..schemas.times import to_datetime
 from .interface import State
 
 FULL_FEEDBACK, BANDIT_FEEDBACK, PERIOD_FEEDBACK = range(3)
 """What a round shows: every algorithm's revenue in an auction; only that of the one that was drawn;
 or for a period, each one's revenue on its own part of the traffic."""
+
+_ENOUGH_ROUNDS, _THIN = {FULL_FEEDBACK: 20, BANDIT_FEEDBACK: 200, PERIOD_FEEDBACK: 1}, 0.1
+"""A segment is thin while it has fewer rounds than that, and under that part of its publisher's."""
+_NEVER, _LONGEST_GAP = to_datetime(0), timedelta(days=2)
 
 DAY = np.dtype(
     [
@@ -148,6 +155,31 @@ class Policy:
             running.index(selected) if selected in running else 0, len(running), explore
         )
 
+    def pooled_shares(
+        self,
+        selections: Sequence[Selection],
+        running: Sequence[str],
+        settings: Settings,
+        feedback: int,
+        at: int,
+        until: int,
+        explore: float | None,
+    ) -> list[list[float]]:
+        """`shares` for each of one publisher's segments, and last for the publisher as a whole.
+
+        The publisher gets the choice of most of its revenue, and so does a thin segment.
+        """
+        votes = Counter[str]()
+        for selection, size in zip(selections, segment_sizes(selections), strict=True):
+            votes[selection["algorithm"]] += size
+        commonest = next(s for s in selections if votes[s["algorithm"]] == max(votes.values()))
+        enough = min(_ENOUGH_ROUNDS[feedback], _THIN * sum(s["rounds"] for s in selections))
+        served = (s if s["rounds"] >= max(enough, 1) else commonest for s in selections)
+        return [
+            self.shares(selection, running, settings, feedback, at, until, explore)
+            for selection in (*served, commonest)
+        ]
+
     def next_day(self, selection: Selection, settings: Settings, feedback: int) -> NextDay | None:
         """For the page's chart of the coming 24 hours. Only asked if `records_selection`."""
         return None
@@ -164,6 +196,14 @@ class Policy:
 
     def switch_text(self, rule: str, settings: Settings) -> SwitchText:
         return SwitchText(f"The {settings.policy} policy chose {self.rules[rule]}.")
+
+
+def segment_sizes(selections: Sequence[Selection]) -> list[int]:
+    """The turnovers of one publisher's segments; 0 for one that has fallen silent."""
+    newest = max((selection["timestamp"] for selection in selections), default=_NEVER)
+    return [
+        (1 + s["turnover_micros"]) * (newest - s["timestamp"] < _LONGEST_GAP) for s in selections
+    ]
 
 
 def epsilon_greedy(selected: int, algorithms: int, explore: float | None) -> list[float]:

@@ -1,17 +1,18 @@
 """Each publisher's traffic allocation: by its pin, by its selection, or an even split."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.shares import expires_at, shares_of
+from ..engine.shares import expires_at, shares_by_segment
 from ..learners.policy import policy_named
 from ..schemas.errors import InputError
 from ..schemas.records import Selection
+from ..schemas.segments import key_label, key_of, split_key
 from ..schemas.settings import Settings
 from ..schemas.times import DAY, SECOND
 from .history import FloorsHistory
@@ -32,9 +33,10 @@ class InvalidSelection(InputError):
 
 
 class CachedWeights(NamedTuple):
-    selection: Selection
+    selections: Sequence[Selection]
     model: Model
-    weights: Weights
+    weights: dict[str | None, Weights]
+    """By segment; None has the publisher's."""
     expires_at: float
 
 
@@ -105,7 +107,9 @@ class TrafficAllocator:
         )
         for is_kept, group in groupby(missing, lambda found: found[0]):
             (_, publisher, pin), *others = group
-            problem = f"a pinned model is missing: the models of {publisher} lack {pin}, so "
+            problem = (
+                f"a pinned model is missing: the models of {key_label(publisher)} lack {pin}, so "
+            )
             problem += "its floors stay until the pin ends" if is_kept else "it is not pinned"
             yield problem + f"; the same goes for {len(others):,} more" * bool(others)
 
@@ -117,6 +121,12 @@ class TrafficAllocator:
                 weights = leader_weights(groups, 0, explore)
                 if abs((explored := 1 - weights[0] / sum(weights)) - explore) > 1e-9:
                     yield f"whole weights up to 100 come nearest to --explore with {explored:.2%}"
+        for key in self.pins.pinned if self.settings and self.settings.segment else ():
+            if "/" in key and split_key(key)[1] is None:
+                yield (
+                    f"the pin for {key} is taken for a publisher's; pin a segment as in "
+                    '{"news.example": {"USA": "x1"}}'
+                )
         yield from self.models.warnings()
         yield from self._missing_pins()
 
@@ -129,49 +139,59 @@ class TrafficAllocator:
             days, example = policy_named(settings.policy).state_ttl / DAY, expired[0]
             yield (
                 f"{len(expired):,} of the publishers get an even split, as their selections are "
-                f"over {days:g} days old; {example['publisher']}'s last auction was on "
+                f"over {days:g} days old; {key_label(key_of(example))}'s last auction was on "
                 f"{example['timestamp']:%Y-%m-%d}"
             )
 
     def weights(
         self,
-        publisher: str | None,
+        key: str | None,
         model: Model,
-        selection: Selection | None,
+        selections: Sequence[Selection],
         fallback: Mapping[str, int] | None = None,
     ) -> Weights:
-        """Returns weights in the model's order.
+        """Returns weights in the model's order. `selections` are all those of the key's publisher.
 
         Without a pin or a usable selection, `fallback` applies if it gives every algorithm some
         traffic. So the weights of a removed pin are never carried over.
         """
-        if (pin := self.pins.get(publisher)) in model.keys:
-            return tuple(100 * (key == pin) for key in model.keys)
-        weights = self._selection_weights(selection, model) if selection else None
+        if (pin := self.pins.get(key)) in model.keys:
+            return tuple(100 * (name == pin) for name in model.keys)
+        by_segment = self._selection_weights(selections, model) if selections else {}
+        weights = by_segment.get(split_key(key or "")[1]) or by_segment.get(None)
         if not weights and fallback and fallback.keys() == {*model.keys}:
-            weights = tuple(fallback[key] for key in model.keys)
+            weights = tuple(fallback[name] for name in model.keys)
         return with_holdout(model, weights or model.even_weights, self.holdout)
 
-    def _selection_weights(self, selection: Selection, model: Model) -> Weights | None:
+    def _selection_weights(
+        self, selections: Sequence[Selection], model: Model
+    ) -> dict[str | None, Weights]:
         """The model decides which algorithms run. Groups with one alias divide its share."""
-        publisher, settings, now = selection["publisher"], self.settings, time.monotonic()
+        publisher, settings, now = selections[0]["publisher"], self.settings, time.monotonic()
         hit = self._cache.get(publisher)
-        if hit and hit.selection is selection and hit.model is model and now < hit.expires_at:
-            return hit.weights
+        if hit and hit.model is model and now < hit.expires_at:
+            if hit.selections is not selections and hit.selections == selections:
+                hit = self._cache[publisher] = hit._replace(selections=selections)
+            if hit.selections is selections:
+                return hit.weights
         if not settings:
-            return None
+            return {}
         at = int(time.time() * SECOND)
         until = at + max(_MIN_FETCH_PERIOD, settings.delay_micros)
         try:
-            names = logged_names(model.names, settings, tuple(selection["algorithms"]))
+            known = dict.fromkeys(name for each in selections for name in each["algorithms"])
+            names = logged_names(model.names, settings, tuple(known))
             running = [*dict.fromkeys(names)]
             with np.errstate(all="raise", under="ignore"):
-                shares = shares_of(selection, settings, at, until, self._explore, running)
-            parts = (float(shares[running.index(name)]) / names.count(name) for name in names)
-            weights = whole_weights(tuple(parts))
+                found = shares_by_segment(selections, settings, at, until, self._explore, running)
+            places = [(running.index(name), names.count(name)) for name in names]
+            weights = {
+                segment: whole_weights(tuple(float(shares[k]) / count for k, count in places))
+                for segment, shares in found.items()
+            }
         except Exception as error:  # The record is unvalidated JSON, so it can fail in any way.
             raise InvalidSelection(
                 f"the selection for {publisher} is damaged, or is from a newer release ({error})"
             ) from None
-        self._cache[publisher] = CachedWeights(selection, model, weights, now + WEIGHTS_TTL)
+        self._cache[publisher] = CachedWeights(selections, model, weights, now + WEIGHTS_TTL)
         return weights

@@ -7,6 +7,7 @@ from ..connectors.floors_history import file_name
 from ..schemas.errors import InputError
 from ..schemas.names import printable
 from ..schemas.records import Selection
+from ..schemas.segments import publisher_of
 from .allocation import TrafficAllocator
 from .folder import FloorsFolder
 from .publisher import FloorsPublisher
@@ -25,8 +26,9 @@ def export_floors(
     publisher = FloorsPublisher(allocator, InMemorySource(selections, new), folder.history, folder)
     names = [*dict.fromkeys((*publisher.overridden_publishers(), *new, *selections))]
     warnings = [*allocator.warnings()]
-    if skipped := [name for name in names if not allocator.models.get(name)]:
-        if required := skipped if skipped == names else {*skipped} & {*new}:
+    publishers = [*dict.fromkeys(map(publisher_of, names))]
+    if skipped := [name for name in publishers if not allocator.models.get(name)]:
+        if required := skipped if skipped == publishers else {*skipped} & {*new}:
             raise InputError(
                 f"{allocator.models.path} has a model for no publisher called {min(required)}; "
                 f"it would be {file_name(min(required))}"

@@ -5,11 +5,10 @@ import math
 import time
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
-from urllib.parse import unquote
 
 from msgspec.structs import replace
 
-from ..connectors.floors_history import file_name
+from ..connectors.floors_history import file_name, key_named
 from ..connectors.floors_history.draft import Draft
 from ..connectors.floors_history.segments import Version
 from ..connectors.floors_history.writer import HistoryWriter
@@ -37,11 +36,8 @@ class FloorsHistory:
         return {*self._writer.head.versions}
 
     def publishers(self) -> list[str]:
-        """Omits those whose names are too long to be recovered from a file name."""
-        names = {unquote(name.removesuffix(".json")): name for name in self.file_names()}
-        return sorted(
-            publisher for publisher, name in names.items() if file_name(publisher) == name
-        )
+        """Their keys, and their segments'. Omits those too long to be read from a file's name."""
+        return sorted(filter(None, map(key_named, self.file_names())))
 
     def reload(self) -> None:
         """Sees what other processes have recorded."""
@@ -95,8 +91,8 @@ class FloorsHistory:
         def edit(draft: Draft) -> dict[Owner, FloorsVersion]:
             for owner, version in served:
                 self._keep_in_force(draft, file_name(owner), version)
-            # The shared file goes first, since the others' timestamps must pass its own.
-            owners = sorted(wanted, key=lambda owner: owner is not None)
+            # Each file's timestamp must pass that of the file which it takes over from.
+            owners = sorted(wanted, key=lambda o: (o is not None, "/" in file_name(o)))
             return {owner: self._version(draft, owner, *wanted[owner]) for owner in owners}
 
         try:

@@ -12,6 +12,7 @@ from ..formats.totals.key_values import name_warnings
 from ..monitoring.logs import log
 from ..schemas.errors import InputError, error_message
 from ..schemas.names import file_stem
+from ..schemas.segments import publisher_of
 from ..schemas.settings import Settings
 from .models import Model, load_model
 from .versions import FloorsVersion, Owner
@@ -119,15 +120,16 @@ class ModelStore:
         self._check(path, model := load_model(path, content, self._settings))
         return model
 
-    def _paths(self, publisher: str | None) -> list[str]:
+    def _paths(self, key: str | None) -> list[str]:
         if not self.is_folder:
             return [self.path]
-        stems = () if publisher is None else (file_stem(publisher), publisher)
+        name = key and publisher_of(key)
+        stems = () if name is None else (file_stem(name), name)
         return [f"{self.path}/{stem}.json" for stem in stems]
 
-    def get(self, publisher: str | None, pin: str | None = None) -> Model | None:
-        """Looks only in memory, so `publisher` may be untrusted. No edit ends a `pin`."""
-        path = next((path for path in self._paths(publisher) if path in self._models), "")
+    def get(self, key: str | None, pin: str | None = None) -> Model | None:
+        """Looks only in memory, so `key` may be untrusted. No edit ends a `pin`."""
+        path = next((path for path in self._paths(key) if path in self._models), "")
         model = self._models.get(path)
         if model and pin and pin not in model.keys:
             return self._pinned_models.get((path, pin), model)

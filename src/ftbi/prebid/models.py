@@ -30,7 +30,7 @@ _CAMEL_CASE = {
 }
 
 
-def _is_floor(value: Any) -> bool:
+def is_floor(value: Any) -> bool:
     return type(value) in (int, float) and 0 <= value <= sys.float_info.max
 
 
@@ -44,7 +44,7 @@ def _setting_errors(fields: Json) -> Iterator[str]:
     for key in ("currency", "floorProvider", "modelVersion"):
         if not isinstance(fields.get(key, ""), str):
             yield f"{key} must be text, in quotes"
-    if not _is_floor(fields.get("default", 0)):
+    if not is_floor(fields.get("default", 0)):
         yield "default must be a number, 0 or more"
 
 
@@ -60,7 +60,7 @@ def _rule_errors(group: Json) -> Iterator[str]:
         yield f"{name} needs at least one rule in values"
     else:
         for rule, floor in rules.items():
-            if floor is not None and not _is_floor(floor):  # null is Prebid's "no floor".
+            if floor is not None and not is_floor(floor):  # null is Prebid's "no floor".
                 yield f"{name}'s floor for {rule} must be a number, 0 or more"
             if len(rule.split(delimiter or "|")) != len(fields):
                 yield f"{name}'s rule {rule} does not have one part for each of schema.fields"
@@ -150,18 +150,24 @@ def _unwrapped(config: Any) -> Any:
     return data | outer | ({"skipRate": data["skipRate"]} if "skipRate" in data else {})
 
 
-def load_model(path: str, content: bytes, settings: Settings | None) -> Model:
-    """`settings` are the results', if there are any yet. Only a split's algorithms can change."""
+def floors_data(path: str, content: bytes) -> Any:
+    """What a file holds, without any wrapper. It is not validated yet."""
     try:
         data = json.loads(content, parse_float=_parse_finite, parse_constant=_parse_finite)
         _compact(data)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON in UTF-8 or UTF-16: {error}") from None
-    data = _unwrapped(data)
+    return _unwrapped(data)
+
+
+def load_model(path: str, content: bytes, settings: Settings | None) -> Model:
+    """`settings` are the results', if there are any yet. Only a split's algorithms can change."""
+    data = floors_data(path, content)
     groups = data.get("modelGroups") if isinstance(data, dict) else None
     if not isinstance(groups, list) or not all(isinstance(group, dict) for group in groups):
         raise InputError(
-            f"{path} has no list of modelGroups; it must be floors data of schema 2, in camelCase"
+            f"{path} has no list of modelGroups; it must be floors data of schema 2, in camelCase. "
+            "ftbi ladder makes that from schema 1"
         )
     versions = [str(group.get("modelVersion") or "(none)") for group in groups]
     found = f"{path} has the modelVersions {', '.join(versions) or '(none)'}"

@@ -2,19 +2,36 @@
 
 import json
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
+from itertools import chain, starmap
+from typing import Any
 
 from ..connectors import storage
 from ..connectors.storage import is_remote
 from ..schemas.errors import InputError, error_message
 from ..schemas.names import normalize_name, printable
+from ..schemas.segments import key_label, normalize_segment, publisher_of, state_key
 
 WILDCARD = "*"
 
 
+def _valid_text(name: str) -> str:
+    return name.encode(errors="replace").decode()
+
+
+def _keyed(name: str, pins: Any) -> Iterator[tuple[str, Any]]:
+    """A publisher's value is an algorithm, or an object with one for each segment or `*`."""
+    publisher = normalize_name(_valid_text(name))
+    if publisher == WILDCARD or not isinstance(pins, dict):
+        pins = {WILDCARD: pins}
+    for segment, pin in pins.items():
+        own = None if segment == WILDCARD else normalize_segment(_valid_text(segment))
+        yield state_key(publisher, own), pin
+
+
 class PinFile:
-    """Maps a publisher, or `*`, to the algorithm that gets all its traffic. It need not exist."""
+    """Maps a key, or `*`, to the algorithm that gets all its traffic. It need not exist."""
 
     def __init__(self, path: str | None, algorithms: Collection[str]) -> None:
         self.path = path
@@ -25,8 +42,10 @@ class PinFile:
 
     def restore(self, pins: Mapping[str | None, str]) -> None:
         """Sets the last good pins. The one for None is the wildcard's."""
-        own = {name: pin for name, pin in pins.items() if name and pin != pins.get(None)}
-        self.pinned = own | ({WILDCARD: pins[None]} if None in pins else {})
+        self.pinned = {WILDCARD: pins[None]} if None in pins else {}
+        for key in sorted(filter(None, pins)):  # A publisher comes before its segments.
+            if pins[key] != self.get(key):
+                self.pinned[key] = pins[key]
 
     def modified(self) -> int | None:
         with suppress(InputError, OSError):
@@ -34,9 +53,9 @@ class PinFile:
                 return int(info.modified)
         return None
 
-    def get(self, publisher: str | None) -> str | None:
-        pinned = self.pinned
-        return pinned.get(publisher or WILDCARD) or pinned.get(WILDCARD)
+    def get(self, key: str | None) -> str | None:
+        pinned, key = self.pinned, key or WILDCARD
+        return pinned.get(key) or pinned.get(publisher_of(key)) or pinned.get(WILDCARD)
 
     def refresh(self, algorithms: Collection[str]) -> None:
         if self.path is None:
@@ -64,9 +83,9 @@ class PinFile:
                 f"{self.path} must be an object of publishers and algorithms, {example}"
             )
         known = {*map(str.lower, algorithms), *self.pinned.values()}
-        for publisher, algorithm in pins.items():
+        by_key = dict(chain.from_iterable(starmap(_keyed, pins.items())))
+        for key, algorithm in by_key.items():
             if not isinstance(algorithm, str) or algorithm.strip().lower() not in known:
-                pin = f"{printable(publisher, 80)} to {printable(str(algorithm), 80)}"
+                pin = f"{printable(key_label(key), 80)} to {printable(str(algorithm), 80)}"
                 raise InputError(f"{self.path} pins {pin}, which is not in {', '.join(algorithms)}")
-        names = (normalize_name(name.encode(errors="replace").decode()) for name in pins)
-        return {n: pin.strip().lower() for n, pin in zip(names, pins.values(), strict=True) if n}
+        return {key: pin.strip().lower() for key, pin in by_key.items() if publisher_of(key)}

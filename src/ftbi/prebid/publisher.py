@@ -3,13 +3,15 @@
 import math
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
 from ..connectors.floors_history import file_name
 from ..monitoring.reload import on_reload
 from ..schemas.errors import InputError, error_message
+from ..schemas.records import Selection
+from ..schemas.segments import key_of, publisher_of
 from .allocation import InvalidSelection, TrafficAllocator
 from .changes import Change, WriteBudget, classify
 from .folder import Failures, FloorsFolder
@@ -39,12 +41,16 @@ class _Target(NamedTuple):
     weights: Weights
 
 
+def _is_segment(owner: Owner) -> bool:
+    return owner is not None and owner != publisher_of(owner)
+
+
 class FloorsPublisher:
     """Decides each publisher's weights, and records each version before anyone can get it.
 
     With a `folder`, every publisher has its own file there. Without one, callers get versions from
     `lookup`, and all publishers with nothing of their own get one shared file, so that made-up
-    names take no memory or disk.
+    names take no memory or disk. Likewise a segment with nothing of its own gets its publisher's.
 
     All the files that change together are recorded in one write to the history.
 
@@ -70,18 +76,38 @@ class FloorsPublisher:
         self._maintenance_error: str | None = None
         self._lock, self._budget = threading.Lock(), WriteBudget()
         self._waiting: set[Owner] = set()
+        self._by_publisher: dict[str, list[Selection]] = {}
+        """Segments' selections, as of the latest call of `publish`."""
         self._models_due = self._maintenance_due = self._pins_changed_at = -math.inf
 
-    def lookup(self, publisher: str) -> FloorsVersion | None:
+    def lookup(self, key: str) -> FloorsVersion | None:
         """The version to serve. It does no I/O."""
         pinned = self._unrecorded.current
-        owner = publisher if publisher in pinned or self._has_own_file(publisher) else None
-        return pinned.get(owner) or self.versions.get(owner)
+        owners = (o for o in (key, publisher_of(key)) if o in pinned or self._has_own_file(o))
+        return pinned.get(owner := next(owners, None)) or self.versions.get(owner)
 
-    def _has_own_file(self, publisher: Owner) -> bool:
-        if publisher in self.versions or self._folder or self.allocator.models.is_folder:
+    def _has_own_file(self, owner: Owner) -> bool:
+        if owner in self.versions or self._folder:
             return True
-        return file_name(publisher) in (self._files_at_start or ())
+        if self.allocator.models.is_folder and not _is_segment(owner):
+            return True
+        return file_name(owner) in (self._files_at_start or ())
+
+    def _with_relatives(self, owners: set[Owner]) -> set[Owner]:
+        """A publisher's segments share evidence, so a change in one can move all of their files."""
+        selections, settings = self._source.selections, self.allocator.settings
+        self._by_publisher = {}
+        for key, selection in [*selections.items()] if settings and settings.segment else ():
+            self._by_publisher.setdefault(publisher_of(key), []).append(selection)
+        publishers = {owner and publisher_of(owner) for owner in owners}
+        selected = (key_of(s) for p in publishers for s in self._by_publisher.get(p or "", ()))
+        known = (o for o in [*self.versions] if o and publisher_of(o) in publishers)
+        return {*owners, *publishers, *selected, *known}
+
+    def _selections_for(self, owner: Owner) -> Sequence[Selection]:
+        publisher = publisher_of(owner or "")
+        own = self._source.selections.get(publisher)
+        return [own] if own else self._by_publisher.get(publisher, ())
 
     def _change(self, publisher: Owner) -> tuple[Owner, Change] | None:
         """Judges by what is in memory. Returns None if the publisher has no model."""
@@ -103,10 +129,19 @@ class FloorsPublisher:
         allocator, source = self.allocator, self._source
         if (model := allocator.model(publisher)) is None:
             return None
-        selection = source.selections.get(publisher or "")
-        fallback = previous if selection or not source.is_new(publisher) else None
-        weights = allocator.weights(publisher, model, selection, fallback and fallback.weights)
-        is_own = self._has_own_file(publisher) or weights != allocator.weights(None, model, None)
+        has_results = publisher in source.selections or publisher in allocator.pins.pinned
+        if (
+            publisher
+            and _is_segment(publisher)
+            and not (has_results or self._has_own_file(publisher))
+        ):
+            return self._target(parent := publisher_of(publisher), self.versions.get(parent))
+        selections = self._selections_for(publisher)
+        is_new = not selections and source.is_new(publisher and publisher_of(publisher))
+        fallback = None if is_new or not previous else previous.weights
+        weights = allocator.weights(publisher, model, selections, fallback)
+        is_own = _is_segment(publisher) or self._has_own_file(publisher)
+        is_own = is_own or weights != allocator.weights(None, model, ())
         return _Target(publisher if is_own else None, model, weights)
 
     def publish(self, publishers: Iterable[Owner], may_wait: bool = False) -> str | None:
@@ -117,7 +152,8 @@ class FloorsPublisher:
         with self._lock:
             if self._files_at_start is None and (error := self._read_history()):
                 return error
-            changes = map(self._change, {*publishers, *self._waiting, *self._errors})
+            owners = {*publishers, *self._waiting, *self._errors}
+            changes = map(self._change, self._with_relatives(owners) if owners else ())
             found = [(owner, change) for owner, change in filter(None, changes) if change]
             found += ((owner, Change.URGENT) for owner, _ in [*self._unrecorded.backlog])
             due = {*self._errors, *(owner for owner, _ in found)}
@@ -192,7 +228,7 @@ class FloorsPublisher:
             if not previous or not holdout:
                 return None
             # The last good weights stay, but they may be from before the holdout.
-            weights = self.allocator.weights(owner, model, None, previous.weights)
+            weights = self.allocator.weights(owner, model, (), previous.weights)
             old = tuple(previous.weights.get(key, 0) for key in model.keys)
             is_held = previous.inputs == (model, old) and with_holdout(model, old, holdout) == old
             return None if is_held else (model, weights)
@@ -232,13 +268,17 @@ class FloorsPublisher:
             self._history.mark_had_results()
 
     def overridden_publishers(self) -> list[str]:
-        """Those that a pin file or a holdout can apply to, even if they have no selection."""
+        """Those whose files can change even if they have no selection.
+
+        A pin file or a holdout can apply to any. A segment follows its publisher.
+        """
         pins = self.allocator.pins
-        if not pins.path and not self.allocator.holdout:
-            return []
         with self._lock:
             self._history.reload()
             recorded = self._history.publishers()
+        if not pins.path and not self.allocator.holdout:
+            selected = {*map(publisher_of, [*self._source.selections])}
+            return [key for key in recorded if _is_segment(key) and publisher_of(key) in selected]
         return [name for name in (*recorded, *pins.pinned) if name != WILDCARD]
 
     @property
@@ -293,6 +333,10 @@ class FloorsPublisher:
     def serve_unrecorded_pins(self) -> None:
         """It takes no lock, so it works while a write to the history hangs."""
         pins, in_use = self.allocator.pins, {**self.versions}
-        named = (n for n in pins.pinned if self._has_own_file(n) or pins.get(n) != pins.get(None))
+        named = (
+            key
+            for key in pins.pinned
+            if _is_segment(key) or self._has_own_file(key) or pins.get(key) != pins.get(None)
+        )
         owners = {None, *in_use, *named, *self.allocator.models.publishers()} if pins.pinned else ()
         self._unrecorded.update((owner for owner in owners if owner != WILDCARD), in_use)

@@ -11,6 +11,7 @@ from ..monitoring.health import HEALTH
 from ..monitoring.logs import log
 from ..schemas.errors import InputError
 from ..schemas.records import Selection
+from ..schemas.segments import key_of, publisher_of
 from .allocation import WEIGHTS_TTL, TrafficAllocator
 from .folder import FloorsFolder
 from .publisher import FloorsPublisher
@@ -74,14 +75,14 @@ class FloorsUpdater:
 
     def _enqueue(self, selections: Iterable[Selection]) -> None:
         with self._lock:
-            self._pending |= {selection["publisher"]: selection for selection in selections}
+            self._pending |= {key_of(selection): selection for selection in selections}
 
     def _take_pending(self) -> list[str]:
         """Applies the queued selections, and returns their publishers."""
         with self._lock:
             pending, self._pending = self._pending, {}
         self._source.selections |= pending
-        for name in pending.keys() - self._without_model:
+        for name in {*map(publisher_of, pending)} - self._without_model:
             if not self._allocator.models.get(name):
                 self._without_model.add(name)
                 log.warning("%s has no model in %s", name, self._allocator.models.path)

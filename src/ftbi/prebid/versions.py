@@ -10,7 +10,7 @@ from .models import Model
 from .weights import Weights
 
 Owner = str | None
-"""Whose floors file it is: a publisher's, or None for the one shared by all that have none."""
+"""Whose floors file it is: a publisher's or a segment's key, or None for the shared file."""
 Inputs = tuple[Model, Weights]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..connectors.results.bucket_copy import editing_reports
+from ..connectors.results.folder import SEGMENT_TABLES
 from ..connectors.results.locking import check_free_for_reports, check_newer_tables
 from ..connectors.results.publisher_pages import write_pages
 from ..connectors.storage import absolute, is_remote
@@ -31,6 +32,8 @@ def _write_files(report: Report, out: Path, wanted: Sequence[str]) -> None:
     order, run = report.in_order(wanted), summary(report)
     check_newer_tables(out)
     write_json(out / "run.json", run)  # First, as it marks the folder as ours.
+    for name in () if report.segments else SEGMENT_TABLES:
+        (out / name).unlink(missing_ok=True)
     with ThreadPoolExecutor(1) as thread:  # Arrow releases the GIL.
         writing = [thread.submit(_write_table, out / n, t) for n, t in tables_of(report).items()]
         content = page(report, run, order)

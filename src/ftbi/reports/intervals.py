@@ -4,7 +4,6 @@ d is the gain in one auction. Both sides were chosen before the auction, so the 
 expectation, is a martingale whose variance the sum of d² overstates.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +52,8 @@ class Evidence(NamedTuple):
     """How far rejected rows could have moved the gain."""
     periods: np.ndarray | float = 0.0
     """If `error` was estimated from the variation between periods: their effective number."""
+    alpha: np.ndarray | float = ALPHA
+    """The chance that the anytime interval ever fails."""
 
 
 class Lift(NamedTuple):
@@ -93,24 +94,26 @@ def effective_size(sizes: np.ndarray, squares: np.ndarray) -> np.ndarray:
     return ratio(sizes * sizes, squares)
 
 
-def boundary(effective: np.ndarray, rho: np.ndarray | float) -> np.ndarray:
+def boundary(
+    effective: np.ndarray, rho: np.ndarray | float, alpha: np.ndarray | float = ALPHA
+) -> np.ndarray:
     """The normal-mixture boundary, in standard errors."""
     n = np.maximum(effective, 1) / rho
-    return np.sqrt((1 + 1 / n) * (np.log1p(n) - 2 * math.log(ALPHA)))
+    return np.sqrt((1 + 1 / n) * (np.log1p(n) - 2 * np.log(alpha)))
 
 
-def _t_boundary(periods: np.ndarray) -> np.ndarray:
+def _t_boundary(periods: np.ndarray, alpha: np.ndarray | float) -> np.ndarray:
     """That of the mixture t-test martingale. Few periods have none."""
     n, prior = np.maximum(periods, 1), _PRIOR_PRECISION
-    bound = (n + prior) * -np.expm1(np.log(ALPHA**2 * prior / (n + prior)) / n)
+    bound = (n + prior) * -np.expm1(np.log(alpha**2 * prior / (n + prior)) / n)
     return np.sqrt(ratio(bound * (n - 1), n - bound, _NO_BOUNDARY))
 
 
 def anytime_width(evidence: Evidence, growth: np.ndarray | float = 1.0) -> np.ndarray:
     """In standard errors, once there is `growth` times as much data."""
     if np.any(evidence.periods):
-        return _t_boundary(np.asarray(evidence.periods * growth))
-    return boundary(evidence.effective * growth, evidence.rho)
+        return _t_boundary(np.asarray(evidence.periods * growth), evidence.alpha)
+    return boundary(evidence.effective * growth, evidence.rho, evidence.alpha)
 
 
 def _fixed_width(periods: np.ndarray | float) -> np.ndarray | float:

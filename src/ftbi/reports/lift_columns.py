@@ -14,6 +14,7 @@ from ..runtime.replay.spill import SIZE, SpillFiles, coalesce, read_extents
 from ..schemas.errors import InputError
 from ..schemas.lift_layout import BY_ALGORITHM, TABLES, row_width, widened
 from ..schemas.outputs import Lifts
+from ..schemas.segments import key_label, publisher_of, split_key
 
 _LARGE = ("curve", "timeline", *TABLES)
 """These fields are most of a record. They stay encoded, are spilled, and are read in slices."""
@@ -26,6 +27,15 @@ class Layout(NamedTuple):
     places: np.ndarray
     """By record and algorithm. The place `width` leaves one out."""
     width: int
+
+
+class Days(NamedTuple):
+    """Publishers' days, in order. One has a record for each of its segments."""
+
+    of_record: np.ndarray
+    largest: np.ndarray
+    """Each one's record with the most auctions."""
+    owners: np.ndarray
 
 
 def _grown(table: np.ndarray, rows: int, columns: int = 0) -> np.ndarray:
@@ -42,21 +52,19 @@ def _placed(name: str, rows: np.ndarray, places: np.ndarray, width: int) -> np.n
 
 
 class LiftColumns:
-    """A record for each publisher and day, sorted. A field that one lacks is empty."""
+    """A record for each publisher, segment and day, sorted. A field that one lacks is empty."""
 
     def __init__(
         self, index: LiftIndex, keys: np.ndarray, missing: np.ndarray | None = None
     ) -> None:
         """`missing` has each record's rejected rows for one auction; see missing_rows.py."""
         names = [*index.publishers]
-        present = sorted(np.unique(keys["publisher"]).tolist(), key=names.__getitem__)
-        self.publishers = [names[number] for number in present]
+        present = sorted(np.unique(keys["publisher"]).tolist(), key=lambda n: split_key(names[n]))
         ranks = np.zeros(len(names), np.int64)
         ranks[present] = np.arange(len(present))
         keys = keys[order := np.lexsort((keys["day"], ranks[keys["publisher"]]))]
         self._missing = np.zeros(len(keys)) if missing is None else missing[order]
-        self.owners = ranks[keys["publisher"]]
-        """Each record's index into `publishers`."""
+        self._set_keys([names[number] for number in present], ranks[keys["publisher"]])
         self.records = np.arange(len(keys))
         """In `by_phase`, the record of each one's day."""
 
@@ -73,6 +81,15 @@ class LiftColumns:
         self._add_phases(nested)
         self.sets = [*self._sets]
         """The lists of algorithms that `set_numbers` index."""
+
+    def _set_keys(self, keys: list[str], of_key: np.ndarray) -> None:
+        self.keys, self.of_key = keys, of_key
+        """The publishers' or their segments' keys, and each record's index into them."""
+        numbers: dict[str, int] = {}
+        owners = [numbers.setdefault(publisher_of(key), len(numbers)) for key in keys]
+        self.publishers, self.key_owners = [*numbers], np.array(owners, np.int64)
+        self.owners = self.key_owners[of_key]
+        """Each record's index into `publishers`."""
 
     def _add(self, rows: np.ndarray, batch: LiftBatch, named: tuple[str, ...]) -> None:
         self._selected[rows] = batch.codes("selected", self._choices)
@@ -129,15 +146,36 @@ class LiftColumns:
     def _view(self, stored_rows: np.ndarray) -> "LiftColumns":
         some = copy(self)
         some._rows, some.records = stored_rows, np.arange(len(stored_rows))
-        vars(some).pop("by_phase", None)
+        for name in ("by_phase", "days"):
+            vars(some).pop(name, None)
         return some
 
     def subset(self, rows: np.ndarray) -> "LiftColumns":
         """These records, in ascending order, and only the publishers that have one of them."""
         some = self._view(self._stored_rows(rows))
-        kept, some.owners = np.unique(self.owners[rows], return_inverse=True)
-        some.publishers = [self.publishers[index] for index in kept]
+        kept, of_key = np.unique(self.of_key[rows], return_inverse=True)
+        some._set_keys([self.keys[index] for index in kept], of_key)
         return some
+
+    def by_segment(self) -> "LiftColumns":
+        """The same records, with each segment in the place of a publisher."""
+        same = self._view(self._stored_rows(np.arange(len(self))))
+        same._rows, same.key_owners = self._rows, np.arange(len(self.keys))
+        same.publishers, same.owners = [*map(key_label, self.keys)], self.of_key
+        return same
+
+    @cached_property
+    def days(self) -> Days:
+        if len(self.keys) == len(self.publishers):
+            return Days(each := np.arange(len(self)), each, self.owners)
+        dates = self.longs("day")
+        order = np.lexsort((-self.longs("auctions"), dates, self.owners))
+        begins = (np.diff(self.owners[order], prepend=-1) != 0) | (
+            np.diff(dates[order], prepend=0) != 0
+        )
+        return Days(
+            (begins.cumsum() - 1)[order.argsort()], order[begins], self.owners[order[begins]]
+        )
 
     @cached_property
     def by_phase(self) -> "LiftColumns":
@@ -149,6 +187,7 @@ class LiftColumns:
             (starts - counts.cumsum() + counts).repeat(counts) + np.arange(counts.sum())
         )
         parts.owners, parts.records = self.owners.repeat(counts), self.records.repeat(counts)
+        parts.of_key = self.of_key.repeat(counts)
         return parts
 
     def _stored_rows(self, rows: np.ndarray) -> np.ndarray:

@@ -76,7 +76,7 @@ class Reading:
         reasons, examples = Counter[str](), dict[str, Rejection]()
         rates = np.zeros(len(runs.keys))
         for number, part in enumerate(runs.parts):
-            counted, missing = part.rows, MissingRows(runs.index.publishers, runs.settings.split)
+            counted, missing = part.rows, MissingRows(runs.index.publishers, runs.settings)
             for row in _rejected_rows(part.run):
                 counted += 1
                 missing.add(row)
@@ -181,5 +181,5 @@ class Results:
         owners = self.lifts.owners
         spans = zip(*(owners.searchsorted(publishers, s) for s in ("left", "right")), strict=True)
         lifts = self.lifts.subset(np.concatenate([np.arange(*span) for span in spans]))
-        selections = {n: self.selections[n] for n in lifts.publishers if n in self.selections}
+        selections = {key: self.selections[key] for key in lifts.keys if key in self.selections}
         return replace(self, lifts=lifts, selections=selections, reading=None)

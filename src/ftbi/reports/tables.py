@@ -12,6 +12,7 @@ import pyarrow.csv
 from ..schemas.records import MILLION
 from ..schemas.settings import ALWAYS_RUN
 from .advice import SERVE
+from .advice.winners import EXTEND, ladder_steps
 from .advice.worth import NOTHING
 from .columns import (
     Columns,
@@ -22,10 +23,13 @@ from .columns import (
     text_column,
     time_column,
 )
+from .estimates import Estimates
 from .estimators import LIFTS, Estimator
 from .intervals import VERDICTS, ratio
 from .report import Report
+from .segments import Segments
 from .sums import Sums
+from .text.segments import in_brief
 
 _DAYS_AT_ONCE, _AMOUNTS_AT_ONCE = 16_384, 1 << 21
 
@@ -47,7 +51,7 @@ def _revenue_by_name(sums: Sums) -> Iterator[tuple[str, pa.Array]]:
     return zip(sums.algorithms, map(money_column, revenue, unknown), strict=True)
 
 
-def _results(report: Report, estimator: Estimator, selected: np.ndarray) -> Columns:
+def _results(report: Estimates, estimator: Estimator, selected: np.ndarray) -> Columns:
     sums, policy = estimator.logged, report.settings.policy
     columns = {name: pa.array(sums.count(name)) for name in ("auctions", "switches")}
     columns["selected"] = name_column(report.choices).take(selected)
@@ -60,35 +64,39 @@ def _results(report: Report, estimator: Estimator, selected: np.ndarray) -> Colu
 
 
 def _days(report: Report, names: pa.Array) -> Iterator[Columns]:
-    lifts, days = report.lifts, report.lifts.longs("day").astype(np.int32)
+    _, largest, owners = report.lifts.days
+    days = report.lifts.longs("day")[largest].astype(np.int32)
     at_once = min(_DAYS_AT_ONCE, _AMOUNTS_AT_ONCE // len(report.algorithms) + 1)
     for rows in np.array_split(np.arange(len(days)), len(days) // at_once + 1):
         key = {
-            "publisher": names.take(lifts.owners[rows]),
+            "publisher": names.take(owners[rows]),
             "day": pa.array(days[rows], pa.date32()),
         }
         yield key | _results(report, report.days.take(rows), report.selected[rows])
 
 
-def _advice(report: Report) -> pa.Array:
+def _advice(report: Estimates) -> pa.Array:
     examples, codes = report.advice.distinct()
     labels = [report.advice.label(row, report.algorithms) for row in examples]
     return text_column(labels, codes)
 
 
-def _publishers(report: Report, names: pa.Array) -> Columns:
-    pools, (gain, baseline, unknown) = report.pools, report.gain_and_baseline(report.publishers)
+def _totals(report: Estimates, pool: pa.Array, pool_verdict: pa.Array) -> Columns:
+    gain, baseline, unknown = report.gain_and_baseline(report.publishers)
     return {
-        "publisher": names,
         **_results(report, report.publishers, report.selected[report.day_ends - 1]),
         "advice": _advice(report),
-        "pool": text_column(pools.names, pools.groups),
-        "pool_verdict": text_column(
-            VERDICTS, np.append(report.primary_lift(report.pooled).verdict, -1)[pools.groups]
-        ),
+        "pool": pool,
+        "pool_verdict": pool_verdict,
         "gain": money_column(gain, unknown),
         "baseline": money_column(baseline, unknown),
     }
+
+
+def _publishers(report: Report, names: pa.Array) -> Columns:
+    pools, verdicts = report.pools, np.append(report.primary_lift(report.pooled).verdict, -1)
+    of_pools = text_column(pools.names, pools.groups), text_column(VERDICTS, verdicts[pools.groups])
+    return {"publisher": names, **_totals(report, *of_pools)}
 
 
 def _comparisons(report: Report, compared: Estimator, owners: pa.Array) -> tuple[Columns, tuple]:
@@ -145,15 +153,15 @@ def _history(report: Report, names: pa.Array) -> Columns:
         "timestamp": time_column(np.array([e.timestamp for e in events], int)),
         "algorithm": name_column([event.algorithm for event in events]),
         "event": pa.array([event.what for event in events], pa.string()),
-    }
+    } | ({"segment": name_column([e.segment or "" for e in events])} if report.segments else {})
 
 
-def _actions(report: Report, names: pa.Array) -> Columns:
+def _actions(report: Estimates, key: Columns, more: Columns) -> Columns:
     """Unlike the others, its amounts are money even where the log's are CPMs."""
     advice, worth, money = report.advice, report.worth, report.money
-    choices = name_column([*report.algorithms, report.settings.policy])
+    choices, count = name_column([*report.algorithms, report.settings.policy]), len(report.names)
     columns = {
-        "publisher": names,
+        **key,
         "advice": _advice(report),
         "algorithm": choices.take(pa.array(advice.named, mask=advice.action != SERVE)),
         "worth_per_day": number_column(worth.worth / money.micros),
@@ -161,22 +169,46 @@ def _actions(report: Report, names: pa.Array) -> Columns:
         "meanwhile": choices.take(pa.array(worth.meanwhile, mask=worth.meanwhile == NOTHING)),
         "uncorrected_worth": number_column(worth.uncorrected / money.micros),
         "days": number_column(report.advice_period),
-        "currency": name_column([money.currency] * len(names))
-        if money.currency
-        else pa.nulls(len(names)),
+        "currency": name_column([money.currency] * count) if money.currency else pa.nulls(count),
+        **more,
     }
+    if not np.isnan(ladder_steps(report.algorithms)).all():
+        columns["ladder"] = text_column(EXTEND, np.where(report.ladder, report.ladder, -1))
     order = worth.by_urgency()
     return {name: column.take(order) for name, column in columns.items()}
+
+
+def _segment_tables(segments: Segments, names: pa.Array) -> dict[str, Iterable[Columns]]:
+    key = {"publisher": names.take(segments.owners), "segment": name_column(segments.segment_names)}
+    totals = _totals(segments, *[pa.nulls(len(segments.names), pa.string())] * 2)
+    (columns, named, lift, _), sums = segments.winners, segments.publishers.sums
+    found = {
+        "traffic": number_column(segments.traffic),
+        "gain_per_day": number_column(segments.gains / segments.period(segments.publishers)),
+        "verdict": text_column(VERDICTS, segments.primary_lift(segments.publishers).verdict),
+        "winner": name_column(segments.algorithms).take(named),
+        **lift_columns("winner_vs_incumbent", (np.where(columns, e, np.nan) for e in lift.ends)),
+        "winner_verdict": text_column(
+            VERDICTS, np.where(columns * sums.detailed, lift.verdict, -1)
+        ),
+    }
+    return {"segments.csv": [key | totals], "segment_actions.csv": [_actions(segments, key, found)]}
 
 
 def tables_of(report: Report) -> dict[str, Iterable[Columns]]:
     """By file name, each in parts. Those of lift.csv are computed as they are needed."""
     names = name_column(report.names)
-    return {
+    more, of_segments = {}, {}
+    if segments := report.segments:
+        more, of_segments = (
+            {"segments": name_column(in_brief(segments))},
+            _segment_tables(segments, names),
+        )
+    return of_segments | {
         "lift.csv": _days(report, names),
         "publishers.csv": [_publishers(report, names)],
         "algorithms.csv": [_algorithms(report, names)],
-        "actions.csv": [_actions(report, names)],
+        "actions.csv": [_actions(report, {"publisher": names}, more)],
         "phases.csv": [_phases(report, names)],
         "history.csv": [_history(report, names)],
     }

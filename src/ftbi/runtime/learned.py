@@ -6,6 +6,7 @@ from ..engine.learning import Engine
 from ..engine.state import PublisherState
 from ..schemas.outputs import FinalState
 from ..schemas.records import Learned
+from ..schemas.segments import split_key
 from .serialization import from_parts, join_parts, split_parts, to_parts
 
 
@@ -18,10 +19,12 @@ class LearnedState(NamedTuple):
         return from_parts(split_parts(self.saved))
 
 
-def final_state(engine: Engine, publisher: str, state: PublisherState) -> FinalState:
+def final_state(engine: Engine, key: str, state: PublisherState) -> FinalState:
     """The whole delay queue must have been read from its cells."""
     state = engine.with_names(state)
     queue = tuple(block._replace(number=-1) for block in state.delay_queue)
     saved = join_parts(to_parts(state._replace(delay_queue=queue, day_is_reported=True)))
-    record = Learned(publisher=publisher, expires_micros=engine.obsolete_at(state), state=saved)
-    return FinalState(record)
+    (publisher, segment), expires = split_key(key), engine.obsolete_at(state)
+    return FinalState(
+        Learned(publisher=publisher, expires_micros=expires, state=saved, segment=segment)
+    )

@@ -4,9 +4,10 @@ import json
 import struct
 import zlib
 from collections import defaultdict, deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime
+from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..engine.learnability import why_it_cannot_learn
 from ..engine.learning import engine_for
 from ..engine.ordering import CONFLICT, sort_and_deduplicate
 from ..engine.rows import Rows
-from ..engine.shares import shares_of
+from ..engine.shares import shares_by_segment
 from ..engine.state import EMPTY_STATE, PublisherState
 from ..formats.options import ReadOptions
 from ..formats.read_stats import CAPPED, CAPPED_MICROS, ReadStats
@@ -24,11 +25,13 @@ from ..formats.validation.admission import admit
 from ..formats.validation.checks import CheckedBlock, check_block
 from ..formats.validation.clocks import TOLERANCE
 from ..formats.validation.locale_detector import LocaleDetector
+from ..learners.policy import resets_daily, segment_sizes
 from ..monitoring.logs import log
 from ..schemas.errors import InputError
 from ..schemas.names import normalize_name
 from ..schemas.outputs import Rejections
-from ..schemas.records import LATE, MILLION, WRONG_CLOCK, Rejection
+from ..schemas.records import LATE, MILLION, WRONG_CLOCK, Rejection, Selection
+from ..schemas.segments import normalize_segment, publisher_of, segment_values, split_key, state_key
 from ..schemas.settings import MICROSECOND, REVISION_WINDOW, Settings
 from ..schemas.times import AFTER_ALL, BEFORE_ALL, to_micros
 from .expiry import ExpiryTracker
@@ -64,6 +67,10 @@ class Selector:
         """The last timestamp of the publishers that have rows after `_latest`."""
         self._provisional: dict[str, PublisherState] = {}
         self._changed: set[str] = set()
+        self._keys: dict[str, set[str]] = {}
+        """By publisher."""
+        self._cached: dict[str, tuple[PublisherState, Selection]] = {}
+        self._pooled: tuple[tuple, dict[str | None, list[float]]] = (), {}
         self._expiry = ExpiryTracker(self._engine.state_ttl)
         if warning := why_it_cannot_learn(self._settings):
             log.warning("%s", warning)
@@ -177,15 +184,23 @@ class Selector:
         self._expire(rows.publishers, times[is_final], new)
         return rejected
 
-    def _expire(self, publishers: Iterable[str], confirmed: np.ndarray, new: np.ndarray) -> None:
+    def _add_keys(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            self._keys.setdefault(publisher_of(key), set()).add(key)
+
+    def _expire(self, publishers: Collection[str], confirmed: np.ndarray, new: np.ndarray) -> None:
+        self._add_keys(publishers)
         for name in self._expiry.advance(self._latest, publishers, confirmed, new):
+            self._keys[publisher := publisher_of(name)].remove(name)
+            if not self._keys[publisher]:
+                del self._keys[publisher]
+            self._cached.pop(name, None)
             self._changed.discard(name)
             self._unconfirmed.pop(name, None)
             for by_publisher in (self._final, self._latest, self._latest_rows, self._provisional):
                 by_publisher.pop(name, None)
 
-    def _state(self, publisher: str, moment: int) -> PublisherState | None:
-        name = normalize_name(str(publisher))
+    def _state(self, name: str, moment: int) -> PublisherState | None:
         if self._settings.period:
             horizon = moment + REVISION_WINDOW // MICROSECOND
             state = without_periods_from(
@@ -207,26 +222,78 @@ class Selector:
             self._changed.clear()
         return self._provisional.get(name)
 
-    def select(self, publisher: str, at: datetime) -> str:
-        """The algorithm that a replay would serve an auction at that moment."""
-        state = self._state(publisher, moment := _micros(at, "at"))
-        return self._engine.choice_at(state, moment) if state else self._settings.algorithms[0]
+    def _key(self, publisher: str, segment: str | None) -> str:
+        if segment is not None:
+            columns = self._settings.segment
+            if not isinstance(segment, str) or len(segment_values(segment)) != len(columns):
+                needed = f"{'|'.join(columns)} as text" if columns else "None, as Settings has none"
+                raise InputError(f"segment must be {needed}; got {segment!r}")
+            segment = normalize_segment(segment)
+        return state_key(normalize_name(str(publisher)), segment)
+
+    def _selections(self, publisher: str, moment: int) -> dict[str, Selection]:
+        """By key, each with the choice for that moment."""
+        found = {}
+        for key in sorted(self._keys.get(publisher, ())):
+            if (state := self._state(key, moment)) and moment < self._engine.expires_at(state):
+                if (cached := self._cached.get(key)) is None or cached[0] is not state:
+                    cached = self._cached[key] = state, self._engine.selection(key, state)
+                found[key] = self._at(cached[1], state, moment)
+        return found
+
+    def _at(self, selection: Selection, state: PublisherState, moment: int) -> Selection:
+        if selection["forecast"]:  # Its shares come from that alone.
+            return selection
+        selection = Selection(selection, algorithm=self._engine.choice_at(state, moment))
+        has_ended = resets_daily(self._settings) and moment >= state.progress.day_end
+        return Selection(selection, rounds=0, turnover_micros=0) if has_ended else selection
+
+    def _shares(self, key: str, start: int, end: int) -> dict[str, float]:
+        publisher, segment = split_key(key)
+        selections = self._selections(publisher, start)
+        # A thin segment is slow to show which algorithms are running, so the largest's count too.
+        sizes = dict(zip(selections, segment_sizes([*selections.values()]), strict=True))
+        keys = max(sizes, key=sizes.__getitem__, default=key), *[key] * (key in sizes)
+        sets = (self._engine.running(self._state(k, start) or EMPTY_STATE) for k in keys)
+        names = tuple(dict.fromkeys(chain(*sets)))
+        if not selections:
+            return dict.fromkeys(names, 1 / len(names))
+        asked = [*selections.values()], start, end, names
+        if self._pooled[0] != asked:  # A publisher's segments are often asked for in turn.
+            self._pooled = (
+                asked,
+                shares_by_segment(asked[0], self._settings, start, end, None, names),
+            )
+        by_segment = self._pooled[1]
+        return dict(zip(names, by_segment.get(segment, by_segment[None]), strict=True))
+
+    def select(self, publisher: str, at: datetime, segment: str | None = None) -> str:
+        """The algorithm that a replay would serve an auction at that moment.
+
+        With segments, it is another where the publisher's other segments outweigh this one's own.
+        """
+        key, moment = self._key(publisher, segment), _micros(at, "at")
+        state = self._state(key, moment)
+        own = self._engine.choice_at(state, moment) if state else self._settings.algorithms[0]
+        if not self._keys.get(publisher_of(key), set()) - {key}:
+            return own
+        shares = self._shares(key, moment, moment)
+        return (
+            own if shares.get(own) == max(shares.values()) else max(shares, key=shares.__getitem__)
+        )
 
     def shares(
-        self, publisher: str, at: datetime, until: datetime | None = None
+        self,
+        publisher: str,
+        at: datetime,
+        until: datetime | None = None,
+        segment: str | None = None,
     ) -> dict[str, float]:
         """Each algorithm's share of the traffic, in a split served from `at` to `until`."""
         start, end = _micros(at, "at"), _micros(at if until is None else until, "until")
         if end < start:
             raise InputError(f"until, {until}, is before at, {at}")
-        state = self._state(publisher, start)
-        names = self._engine.running(state or EMPTY_STATE)
-        if state is None or start >= self._engine.expires_at(state):
-            return dict.fromkeys(names, 1 / len(names))
-        selection = self._engine.selection(publisher, state)
-        selection["algorithm"] = self._engine.choice_at(state, start)
-        shares = shares_of(selection, self._settings, start, end, running=names)
-        return dict(zip(names, shares, strict=True))
+        return self._shares(self._key(publisher, segment), start, end)
 
     def save(self) -> bytes:
         metadata = {
@@ -253,6 +320,7 @@ class Selector:
         selector._expiry.restore(metadata.get("absences"))
         selector._unconfirmed = metadata.get("unconfirmed", {})
         selector._changed = set(selector._latest)
+        selector._add_keys(selector._latest)
         for name in selector._latest:
             selector._latest_rows[name] = upgraded(parts[f"rows {name}"], selector._settings)
             if state := parts.get(f"memory {name}"):

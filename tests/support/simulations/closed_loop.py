@@ -32,6 +32,7 @@ def model(algorithms=ALGORITHMS):
 
 def selection(algorithm, publisher="news.example"):
     record = {"timestamp": START, "settled": START, "rounds": 1, "forecast": None}
+    record |= {"segment": None, "turnover_micros": 0}
     record["algorithms"] = [*dict.fromkeys((*ALGORITHMS, algorithm))]
     return {"publisher": publisher, "algorithm": algorithm, **record}
 
@@ -69,7 +70,7 @@ def run_day(folder, rng, auctions, regimes, fetch_seconds, policy, explore=0.1):
         if known > learned:
             choices, _, state = LEARNERS[policy].step(state, log[learned:known, :2])
             selected, learned = choices[-1], known
-        weights = allocator.weights("p", floors_model, selection(ALGORITHMS[selected], "p"))
+        weights = allocator.weights("p", floors_model, [selection(ALGORITHMS[selected], "p")])
         file = floors_model.render(weights, now // SECOND)
         shares = server_shares(json.loads(b"".join(file)))
         drawn = (rng.random(end - start) >= shares[0]).astype(int)

@@ -6,7 +6,7 @@ from functools import cached_property
 import msgspec
 
 from ...schemas.times import DAY, SECOND
-from . import SHARED_FILE
+from . import SHARED_FILE, publisher_file, segment_files
 from .segments import Segment, Version
 
 SEGMENT_VERSIONS = 10_000
@@ -37,10 +37,19 @@ class Draft:
         self.new_models[digest], self.changed = content, True
 
     def next_timestamp(self, name: str) -> int:
-        """An auction does not say whether it used its publisher's file or the shared one, so the
-        two never have the same timestamp."""
-        others = self.head.versions if name == SHARED_FILE else (name, SHARED_FILE)
+        """An auction does not say whether it used its segment's file, its publisher's or the
+        shared one, so those never have the same timestamp. Two segments' files may."""
+        others = self.head.versions
+        if "/" in name:
+            others = name, SHARED_FILE, publisher_file(name)
+        elif name != SHARED_FILE:
+            others = name, SHARED_FILE, *self._segment_files.get(name, ())
         return max([self.now, *(v.timestamp + 1 for v in map(self.latest, others) if v)])
+
+    @cached_property
+    def _segment_files(self) -> dict[str, list[str]]:
+        """As of the first call. A commit adds its publishers' files before their segments'."""
+        return segment_files(self.head.versions)
 
     def add(self, name: str, version: Version) -> None:
         """Records that a version is in force now. It becomes the latest if it is the newest."""

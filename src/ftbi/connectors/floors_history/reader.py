@@ -7,7 +7,7 @@ from itertools import chain
 from ...formats.prebid.shares import parse_floors
 from ...formats.published import FloorsFile
 from .. import storage
-from . import legacy, segments
+from . import legacy, segment_files, segments
 from .segments import HEAD, ClosedSegment, Pack, Segment, Version
 
 _CACHED_SEGMENTS, _CACHED_PACKS = 32, 4096
@@ -30,6 +30,7 @@ class HistoryReader:
         self._folder, self.has_legacy = folder, False
         self._head, self._head_data = Segment(), None
         self._closed: list[ClosedSegment] | None = None
+        self._segment_files: dict[str, list[str]] | None = None
         self._segment = lru_cache(_CACHED_SEGMENTS)(lambda path: segments.read(path, Segment))
         self._models = lru_cache(_CACHED_PACKS)(self._parse_pack)
 
@@ -39,7 +40,13 @@ class HistoryReader:
             head = Segment() if data is None else segments.decode(path, data, Segment)
             if (head.number, head.first_kept) != (self._head.number, self._head.first_kept):
                 self._closed = None
-            self._head, self._head_data = head, data
+            self._head, self._head_data, self._segment_files = head, data, None
+
+    def segment_files(self, name: str) -> list[str]:
+        """The names of the files of this publisher's segments."""
+        if self._segment_files is None:
+            self._segment_files = segment_files(self._head.versions)
+        return self._segment_files.get(name, [])
 
     def _parse_pack(self, name: str) -> dict[str, FloorsFile | None]:
         pack = segments.read(segments.pack_path(self._folder, name), Pack) or Pack()

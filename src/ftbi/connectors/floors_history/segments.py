@@ -5,7 +5,8 @@
     _ftbi-history/models/*.json.gz   packs of models, which never change
 
 A segment holds every version that was in force at any time while it was open. So the head has each
-publisher's latest version, and an old segment can be deleted without being read.
+publisher's latest version, and an old segment can be deleted without being read. These are segments
+of a log, as in Kafka, and have nothing to do with --segment.
 """
 
 import gzip

@@ -21,14 +21,17 @@ from .large_records import MAX_MESSAGE_BYTES
 KEYS = {
     DECISIONS: ("publisher", "timestamp", "round"),
     LIFT: ("publisher", "day"),
+    SELECTION: ("publisher",),
     REJECTED: ("source", "position"),
 }
 _TIMES = {LIFT: ("first_timestamp", "last_timestamp"), SELECTION: ("timestamp", "settled")}
 _DECISIONS_AT_ONCE = 20_000
 
 
-def _key(*values: Any) -> bytes:
-    publisher = values[0]
+def _key(segment: str | None, publisher: str, *others: Any) -> bytes:
+    if segment is not None:
+        return to_json((publisher, segment, *others))
+    values = publisher, *others
     return (encode if publisher.isascii() and publisher.isprintable() else to_json)(values)
 
 
@@ -58,7 +61,7 @@ def _decisions(outputs: Sequence[Decisions]) -> Iterator[tuple[bytes, bytes]]:
         some["forecast"] = [
             None if lead is None else {"lead": lead, "chance": chance} for lead, chance in expected
         ]
-        keys = map(_key, *(some[name] for name in KEYS[DECISIONS]))
+        keys = map(_key, some["segment"], *(some[name] for name in KEYS[DECISIONS]))
         records = map(decision, *(some[name] for name in decision.__struct_fields__))
         yield from zip(keys, map(encode, records), strict=True)
 
@@ -74,10 +77,10 @@ def _others(output: Output) -> Iterator[tuple[bytes, bytes]]:
             continue
         for name in _TIMES[kind]:  # msgspec would write UTC as Z.
             record[name] = record[name] and record[name].isoformat()
-        if kind == SELECTION:
+        if kind == SELECTION and record["segment"] is None:
             yield record["publisher"].encode(), encode(record)
         else:
-            yield _key(*(record[name] for name in KEYS[kind])), encode(record)
+            yield _key(record["segment"], *(record[name] for name in KEYS[kind])), encode(record)
 
 
 def messages(outputs: Sequence[Output]) -> Iterator[tuple[str, Iterator[tuple[bytes, bytes]]]]:

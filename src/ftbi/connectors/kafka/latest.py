@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
+from ...schemas.segments import key_of
 from .large_records import Record
 
 
@@ -20,9 +21,9 @@ class LatestSelections:
     def accepts(self, selection: Mapping[str, Any], record: Record) -> bool:
         """Whether it replaces those so far. Event time decides where it can, as clocks differ."""
         new = selection["timestamp"], selection["settled"], record.sent_at
-        held = self._held.get(selection["publisher"], new)
+        held = self._held.get(key := key_of(selection), new)
         is_ahead = new[0] > held[0] and new[1] > held[1]
         is_behind = new[0] < held[0] and new[1] < held[1]
         if accepted := is_ahead or (not is_behind and new[2] >= held[2]):
-            self._held[selection["publisher"]] = new
+            self._held[key] = new
         return accepted

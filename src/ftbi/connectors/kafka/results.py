@@ -21,6 +21,7 @@ from ...schemas.outputs import (
     Selections,
 )
 from ...schemas.records import defaults
+from ...schemas.segments import key_of, publisher_of
 from ..results.folder import latest_lifts, write_stream_manifest
 from ..results.sinks.folder_sink import FolderSink
 from ..results.statuses import cluster_summary
@@ -75,15 +76,16 @@ def _selections(cluster: Cluster) -> Selections:
     for record, fields in _parsed(cluster, SELECTION):
         try:
             if latest.accepts(fields, record):
-                found[fields["publisher"]] = fields
+                found[key_of(fields)] = fields
         except (LookupError, TypeError):
             raise _foreign(record) from None
     return Selections([defaults("selection") | fields for fields in found.values()])
 
 
-def _final_decisions(cluster: Cluster, publisher: str) -> Decisions:
+def _final_decisions(cluster: Cluster, key: str) -> Decisions:
     """A topic keeps provisional decisions, so those that were made again are dropped here."""
-    found = list(_records(cluster, DECISIONS, json.dumps([publisher])[:-1].encode() + b","))
+    key_start = json.dumps([publisher_of(key)])[:-1].encode() + b","
+    found = [d for d in _records(cluster, DECISIONS, key_start) if key_of(d) == key]
     firm = max((d["timestamp"] for d in found if not d["provisional"]), default=None)
     return Decisions.of(
         [
@@ -94,7 +96,7 @@ def _final_decisions(cluster: Cluster, publisher: str) -> Decisions:
     )
 
 
-def _outputs(cluster: Cluster, kind: str, publisher: str) -> Iterator[Output]:
+def _outputs(cluster: Cluster, kind: str, key: str) -> Iterator[Output]:
     if kind == LIFT:
         records = (defaults("lift") | lift for lift in _records(cluster, LIFT))
         while batch := latest_lifts(islice(records, _LIFTS_AT_ONCE)):
@@ -104,13 +106,13 @@ def _outputs(cluster: Cluster, kind: str, publisher: str) -> Iterator[Output]:
     elif kind == REJECTED:
         yield from (Rejections([row]) for row in _records(cluster, REJECTED))
     else:
-        yield _final_decisions(cluster, publisher)
+        yield _final_decisions(cluster, key)
 
 
 def copy_results(
-    address: str, config: str | None, folder: Path, kinds: tuple[str, ...], publisher: str = ""
+    address: str, config: str | None, folder: Path, kinds: tuple[str, ...], key: str = ""
 ) -> None:
-    """Of decisions, only this publisher's are copied."""
+    """Of decisions, only this key's are copied."""
     cluster = Cluster(address, config)
     if (bookmark := last_bookmark(cluster)) is None:
         raise InputError(f"{address} holds no stream's results")
@@ -123,4 +125,4 @@ def copy_results(
     for kind in kinds:
         (folder / kind).mkdir()
         with (folder / new_file_name(kind)).open("wb") as stream:
-            write_records(kind, stream, _outputs(cluster, kind, publisher))
+            write_records(kind, stream, _outputs(cluster, kind, key))

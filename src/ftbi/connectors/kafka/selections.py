@@ -2,6 +2,7 @@
 
 from ...schemas.errors import InputError
 from ...schemas.outputs import SELECTION
+from ...schemas.segments import key_of
 from ...schemas.status import Statuses
 from ..results.selections import NoResultsYet, SelectionReader, parse_selection, parse_settings
 from .bookmarks import last_bookmark
@@ -36,7 +37,7 @@ class KafkaSelectionReader(SelectionReader):
             self._damaged.pop(record.key, None)
             if selection := parse_selection(record.value, settings):
                 if self._latest.accepts(selection, record):
-                    selections[selection["publisher"]] = selection
+                    selections[key_of(selection)] = selection
             else:
                 self._damaged[record.key] = f"{record.place}: this record was not written by ftbi"
         self.selections, self.settings = selections, settings

@@ -21,6 +21,7 @@ from ...runtime.checkpoints import Segment
 from ...schemas.errors import InputError
 from ...schemas.outputs import DECISIONS, LIFT, REJECTED, SELECTION, Output
 from ...schemas.records import Json, selection_from_json, to_json
+from ...schemas.segments import key_of
 from ...schemas.status import ReaderStatus, Statuses
 from ..sink import fenced
 from .bookmarks import BOOKMARK, CLAIM, find_bookmark
@@ -175,10 +176,10 @@ class KafkaSink:
                     "old snapshots stay in %s: %s", place.topic, self._cluster.explain(error)
                 )
 
-    def read_selection(self, publisher: str) -> Json | None:
+    def read_selection(self, key: str) -> Json | None:
         if self._selected is None:
             self._selected = HEALTH.retry(SINK, self._read_selections, Unavailable)
-        return self._selected.get(publisher)
+        return self._selected.get(key)
 
     def _read_selections(self) -> dict[str, Json]:
         topic, latest, found = self._topic(SELECTION), LatestSelections(), {}
@@ -186,7 +187,7 @@ class KafkaSink:
         for record in Joiner().records(self._cluster.messages(topic, partitions)):
             with suppress(ValueError, LookupError, TypeError):  # It will be written again.
                 if latest.accepts(selection := selection_from_json(record.value), record):
-                    found[selection["publisher"]] = json.loads(record.value)
+                    found[key_of(selection)] = json.loads(record.value)
         return found
 
     def read_statuses(self) -> Statuses:
@@ -204,7 +205,8 @@ class KafkaSink:
         self._deliver(outgoing)
         for kind, some, *_ in outgoing:
             if kind == SELECTION and self._selected is not None:
-                self._selected.update((key.decode(), json.loads(value)) for key, value in some)
+                records = [json.loads(value) for _, value in some]
+                self._selected.update((key_of(record), record) for record in records)
 
     def _append(self, kind: str, pairs: list[tuple[bytes, bytes]]) -> list[int]:
         """To a topic's first partition, as they are. Returns the first and the last offset."""

@@ -119,7 +119,7 @@ def editing_reports(address: str) -> Iterator[Path]:
     """
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        for name in storage.list_dir(address).keys() & {MANIFEST, *REPORTS}:
+        for name in (existing := storage.list_dir(address).keys() & {MANIFEST, *REPORTS}):
             with storage.open(f"{address}/{name}") as remote:
                 (folder / name).write_bytes(remote.read(-1 if name.endswith(".json") else _HEAD))
         try:
@@ -127,4 +127,7 @@ def editing_reports(address: str) -> Iterator[Path]:
         except InputError as error:
             raise InputError(str(error).replace(temporary, address)) from None
         for name in REPORTS:
-            storage.put(f"{address}/{name}", (folder / name).read_bytes())
+            if (folder / name).exists():
+                storage.put(f"{address}/{name}", (folder / name).read_bytes())
+            elif name in existing:
+                storage.remove(f"{address}/{name}")

@@ -13,6 +13,7 @@ from ...learners.wording import format_time
 from ...schemas.errors import InputError
 from ...schemas.outputs import LIFT
 from ...schemas.records import Selection, rows_used
+from ...schemas.segments import key_label
 from ...schemas.times import AFTER_ALL, BEFORE_ALL, DAY, date_of, day_of, to_datetime
 from .. import storage
 from .folder import Run
@@ -177,7 +178,7 @@ class CombinedRuns:
     def _overlap(self, earlier: Part, later: Part, key: np.void) -> InputError:
         if storage.is_same_folder(earlier.name.rstrip("/"), later.name.rstrip("/")):
             return InputError(f"{later.name} is named twice; name each folder once")
-        publisher = [*self.index.publishers][key["publisher"]]
+        publisher = key_label([*self.index.publishers][key["publisher"]])
         join = f". If each has a part of the day, run: {later.command_to_continue(earlier)}"
         return InputError(
             f"{earlier.name} and {later.name} both have {date_of(key['day'])} of {publisher!r}, "

@@ -15,6 +15,7 @@ from ...engine.shares import completed
 from ...formats.files.compression import DECOMPRESSION_ERRORS
 from ...formats.read_stats import NOT_AUCTIONS
 from ...schemas.errors import InputError
+from ...schemas.names import file_stem, shortened
 from ...schemas.outputs import DECISIONS, LEARNED, LIFT, REJECTED, SELECTION
 from ...schemas.records import (
     Decision,
@@ -25,6 +26,7 @@ from ...schemas.records import (
     defaults,
     selection_from_json,
 )
+from ...schemas.segments import key_of, split_key
 from ...schemas.settings import Settings
 from .. import storage
 from ..storage.atomic import json_file
@@ -40,9 +42,10 @@ _PARSE_ERRORS = (ValueError, LookupError, TypeError, AttributeError, SchemaParse
 PREFIX = "ftbi-"
 """Files in the record folders without this prefix are someone else's, and are left alone."""
 RECORD_FOLDERS = (DECISIONS, LIFT, REJECTED)
+SEGMENT_TABLES = ("segments.csv", "segment_actions.csv")
 REPORTS = (
     *("run.json", "lift.csv", "publishers.csv", "algorithms.csv", "actions.csv"),
-    *("phases.csv", "history.csv", "report.html"),
+    *("phases.csv", "history.csv", "report.html", *SEGMENT_TABLES),
 )
 UNFINISHED, FINISHED, STREAM = "unfinished", "finished", "stream"
 
@@ -64,6 +67,15 @@ def locked(folder: Path, how: int) -> Iterator[bool]:
 
 def record_files(folder: Path) -> list[Path]:
     return sorted(path for path in folder.glob(f"{PREFIX}*") if path.suffix in (".avro", ".jsonl"))
+
+
+def selection_file(key: str) -> str:
+    """Of a stream, relative to its folder."""
+    publisher, segment = split_key(key)
+    stem = file_stem(publisher)
+    if segment is not None:
+        stem = shortened(f"{stem}@{file_stem(segment)}", key)
+    return f"{SELECTION}/{stem}.json"
 
 
 def read_manifest(folder: Path) -> Json | None:
@@ -148,7 +160,7 @@ def latest_lifts(records: Iterable[Lift]) -> list[Lift]:
     """The latest record of each publisher and day, sorted."""
     latest: dict[tuple, Lift] = {}
     for record in records:
-        held = latest.setdefault(key := (record["publisher"], record["day"]), record)
+        held = latest.setdefault(key := (key_of(record), record["day"]), record)
         if _progress(record) > _progress(held):
             latest[key] = record
     return [latest[key] for key in sorted(latest)]
@@ -232,16 +244,16 @@ class Run:
                     yield record
 
     def selections(self) -> dict[str, Selection]:
-        """Each publisher's current selection, with its forecast if the policy makes one."""
-        found = {record["publisher"]: record for record in self.records(SELECTION)}
+        """Each key's current selection, with its forecast if the policy makes one."""
+        found = {key_of(record): record for record in self.records(SELECTION)}
         for path in (self.folder / SELECTION).glob("[!.]*.json") if self.is_stream else ():
             try:
                 record = selection_from_json(path.read_bytes())
             except (ValueError, KeyError, TypeError):
                 raise InputError(f"{path} is damaged") from None
-            found[record["publisher"]] = record
+            found[key_of(record)] = record
         found = found or {
-            lift["publisher"]: Selection(
+            key_of(lift): Selection(
                 publisher=lift["publisher"],
                 algorithm=lift["selected"],
                 timestamp=lift["last_timestamp"],
@@ -250,6 +262,8 @@ class Run:
                 forecast=None,
                 valid_until=None,
                 algorithms=[],
+                segment=lift["segment"],
+                turnover_micros=0,
             )
             for lift in latest_lifts(self.records(LIFT))
         }

@@ -16,6 +16,7 @@ from ...runtime.triggers import allowed_lateness
 from ...schemas.errors import InputError
 from ...schemas.outputs import LEARNED, LIFT, FinalState
 from ...schemas.records import Json, Learned
+from ...schemas.segments import key_label, key_of
 from ...schemas.settings import Settings
 from ...schemas.times import AFTER_ALL, BEFORE_ALL, DAY, to_datetime
 from .. import storage
@@ -125,10 +126,10 @@ class EarlierReplay:
         if currency and self.currency and currency != self.currency:
             raise self._refusal(f"amounts in {self.currency}", f"amounts in {currency}")
 
-    def explain_late(self, count: int, publisher: str) -> str:
-        """A warning about so many late rows, some of which are this publisher's."""
-        if learned := [s for name, s in learned_states(self.lineage) if name == publisher]:
-            state, example = learned[0].load(), f"the auctions of {publisher!r}"
+    def explain_late(self, count: int, key: str) -> str:
+        """A warning about so many late rows, some of which have this key."""
+        if learned := [s for name, s in learned_states(self.lineage) if name == key]:
+            state, example = learned[0].load(), f"the auctions of {key_label(key)!r}"
             end = state.open_periods.late_before if state.open_periods else state.progress.latest
         else:
             end, example = self.lineage.late_before, "all auctions"
@@ -176,7 +177,7 @@ def learned_states(lineage: Lineage) -> Iterator[tuple[str, LearnedState]]:
         for record, own_checksum in _records(path):
             checksum += own_checksum
             if record["expires_micros"] > lineage.late_before:
-                yield record["publisher"], LearnedState(record["state"])
+                yield key_of(record), LearnedState(record["state"])
     if checksum != manifest[_CHECKSUM]:
         raise InputError(f"{folder}/{LEARNED} is cut off or corrupt; replay its log again")
 

@@ -16,16 +16,19 @@ from ...schemas.chunks import as_array
 from ...schemas.errors import InputError
 from ...schemas.outputs import Lifts
 from ...schemas.records import Json, schema_json
+from ...schemas.segments import state_key
 from .folder import decoding
 
 _SCHEMA: list[Json] = schema_json("lift")["fields"]
 _SLOTS = {field["name"]: slot for slot, field in enumerate(_SCHEMA)}
-_LONG, _OPTIONAL, _DOUBLE, _BYTES, _ARRAY, _STRINGS = range(6)
+_LONG, _OPTIONAL, _DOUBLE, _BYTES, _UNION, _ARRAY, _STRINGS = range(7)
+"""A _UNION is of null and a string. Its span has all of its bytes, as "" is not null."""
 _KINDS = {"int": _LONG, "long": _LONG, "double": _DOUBLE, "string": _BYTES, "bytes": _BYTES}
 _ITEM_BYTES = {"long": 0, "float": 4, "double": 8}
 _PADDING = bytes(32)  # A long may be read before it is known to be there.
 _AT, _COUNT, _END = range(3)
 _BATCH_BYTES = 8 << 20
+_KEY_FIELDS = "publisher", "segment"
 
 
 def _plan(fields: list[Json]) -> np.ndarray:
@@ -34,7 +37,7 @@ def _plan(fields: list[Json]) -> np.ndarray:
     for field in fields:
         kind = field["type"]
         if isinstance(kind, list):
-            step = _OPTIONAL, 0
+            step = _UNION if "string" in kind else _OPTIONAL, 0
         elif isinstance(kind, dict) and "items" in kind:
             step = (
                 (_STRINGS, 0) if kind["items"] == "string" else (_ARRAY, _ITEM_BYTES[kind["items"]])
@@ -49,7 +52,7 @@ _PLAN = _plan(_SCHEMA)
 NUMBERS = {
     name: "f8" if kind == _DOUBLE else f"f{size}" if size else "i8"
     for name, (_, kind, size) in zip(_SLOTS, _PLAN.tolist(), strict=True)
-    if kind not in (_BYTES, _STRINGS)
+    if kind not in (_BYTES, _UNION, _STRINGS)
 }
 """The fields that hold numbers, and NumPy's name for their type."""
 
@@ -63,6 +66,9 @@ def _find_fields(data: np.ndarray, end: Long, plan: np.ndarray, spans: np.ndarra
             kind, count, size = plan[step, 1], np.int64(1), plan[step, 2]
             if kind == _DOUBLE:
                 size = 8
+            elif kind == _UNION:
+                length, text = get_long(data, at + 1)
+                count, size = text + length - at if data[at] else count, 1
             elif kind != _LONG:  # For an optional long, the branch is also the count.
                 count, at = get_long(data, at)
                 size = 1 if kind == _BYTES else size
@@ -178,6 +184,22 @@ class LiftBatch:
         values, of_record = self._distinct(name)
         texts = (text.decode(errors="replace") for text in values)
         return np.array([known.setdefault(text, len(known)) for text in texts], np.int64)[of_record]
+
+    def keys(self, known: dict[str, int]) -> np.ndarray:
+        """Like `codes`, for each record's publisher and segment."""
+        (publishers, of_publisher), (unions, of_union) = map(self._distinct, _KEY_FIELDS)
+        segments = [next(_strings(union[1:]), None) for union in unions]
+        pairs, of_record = np.unique(
+            of_publisher.astype(np.int64) * len(unions) + of_union, return_inverse=True
+        )
+        keys = (
+            state_key(
+                publishers[pair // len(unions)].decode(errors="replace"),
+                segments[pair % len(unions)],
+            )
+            for pair in pairs.tolist()
+        )
+        return np.array([known.setdefault(key, len(known)) for key in keys], np.int64)[of_record]
 
     def algorithms(self, named: tuple[str, ...]) -> tuple[list[tuple[str, ...]], np.ndarray]:
         """The distinct lists, and each record's. An earlier release's record has the `named`."""

@@ -48,6 +48,7 @@ class LiftIndex:
 
     def __init__(self) -> None:
         self.publishers: dict[str, int] = {}
+        """By key, so a publisher has a number for each of its segments."""
         self._files: list[LiftFile] = []
         self._cached: dict[int, list[LiftBatch]] = {}
         self._named: list[tuple[str, ...]] = []
@@ -74,7 +75,7 @@ class LiftIndex:
                 self._bytes_read += batch.nbytes
                 kept += [batch] * (self._bytes_read <= _CACHED_BYTES)
                 parts.append(keys := np.empty(len(batch), KEY))
-                keys["publisher"] = batch.codes("publisher", self.publishers)
+                keys["publisher"] = batch.keys(self.publishers)
                 for name in _FIELDS:
                     keys[name] = batch.scalars(name)
                 keys["revenue"] = batch.totals("algorithm_micros")

@@ -13,12 +13,13 @@ from .folder import (
     MANIFEST,
     RECORD_FOLDERS,
     REPORTS,
+    SEGMENT_TABLES,
     locked,
     read_manifest,
     stored_manifest,
 )
 
-NEWER_TABLES = {
+NEWER_TABLES = dict.fromkeys(SEGMENT_TABLES, b"publisher,segment,") | {
     "algorithms.csv": b"publisher,algorithm,auctions,traffic,",
     "actions.csv": b"publisher,advice,algorithm,worth_per_day,",
 }

@@ -12,6 +12,7 @@ from ...engine.shares import completed
 from ...schemas.errors import InputError, error_message
 from ...schemas.outputs import LIFT, SELECTION
 from ...schemas.records import Json, Selection, selection_from_json
+from ...schemas.segments import key_of
 from ...schemas.settings import Settings
 from ...schemas.status import Statuses
 from .. import storage
@@ -70,7 +71,8 @@ def parse_selection(text: bytes, settings: Settings) -> Selection | None:
     try:
         selection = selection_from_json(text)
         has_zones = selection["timestamp"].tzinfo and selection["settled"].tzinfo
-        if not (isinstance(selection["publisher"], str) and has_zones):
+        is_named = isinstance(selection["publisher"], str)
+        if not (is_named and isinstance(selection["segment"], str | None) and has_zones):
             return None
         names = (selection := completed(selection, settings))["algorithms"]
         has_names = isinstance(names, list) and all(isinstance(name, str) for name in names)
@@ -130,7 +132,7 @@ class FolderSelectionReader(SelectionReader):
         listing, errors = storage.list_dir(folder := f"{self._folder}/{SELECTION}"), []
         for name, text in read_changed(folder, listing, self._seen):
             if selection := parse_selection(text, settings):
-                selections[selection["publisher"]], self._seen[name] = selection, listing[name]
+                selections[key_of(selection)], self._seen[name] = selection, listing[name]
             else:
                 errors.append(f"{folder}/{name} is damaged")
         # Some may be deleted on purpose, as made-up sites' are. Their selections stay in force.

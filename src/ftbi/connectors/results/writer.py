@@ -23,6 +23,7 @@ from ...schemas.outputs import (
     Selections,
 )
 from ...schemas.records import LATE, OVERFLOW, schema_json, to_json
+from ...schemas.segments import key_of
 from .. import storage
 from .folder import PREFIX
 
@@ -132,7 +133,7 @@ class ResultWriter:
             self._file(element.kind).add(element)
         if isinstance(element, Rejections):
             self.result.overflowed |= any(row["reason"] == OVERFLOW for row in element.records)
-            late = [row["row"]["publisher"] for row in element.records if row["reason"] == LATE]  # type: ignore
+            late = [key_of(row["row"]) for row in element.records if row["reason"] == LATE]  # type: ignore
             self.result.late += len(late)
             self.result.late_publisher = max([self.result.late_publisher, *late])
         elif isinstance(element, FinalState):

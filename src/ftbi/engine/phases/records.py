@@ -89,12 +89,10 @@ def _total(records: Sequence[Json], names: tuple[str, ...]) -> Json:
     return total
 
 
-def encode_day(
-    kind: LogKind, publisher: str, with_policy: bool, day: DaySoFar, selected: str
-) -> bytes:
+def encode_day(kind: LogKind, key: str, with_policy: bool, day: DaySoFar, selected: str) -> bytes:
     def encoded(names: tuple[str, ...], timeline: tuple[int, ...] = ()) -> bytes:
         words, _ = kind.encode_lifts(
-            *(AvroStrings.of([publisher]), AvroStrings.of([selected] * len(names)), with_policy),
+            *(AvroStrings.of_keys([key]), AvroStrings.of([selected] * len(names)), with_policy),
             *(kind.empty_sums(len(names)), PackedStates.of([day.sums[names]]), np.zeros(1, int)),
             set_fields(names, timeline),
         )

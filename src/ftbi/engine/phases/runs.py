@@ -120,11 +120,15 @@ def _round_so_far(table: np.ndarray, row: Long, share: Long) -> tuple[Long, Long
 
 @kernel(_nrt=False)
 def _log_share(table: np.ndarray, former: np.ndarray, row: Long, share: Long) -> bool:
-    """Returns whether an algorithm has left. One that was never drawn, with share 0, goes first."""
+    """Returns whether an algorithm has left.
+
+    One that was never drawn has share 0, and goes first. That ends once any share has changed, as
+    shares from different moments can add up to 1 by chance.
+    """
     members, (total, seen, tolerance) = table[0, _MEMBERS], _round_so_far(table, row, share)
     restarts = table[row, _SHARE] not in (0, share) or total > SHARE_SCALE + tolerance
     for other in range(1, members + 1 if restarts else 0):
-        table[other, _IN_ROUND] = 0
+        table[other, _IN_ROUND], table[other, _SHARE] = 0, table[other, _SHARE] or -1
     table[row, _SHARE], table[row, _IN_ROUND], table[row, _MISSED] = share, 1, 0
     if restarts or seen == 1 or total < SHARE_SCALE - tolerance:
         return False

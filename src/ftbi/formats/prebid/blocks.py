@@ -96,7 +96,7 @@ def _block(
     source: str, rows: list[_Row], layout: Layout, found: dict[Draw, Drawn], control: str | None
 ) -> Block:
     positions, auctions = zip(*rows, strict=True)
-    row_draws, times, ids, revenues, currencies, received = zip(*auctions, strict=True)
+    row_draws, times, ids, revenues, currencies, received, segments = zip(*auctions, strict=True)
     draws: dict[Draw, int] = {}  # There are few, so what follows from one is worked out once.
     of_row = np.array([draws.setdefault(draw, len(draws)) for draw in row_draws])
     versions = np.nan_to_num(np.array([draw.model_timestamp or 0 for draw in draws], float))
@@ -110,6 +110,8 @@ def _block(
         "revenue": pa.array(revenues, pa.float64()),
         "currency": pa.array(currencies, pa.string()),
     }
+    for name, values in zip(layout.segment, zip(*segments, strict=True), strict=True):
+        columns[name] = pa.array(values, pa.string())
     block = Block(source, layout, columns, np.array(positions, np.int64), not_auctions={})
     is_browser = np.array([draw.drawn_by == BROWSER for draw in draws])[of_row]
     block = block._replace(clocks=_clocks(is_browser, received, versions))
@@ -130,7 +132,12 @@ class EventReader:
             for canonical, user_name in options.columns
         )
         self._options = options
-        self._lines = LineReader(EventOptions(by_account, bool(options.skipped_as)))
+        self._lines = LineReader(
+            EventOptions(by_account, bool(options.skipped_as), options.segment)
+        )
+        self._layout = _LAYOUT._replace(
+            segment=tuple(f"{name} (segment)" for name in options.segment)
+        )
         self._reassembler, self._floor_values = Reassembler(), FloorValues()
         self._page_rates: dict[str | None, float | None] = {}
         self._weights: dict[str, float | None] = {}
@@ -196,7 +203,7 @@ class EventReader:
         published, algorithms = options.published, options.algorithms
         if published is None:
             reasons = {} if options.shares else dict.fromkeys(draws, SHARES_NEEDED)
-            return _LAYOUT._replace(algorithms=algorithms), {}, reasons
+            return self._layout._replace(algorithms=algorithms), {}, reasons
         files, found, reasons = published.files_for(draws), dict[Draw, Drawn](), dict[Draw, str]()
         for draw, with_rate in self._with_page_rates(draws, files):
             if isinstance(drawn := self._resolve_draw(with_rate, tuple(files[draw])), str):
@@ -211,7 +218,7 @@ class EventReader:
                 algorithms = newest.algorithms(options.aliases)
             if len(algorithms) < 2:
                 reasons |= dict.fromkeys(found, _ONE_MODEL)
-        return _LAYOUT._replace(algorithms=algorithms, share="share"), found, reasons
+        return self._layout._replace(algorithms=algorithms, share="share"), found, reasons
 
     def _with_page_rates(
         self, draws: Counter[Draw], files: dict[Draw, Sequence[FloorsFile]]
@@ -228,7 +235,8 @@ class EventReader:
             rate = draw.skip_rate if draw in showing else self._page_rates.get(draw.publisher)
             # A tiny rate would give one event a huge weight.
             is_valid = rate in (0, 100) or 1 <= (rate or 0) <= 99
-            yield draw, draw._replace(publisher=None, skip_rate=rate if is_valid else None)
+            rate = rate if is_valid else None
+            yield draw, draw._replace(publisher=None, segment=None, skip_rate=rate)
 
     def _warnings(self, draws: Iterable[Draw]) -> Iterator[str]:
         if (control := self._options.skipped_as) and any(d.model == control for d in draws):

@@ -6,6 +6,7 @@ import msgspec
 
 from ..published import Draw
 from ..values.names import MAX_NAME_BYTES, TOO_LONG
+from .segments import logged_segment, segment_in
 
 SERVER, BROWSER = "Prebid Server", "Prebid.js"
 OTHER_EVENTS, NO_MODEL = "other events", "auctions in which no model ran"
@@ -25,6 +26,7 @@ class EventOptions(NamedTuple):
     by_account: bool = False
     with_skipped: bool = False
     """Auctions whose floors were skipped at random are rows too."""
+    segment: tuple[str, ...] = ()
 
 
 class Auction(NamedTuple):
@@ -35,6 +37,7 @@ class Auction(NamedTuple):
     currency: str | None
     received: int | None = None
     """The collector's time, if the line has one."""
+    segment: tuple[str, ...] = ()
 
 
 class _Struct(msgspec.Struct, gc=False):
@@ -51,7 +54,12 @@ class _FloorsData(_Struct):
     modeltimestamp: float | None = None
 
 
+class _Endpoint(_Struct):
+    url: str | None = None
+
+
 class _Floors(_Struct):
+    floorendpoint: _Endpoint | None = None
     data: _FloorsData | None = None
     enabled: bool | None = None
     skipped: bool | None = None
@@ -128,6 +136,7 @@ class _BidRequest(_Struct, rename="camel"):
 class _BidderRequest(_Struct, rename="camel"):
     bids: list[_BidRequest] | None = None
     referer_info: _Property | None = None
+    ortb2: msgspec.Raw = msgspec.Raw()
 
 
 class _BrowserBid(_Struct, rename="camel"):
@@ -165,6 +174,10 @@ class _ServerEvent(_Struct, rename="pascal"):
     start_time: str | float | None = None
 
 
+class _RawRequest(_Struct, rename="pascal"):
+    request: msgspec.Raw
+
+
 class _BrowserEvent(_Struct, rename="camel"):
     event_type: Literal["auctionEnd"]
     args: _AuctionEnd
@@ -173,6 +186,7 @@ class _BrowserEvent(_Struct, rename="camel"):
 # Quoted numbers are accepted, because some bidder adapters emit them.
 _decode_envelope = msgspec.json.Decoder(Envelope).decode
 _decode_server_event = msgspec.json.Decoder(_ServerEvent, strict=False).decode
+_decode_raw_request = msgspec.json.Decoder(_RawRequest).decode
 _decode_browser_event = msgspec.json.Decoder(_BrowserEvent, strict=False).decode
 _decode_browser_batch = msgspec.json.Decoder(list[_BrowserEvent], strict=False).decode
 _DEFAULT_LIMITS = _Limits()
@@ -201,7 +215,8 @@ def _top_bids(bids: list[tuple[str | int, float]]) -> float:
     return sum(top.values(), 0.0)
 
 
-def _server_auction(event: _ServerEvent, options: EventOptions) -> Auction | str:
+def _server_auction(text: bytes | memoryview, options: EventOptions) -> Auction | str:
+    event = _decode_server_event(text)
     request, account = event.request, event.account
     if request is None or (response := event.response or event.auction_response) is None:
         return FAILED_REQUESTS
@@ -221,6 +236,9 @@ def _server_auction(event: _ServerEvent, options: EventOptions) -> Auction | str
     name = site and not options.by_account and (site.bundle or site.domain)
     owner = account or (site and site.publisher)  # AMP's log has no Account.
     limits = (account and account.price_floors) or _DEFAULT_LIMITS
+    in_address, segment = segment_in(floors.floorendpoint and floors.floorendpoint.url), ()
+    if options.segment:
+        segment = logged_segment(_decode_raw_request(text).request, options.segment, in_address)
     draw = Draw(
         SERVER,
         _name(name or (owner.id if owner else None)),
@@ -231,9 +249,11 @@ def _server_auction(event: _ServerEvent, options: EventOptions) -> Auction | str
         floors.skiprate,
         limits.max_rules,
         limits.max_schema_dims,
+        in_address or segment or None,
     )
     bids = [(bid.impid, bid.price) for seat in response.seatbid or () for bid in seat.bid or ()]
-    return Auction(draw, event.start_time, _text(request.id), _top_bids(bids), response.cur)
+    auction = draw, event.start_time, _text(request.id), _top_bids(bids), response.cur
+    return Auction(*auction, segment=segment)
 
 
 def _names_a_draw(floor: _FloorData, options: EventOptions) -> bool:
@@ -260,12 +280,21 @@ def _browser_auction(auction: _AuctionEnd, options: EventOptions) -> Auction | s
     bids = [bid for bid in auction.bids_received or () if bid.status != "bidRejected"]
     if len(currencies := {bid.currency.upper() for bid in bids if bid.currency}) > 1:
         raise InvalidEvent("the auction's bids are in two currencies; use Prebid's currency module")
+    segment = ()
+    for request in auction.bidder_requests if options.segment else ():
+        # A page may give some bidders less first-party data than others.
+        found = logged_segment(request.ortb2, options.segment, None)
+        if all(segment := tuple(a or b for a, b in zip(segment or found, found, strict=True))):
+            break
     return Auction(
-        Draw(BROWSER, _name(domain or None), *_draw_of(drawn), drawn.skip_rate),
+        Draw(
+            BROWSER, _name(domain or None), *_draw_of(drawn), drawn.skip_rate, 0, 0, segment or None
+        ),
         auction.timestamp,
         _text(auction.auction_id),
         _top_bids([(bid.ad_unit_code, bid.cpm) for bid in bids]),
         next(iter(currencies), None),
+        segment=segment,
     )
 
 
@@ -288,7 +317,7 @@ def detect_writer(envelope: Envelope) -> str | None:
 def read_auction(text: bytes | memoryview, writer: str, options: EventOptions) -> Auction | str:
     """Returns the auction, or why it is none. Raises a msgspec error for other events."""
     if writer == SERVER:
-        return _server_auction(_decode_server_event(text), options)
+        return _server_auction(text, options)
     return _browser_auction(_decode_browser_event(text).args, options)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from ...schemas.chunks import ESTIMATE, REVENUE, SHARE, Columns
 from ...schemas.names import normalize_name
 from ...schemas.records import MILLION, SHARE_SCALE, WRONG_CLOCK, Rejection
+from ...schemas.segments import publisher_of
 from ..block import BrowserClocks
 from ..layout import SPLIT
 from ..options import ReadOptions
@@ -49,7 +50,8 @@ def _keep_to(publishers: PublisherList, checked: CheckedBlock) -> None:
     checked.rejected[:] = [row for row in checked.rejected if not is_unlisted(row)]
     count -= len(checked.rejected)
     if auctions := checked.auctions:
-        unlisted = np.array([name not in publishers for name in (*auctions.publishers, "")])
+        names = map(publisher_of, (*auctions.publishers, ""))
+        unlisted = np.array([name not in publishers for name in names])
         count += checked.exclude(unlisted[auctions.groups])
         checked.stats.adjusted[LISTED] += int(checked.usable.sum())
     if count:

@@ -20,10 +20,11 @@ from ..totals.report_rows import rows_of_test
 from ..values import timestamps
 from ..values.arrays import is_text, to_numpy
 from ..values.ids import PackedStrings, normalize_ids
-from ..values.names import MAX_NAME_BYTES, as_text, distinct_names
+from ..values.names import MAX_NAME_BYTES, as_text
 from ..values.repeated_ids import find_repeats
 from .amounts import compute_values
 from .context import Keys, ValidationContext
+from .keys import parse_keys
 from .locale_detector import LocaleDetector
 from .split_units import drop_unit_column, redact_units
 
@@ -104,18 +105,6 @@ def _rows_as_json(block: Block, rows: np.ndarray) -> list[Any]:
     return [dict(zip(block.columns, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
-def _parse_publishers(context: ValidationContext) -> tuple[list[str], np.ndarray]:
-    names, groups = distinct_names(context.columns[context.layout.publisher])
-    context.violations.append((groups < 0, f"{context.layout.publisher} is missing"))
-    # UTF-8 takes at most 4 bytes per character.
-    if 4 * max(map(len, names), default=0) > MAX_NAME_BYTES:
-        long = [i for i, name in enumerate(names) if len(name.encode()) > MAX_NAME_BYTES]
-        context.violations.append(
-            (np.isin(groups, long), f"{context.layout.publisher} is too long")
-        )
-    return names, np.maximum(groups, 0)
-
-
 def _strings(context: ValidationContext, name: str) -> PackedStrings:
     ends, data = PackedStrings.of(context.columns[name])
     if len(data) > MAX_NAME_BYTES:
@@ -156,7 +145,8 @@ def _record_layout_stats(layout: Layout, rows: int, stats: ReadStats) -> None:
     stats.kinds[layout.kind] = rows
     stats.rows_with_columns = 0 if layout.omitted else rows
     for name in layout.omitted:
-        stats.missing_columns[f"no record has a {name} field; see --column"] = 1
+        option = "--segment" if name in layout.segment else "--column"
+        stats.missing_columns[f"no record has a {name} field; see {option}"] = 1
     for name, _ in layout.from_folders:
         stats.from_folders[name] = rows
     for name in layout.unknown:
@@ -186,7 +176,7 @@ def check_block(block: Block, options: ReadOptions, locale: LocaleDetector) -> C
         return CheckedBlock(block, None, rejected, stats, {})
     _record_layout_stats(block.layout, len(block.positions), stats)
     context = ValidationContext(block, block.layout, options, stats)
-    publishers, groups = _parse_publishers(context)
+    publishers, groups = parse_keys(context)
     ids = _parse_ids(context)
     context.keys = Keys(publishers, groups, _parse_timestamps(context, locale))
     auctions = Columns(

@@ -7,11 +7,16 @@ import numpy as np
 from ...kernels.jit import kernel
 from ...schemas.chunks import MARK, Columns, as_array
 from ...schemas.names import printable
+from ...schemas.segments import publisher_of
 from ...schemas.times import SECOND
 
 REPEATED_ID = (
     "again within 15 minutes, with another timestamp. Each such row counts as an auction; if it "
     "is a retransmission, log the auction's original time"
+)
+IN_TWO_SEGMENTS = (
+    "is in two segments, and counts as an auction in each. A segment must be a property of a whole "
+    "auction, and not of an ad unit or a bid"
 )
 _WINDOW = 15 * 60 * SECOND
 _SAMPLE_SIZE = 1024
@@ -26,8 +31,9 @@ def _scan(
     words: np.ndarray,
     marks: np.ndarray,
     times: np.ndarray,
-) -> tuple[int, np.ndarray]:
-    """Returns the first row that repeats an id, or -1, and the lowest hashes with their times.
+) -> tuple[int, bool, np.ndarray]:
+    """Returns the first row that repeats an id, or -1; whether it is in another segment; and the
+    lowest hashes with their times.
 
     `words` has the eight bytes at each offset of the ids, and `marks` the offsets of the ad units.
     """
@@ -36,7 +42,7 @@ def _scan(
     while slots < min(2 * n, 1 << 15):
         slots *= 2
     seen, sample, count = (
-        np.zeros((slots, 2), np.int64),
+        np.zeros((slots, 3), np.int64),
         np.empty((4 * _SAMPLE_SIZE, 2), np.int64),
         0,
     )
@@ -57,11 +63,13 @@ def _scan(
             slot = np.uint64(np.int64(slot) + 1 & slots - 1)
         if seen[slot, 0] == key:
             if 0 < abs(times[row] - seen[slot, 1]) <= _WINDOW:
-                return row, sample[:0]
+                return row, False, sample[:0]
+            if times[row] == seen[slot, 1] and groups[row] != seen[slot, 2]:
+                return row, True, sample[:0]
         elif key < sampled_below and count < len(sample):
             sample[count, 0], sample[count, 1], count = key, times[row], count + 1
-        seen[slot, 0], seen[slot, 1] = key, times[row]
-    return -1, sample[:count]
+        seen[slot, 0], seen[slot, 1], seen[slot, 2] = key, times[row], groups[row]
+    return -1, False, sample[:count]
 
 
 def find_repeats(auctions: Columns) -> tuple[str | None, str]:
@@ -69,17 +77,17 @@ def find_repeats(auctions: Columns) -> tuple[str | None, str]:
     ends, ids = auctions.id_ends, auctions.id_bytes
     if not ids:
         return None, ""
-    names = (
-        np.fromiter(map(zlib.crc32, map(str.encode, auctions.publishers)), np.int64)
-        * _HASH_MULTIPLIER
-    )
+    publishers = [*map(publisher_of, auctions.publishers)]
+    names = np.fromiter(map(zlib.crc32, map(str.encode, publishers)), np.int64) * _HASH_MULTIPLIER
     words = np.ndarray(len(ids), np.int64, ids + bytes(8), strides=1)
     marks = np.flatnonzero(as_array(ids) == MARK) if MARK in ids else ends[:0]
-    row, sample = _scan(names, auctions.groups, ends, words, marks, auctions.timestamps)
+    row, is_split, sample = _scan(names, auctions.groups, ends, words, marks, auctions.timestamps)
     if row < 0:
         return None, sample.tobytes().hex()
     repeated = ids[ends[row] : ends[row + 1]].partition(bytes([MARK]))[0].decode(errors="replace")
-    publisher = printable(auctions.publishers[auctions.groups[row]], 60)
+    publisher = printable(publishers[auctions.groups[row]], 60)
+    if is_split:
+        return f"The auction {printable(repeated, 60)} of {publisher} {IN_TWO_SEGMENTS}", ""
     return (
         f"Some ids are repeated: {printable(repeated, 60)} of {publisher} comes {REPEATED_ID}",
         "",

@@ -31,10 +31,11 @@ _FILTERS = np.array(
 ).T
 DRIFT_MEMORIES = np.array(sorted({*_FILTERS[0]})) * HOUR
 _RATES = np.ascontiguousarray(-1 / (_FILTERS[:1] * HOUR))
+LEVEL_VARIANCE = 0.1**2
 _PRIORS = np.array(
     [
         _FILTERS[1] ** 2,
-        np.full(WIDTH, 0.1**2),
+        np.full(WIDTH, LEVEL_VARIANCE),
         *(_FILTERS[2] ** 2 / (1 + n // 2) ** 1.5 for n in range(2 * HARMONICS)),
     ]
 )

@@ -10,22 +10,54 @@ from ...schemas.records import Decision, Json, Selection
 from ...schemas.settings import Settings
 from ...schemas.times import DAY, HOUR, MINUTE, to_datetime, to_micros
 from ..local_time import minutes_of_day, offsets_of
-from ..policy import BANDIT_FEEDBACK, PERIOD_FEEDBACK, NextDay, Policy, SwitchText, epsilon_greedy
+from ..policy import (
+    BANDIT_FEEDBACK,
+    PERIOD_FEEDBACK,
+    NextDay,
+    Policy,
+    SwitchText,
+    epsilon_greedy,
+    segment_sizes,
+)
 from ..wording import format_amount, format_rounds, format_time
 from .changes import remap, widen
 from .learner import COMPONENTS, RULES, play, start
+from .pooling import pooled
 from .record import Outlook, choice_ends, outlook, record_of
-from .shares import probabilities_of_best, round_shares
+from .shares import among, probabilities_of_best, round_shares
 
 
-def _outlook(selection: Selection, settings: Settings, starts: np.ndarray, length: int) -> Outlook:
+def _outlook(
+    selection: Selection,
+    settings: Settings,
+    starts: np.ndarray,
+    length: int,
+    running: Sequence[str] = (),
+) -> Outlook:
     """Totals compare algorithms fairly only if the shares are constant within a period.
 
     So theirs is for the whole period that holds each start, however long the shares will be used.
     """
     if period := settings.period_micros:
         starts, length = starts - (starts - to_micros(selection["timestamp"])) % period, period
-    return outlook(selection["forecast"] or {}, offsets_of(settings.timezone), starts, length)
+    predicted = outlook(selection["forecast"] or {}, offsets_of(settings.timezone), starts, length)
+    return among(predicted, selection["algorithms"], running) if running else predicted
+
+
+def _as_shares(probabilities: np.ndarray, explore: float | None) -> list[float]:
+    if explore is None:
+        return round_shares(probabilities)
+    return epsilon_greedy(int(probabilities.argmax()), len(probabilities), explore)
+
+
+def _parts_of_revenue(selections: Sequence[Selection], settings: Settings) -> np.ndarray:
+    """A forecast of totals counts periods, so it does not show its segment's size."""
+    if settings.period:
+        sizes = np.array(segment_sizes(selections), float)
+    else:
+        records = (selection["forecast"] or {} for selection in selections)
+        sizes = np.array([1.0 + r["auctions"] * r["mean_revenue_micros"] for r in records])
+    return sizes / sizes.sum()
 
 
 def _each(settings: Settings) -> str:
@@ -58,13 +90,41 @@ class ForecastPolicy(Policy):
         if not selection["forecast"]:
             return super().shares(selection, running, settings, feedback, at, until, explore)
         starts = np.array([at])
-        predicted = _outlook(selection, settings, starts, until - at)
+        predicted = _outlook(selection, settings, starts, until - at, running)
         (probabilities,) = probabilities_of_best(
             selection, running, settings, feedback, starts, predicted
         )
-        if explore is None:
-            return round_shares(probabilities)
-        return epsilon_greedy(int(probabilities.argmax()), len(running), explore)
+        return _as_shares(probabilities, explore)
+
+    def pooled_shares(
+        self,
+        selections: Sequence[Selection],
+        running: Sequence[str],
+        settings: Settings,
+        feedback: int,
+        at: int,
+        until: int,
+        explore: float | None,
+    ) -> list[list[float]]:
+        if not all(selection["forecast"] for selection in selections):
+            return super().pooled_shares(
+                selections, running, settings, feedback, at, until, explore
+            )
+        starts = np.array([at])
+        own = (_outlook(each, settings, starts, until - at, running) for each in selections)
+        parts = _parts_of_revenue(selections, settings)
+        segments = pooled(Outlook(*map(np.vstack, zip(*own, strict=True))))
+        whole = Outlook(*(parts @ values for values in segments))
+        largest = selections[int(parts.argmax())]
+        publisher = Selection(largest, forecast={**(largest["forecast"] or {}), "rule": None})
+        found = []
+        for selection, *row in (*zip(selections, *segments, strict=True), (publisher, *whole)):
+            predicted = Outlook(*(values[None] for values in row))
+            (probabilities,) = probabilities_of_best(
+                selection, running, settings, feedback, starts, predicted
+            )
+            found.append(_as_shares(probabilities, explore))
+        return found
 
     def next_day(self, selection: Selection, settings: Settings, feedback: int) -> NextDay | None:
         if not selection["forecast"]:
@@ -72,7 +132,7 @@ class ForecastPolicy(Policy):
         latest, offsets = to_micros(selection["timestamp"]), offsets_of(settings.timezone)
         first = latest - latest % MINUTE - minutes_of_day(offsets, np.array(latest)) % 60 * MINUTE
         starts = first + HOUR * np.arange(24)
-        leads, variances = predicted = _outlook(selection, settings, starts, HOUR)
+        leads, variances = (predicted := _outlook(selection, settings, starts, HOUR))[:2]
         margins = np.sqrt(variances + variances[:, :1]) * (np.arange(leads.shape[1]) > 0)
         running = selection["algorithms"]
         probabilities = probabilities_of_best(
@@ -107,7 +167,7 @@ class ForecastPolicy(Policy):
     ) -> str | None:
         if not selection["forecast"]:
             return None
-        (leads,), (variances,) = _outlook(selection, settings, np.array([at]), 0)
+        (leads,), (variances,) = _outlook(selection, settings, np.array([at]), 0)[:2]
         second, best = leads.argsort(kind="stable")[-2:]
         lead, margin = leads[best] - leads[second], math.sqrt(variances[best] + variances[second])
         names = [*map(printable, selection["algorithms"])]

@@ -41,6 +41,10 @@ class Outlook(NamedTuple):
     leads: np.ndarray
     """As fractions of the mean revenue. Only their differences mean anything."""
     variances: np.ndarray
+    levels: np.ndarray
+    level_variances: np.ndarray
+    covariances: np.ndarray
+    """The lasting part of each lead, its variance, and its covariance with the lead."""
 
 
 @kernel()
@@ -136,9 +140,15 @@ def outlook(record: Json, offsets: np.ndarray, starts: np.ndarray, length: int) 
     known = (waves * np.exp(-ahead[..., None] / memories)).sum(axis=1) / count
     # What has been forgotten by then is as uncertain as the prior.
     forgotten = np.maximum((waves.sum(axis=1) / count) ** 2 - known**2, 0)
-    variances = np.einsum("si,kij,sj->sk", known, triangles[:, _triangle_index(terms)], known)
+    matrices = triangles[:, _triangle_index(terms)]
+    variances = np.einsum("si,kij,sj->sk", known, matrices, known)
     variances = np.maximum(variances + np.einsum("si,ki->sk", forgotten, priors), 1e-12)
-    leads = np.einsum("si,ki->sk", known, means)
-    if len(means) > 1:
-        return Outlook(leads, variances)
-    return Outlook(leads * (0, 1), variances * (0, 1))
+    fade, unknown = known[:, [drifts]], forgotten[:, [drifts]] * priors[:, drifts]
+    found = (
+        np.einsum("si,ki->sk", known, means),
+        variances,
+        fade * means[:, drifts],
+        fade**2 * matrices[:, drifts, drifts] + unknown,
+        fade * (known @ matrices[:, drifts].T) + unknown,
+    )
+    return Outlook(*(found if len(means) > 1 else (values * (0, 1) for values in found)))

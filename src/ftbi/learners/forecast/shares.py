@@ -18,14 +18,16 @@ _QUANTILES = np.linspace(-4, 4, 33)
 _DENSITY = np.exp(-(_QUANTILES**2) / 2)
 
 
-def _among(predicted: Outlook, known: Sequence[str], running: Sequence[str]) -> Outlook:
+def among(predicted: Outlook, known: Sequence[str], running: Sequence[str]) -> Outlook:
     """The outlook for `running`. One that is not `known` starts as in `changes.remap`."""
     columns = np.array([known.index(name) if name in known else -1 for name in running])
-    leads, variances = (values[:, columns] for values in predicted)
+    leads, variances, levels, *of_levels = (values[:, columns] for values in predicted)
     if (is_new := columns < 0).any():
         leads[:, is_new] = 0 if is_new.all() else leads[:, ~is_new].max(axis=1, keepdims=True)
-        variances[:, is_new] = NEW_LEVEL_VARIANCE
-    return Outlook(leads, variances)
+        levels[:, is_new] = leads[:, is_new]
+        for values in (variances, *of_levels):
+            values[:, is_new] = NEW_LEVEL_VARIANCE
+    return Outlook(leads, variances, levels, *of_levels)
 
 
 def probabilities_of_best(
@@ -36,17 +38,16 @@ def probabilities_of_best(
     starts: np.ndarray,
     predicted: Outlook,
 ) -> np.ndarray:
-    """For each of `running`, its probability of being the best, with a row for each period."""
+    """Each one's probability of being the best, by period. `predicted` is `among` the `running`."""
     forecast, known, count = selection["forecast"] or {}, selection["algorithms"], len(running)
     if feedback == FULL_FEEDBACK:  # Every algorithm's revenue is observed, so nothing is explored.
-        leads = predicted.leads.copy()
+        leads, columns = predicted.leads.copy(), np.array([*running])[:, None] == np.array(known)
         if forecast["rule"]:
             fresh = starts < forecast["as_of_micros"] + settings.delay_micros + RULE_TTL
-            leads[fresh, forecast["rule_pick"]] = np.inf
-        leads[:, forecast["absent"]] = -np.inf
-        leads, _ = _among(predicted._replace(leads=leads), known, running)
+            leads[fresh[:, None] & columns[:, forecast["rule_pick"]]] = np.inf
+        leads[:, columns[:, forecast["absent"]].any(axis=1)] = -np.inf
         return np.eye(count)[leads.argmax(axis=1)]
-    leads, variances = _among(predicted, known, running)
+    leads, variances = predicted[:2]
     deviations = np.sqrt(np.maximum(variances, _MIN_VARIANCE)) / _SHARPENING
     if count == 2:
         scores = (leads[:, 1] - leads[:, 0]) / np.hypot(*deviations.T)

@@ -2,6 +2,7 @@
 
 from .rules import (
     AHEAD,
+    BY_SEGMENT,
     EARLY,
     ESTIMATED,
     FIX_LOG,
@@ -21,6 +22,7 @@ from .rules import (
 
 __all__ = [
     "AHEAD",
+    "BY_SEGMENT",
     "EARLY",
     "ESTIMATED",
     "FIX_LOG",

@@ -22,7 +22,7 @@ from ..sums import Sums
 
 ACTIONS = ("keep switching", "serve", "wait", "mend the log")
 KEEP_SWITCHING, SERVE, WAIT, FIX_LOG = range(len(ACTIONS))
-PLAIN, ESTIMATED, SWITCHING_LOST, UNTRIED, EARLY, AHEAD = range(6)
+PLAIN, ESTIMATED, SWITCHING_LOST, UNTRIED, EARLY, AHEAD, BY_SEGMENT = range(7)
 """The reason for an action, where it is not the usual one; see `advice_wording.reason`."""
 NEGLIGIBLE = 0.005
 """A lift that is not worth a test."""
@@ -60,7 +60,7 @@ class Advice(NamedTuple):
         return f"wait about {days} day{'s' * int(days > 1)}" if action == WAIT else ACTIONS[action]
 
 
-def _select_columns(evidence: Evidence, columns: np.ndarray) -> Evidence:
+def select_columns(evidence: Evidence, columns: np.ndarray) -> Evidence:
     rows, shape = np.arange(len(columns)), evidence.gain.shape
     return Evidence(*(np.broadcast_to(field, shape)[rows, columns] for field in evidence))
 
@@ -75,7 +75,7 @@ def _suffices(
     upper_bound = lift.gain + margin - (lift.gain - margin)[rows, algorithm][:, None]
     upper_bound[rows, algorithm] = upper_bound[~running] = -np.inf
     # Few auctions differ once a policy has converged, and so few can add little, however skewed.
-    width = boundary(np.maximum(switching.effective, MIXTURE_RHO), MIXTURE_RHO)
+    width = boundary(np.maximum(switching.effective, MIXTURE_RHO), MIXTURE_RHO, switching.alpha)
     upper_bound = np.maximum(upper_bound.max(axis=1), switching.gain + width * switching.error)
     return upper_bound <= NEGLIGIBLE * np.abs(switching.baseline)
 
@@ -107,10 +107,8 @@ def _growth_needed(estimator: Estimator, ranked: np.ndarray, switching: Evidence
     """Until switching is shown to win, or the best algorithm to suffice, whichever comes first."""
     best, second = ranked[:, 0], ranked[:, 1]
     leads = estimator.algorithms.evidence
-    lead = _select_columns(leads, np.where(best > 0, best, second))
-    lead = lead._replace(
-        gain=_select_columns(leads, best).gain - _select_columns(leads, second).gain
-    )
+    lead = select_columns(leads, np.where(best > 0, best, second))
+    lead = lead._replace(gain=select_columns(leads, best).gain - select_columns(leads, second).gain)
     slack, gain = (
         NEGLIGIBLE * np.abs(switching.baseline),
         _posterior_gain(switching, _PRIOR_SWITCHING),
@@ -132,14 +130,14 @@ def days_covered(sums: Sums, run: tuple[int, int]) -> np.ndarray:
     return np.maximum((_span(sums, run) // HOUR + 1) / 24, 1)
 
 
-def _ranked(estimator: Estimator, running: np.ndarray) -> np.ndarray:
+def ranked_columns(estimator: Estimator, running: np.ndarray) -> np.ndarray:
     means = np.nan_to_num(np.where(running, estimator.revenue_per_auction, np.nan), nan=-np.inf)
     return np.argsort(-means, axis=1, kind="stable")
 
 
 def switching_leads(estimator: Estimator, running: np.ndarray) -> np.ndarray:
     """Whether switching is ahead of the best of the `running` columns, clearly or not."""
-    evidence, verdict, _ = estimator.switching(_ranked(estimator, running)[:, 0])
+    evidence, verdict, _ = estimator.switching(ranked_columns(estimator, running)[:, 0])
     return (verdict == BETTER) | (evidence.gain > NEGLIGIBLE * np.abs(evidence.baseline))
 
 
@@ -154,7 +152,7 @@ def advise(
     Only the columns that are still `running` are considered.
     """
     sums, running = estimator.sums, np.broadcast_to(running, estimator.sums.columns.shape)
-    ranked = _ranked(estimator, running)
+    ranked = ranked_columns(estimator, running)
     best, incumbent = ranked[:, 0], np.zeros(len(sums), int)
     switching, verdict, estimated = estimator.switching(best)
     ahead = estimator.algorithms.verdict[np.arange(len(sums)), best] == BETTER

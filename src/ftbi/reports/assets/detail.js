@@ -25,13 +25,14 @@ function summaryOf(publisher) {
 }
 
 function adviceFor(publisher) {
-  const { worth, waitingCost } = data.publishers.advice;
+  const { worth, waitingCost, ladder } = data.publishers.advice;
   const about = (amounts) => `about ${withCurrency(money(amounts[publisher]))} a day`;
   return [
     element("b", {}, `${capitalize(adviceWord(data.publishers, publisher))}:`),
     ` ${adviceReason(data.publishers, publisher)}.`,
     worth[publisher] > 0 ? ` That is worth ${about(worth)} over ${algorithmsOf(publisher)[0]} alone.` : "",
     waitingCost[publisher] > 0 && waitingCost[publisher] !== worth[publisher] ? ` ${actionOf(publisher) === "wait" ? "Waiting" : "Not acting on it"} costs ${about(waitingCost)}. ${remedyOf(publisher)}` : "",
+    ladder[publisher] ? ` ${extension(ladder[publisher])}.` : "",
   ];
 }
 
@@ -77,7 +78,8 @@ function showChoices(publisher, days) {
     `How much more ${who} ${data.labels.hadEarned} than ${names[0]} on ${dayName(row)} (${zoneName()}): where a line rises, it is ` +
       `winning. Shading and the lanes show the choices of ${data.policy}, paler where they were mixed. It would have switched ` +
       `${counted(switches, "time")} that day. ${data.labels.choicesNote}`,
-    data.round === data.noun && sum(bins.flatMap((bin) => bin.served)) < data.days.auctions[row] ? " The day had several phases, and this is its longest." : "",
+    data.segments ? ` This is the day's largest segment, ${data.days.curveSegments[data.days.curveSegment[row]]}; the switches are of all segments.` : "",
+    !data.segments && data.round === data.noun && sum(bins.flatMap((bin) => bin.served)) < data.days.auctions[row] ? " The day had several phases, and this is its longest." : "",
     element("span", { className: "hint" }, switches ? " Point at a ◇ for the reason." : ""),
   );
 }
@@ -92,6 +94,7 @@ function showDetail() {
   setText("detail-advice", adviceFor(publisher));
   byId("detail-table").hidden = position < 0;
   if (position >= 0) fillAlgorithms("detail-algorithms", data.publishers.algorithms, position);
+  showSegments(publisher);
   showPhases(publisher);
   showNextDay(publisher);
   byId("detail-days").hidden = !days.length;

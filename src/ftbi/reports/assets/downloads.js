@@ -23,8 +23,7 @@ function offerTable(id, columns, rows) {
   };
 }
 
-function offerPins(publishers) {
-  const pins = () => publishers.map((row) => [data.names[row], algorithms[data.publishers.advice.algorithm[row]]]);
+function offerPins(pins) {
   offered.pins = () => ["pin.json", "application/json", `${JSON.stringify(Object.fromEntries(pins()), null, 2)}\n`];
 }
 

@@ -64,12 +64,13 @@ function pageOf(table, field, rows) {
 function showActions() {
   const { advice } = data.publishers;
   const what = adviceColumn(data.publishers, "What to do");
-  const meanwhile = (row) => (advice.remedy[row] ? remedyOf(row) : "");
+  const meanwhile = (row) => [advice.remedy[row] ? remedyOf(row) : "", advice.ladder[row] ? `${extension(advice.ladder[row])}.` : ""].filter(Boolean).join(" ");
   const columns = [
     nameColumn(),
     { ...what, parts: [{ title: "Meanwhile", value: meanwhile }], render: (row) => [what.render(row), element("small", {}, meanwhile(row))] },
     numberColumn(inCurrency("Worth a day"), advice.worth, money),
     numberColumn(inCurrency("Cost a day if nothing changes"), advice.waitingCost, money),
+    ...(data.segments ? [segmentsColumn()] : []),
   ];
   const all = [...advice.byUrgency];
   fillTable("actions", columns, pageOf("actions", "actions", all), { all });
@@ -79,8 +80,8 @@ function showActions() {
       "days to come, marked down because a winner that was picked from the data looks better in that data than it is.",
   );
   // In a pin file the name * means every publisher.
-  const pinned = [...data.names.keys()].filter((row) => actionOf(row) === "serve" && data.names[row] !== "*");
-  offerPins(pinned);
+  const pinned = [...data.names.keys()].filter((row) => (actionOf(row) === "serve" || segmentPins(row).length) && data.names[row] !== "*");
+  offerPins(() => pinned.map((row) => [data.names[row], actionOf(row) === "serve" ? algorithms[advice.algorithm[row]] : Object.fromEntries(segmentPins(row))]));
   byId("pins").hidden = !pinned.length || (!data.operator && data.names.length === 1);
 }
 

@@ -12,6 +12,7 @@ from ...schemas.records import BASELINES
 from ..columns import Columns
 from ..diagnostics import DataWarning, Faults, PublisherNames, Withheld
 from ..intervals import (
+    ALPHA,
     MIN_FOR_INTERVAL,
     MIN_SALES,
     MIXTURE_RHO,
@@ -92,6 +93,8 @@ class Estimator(ABC):
         self.sums, self.faults, self._parts = sums, faults, parts
         self.logged = sums if logged is None else logged
         """For totals. It also has the past phases, which `sums` leaves out of the comparisons."""
+        self.alpha = np.full(len(sums), ALPHA)
+        """By row, for its verdicts. It may be lowered until the first lift is asked for."""
         self._algorithms = sums.width
         self._lifts: dict[tuple[str, str], Lift] = {}
 
@@ -155,7 +158,9 @@ class Estimator(ABC):
     def take(self, rows: np.ndarray) -> Self:
         """An estimator keeps what it computes, so a large one is best used in parts."""
         logged = None if self.logged is self.sums else self.logged.take(rows)
-        return type(self)(self.sums.take(rows), self.faults.take(rows), logged)
+        some = type(self)(self.sums.take(rows), self.faults.take(rows), logged)
+        some.alpha = self.alpha[rows]
+        return some
 
     # What a kind of log must supply. Arrays have a column for each algorithm, or one for all.
 
@@ -351,9 +356,15 @@ class Estimator(ABC):
             bias=self._bias,
         )
 
+    def _estimate(self, evidence: Evidence) -> Lift:
+        alpha = self.alpha[:, None] if evidence.gain.ndim > 1 else self.alpha
+        return estimate_lift(evidence._replace(alpha=alpha))
+
     def policy(self, over: Baseline) -> Lift:
         """Over one of LIFTS, another policy, or an algorithm."""
-        return self._cached("policy", over, lambda over: estimate_lift(self._policy_evidence(over)))
+        return self._cached(
+            "policy", over, lambda over: self._estimate(self._policy_evidence(over))
+        )
 
     def _cached(self, subject: str, over: Baseline, compute: Callable[[Baseline], Lift]) -> Lift:
         if not isinstance(over, str):
@@ -384,7 +395,7 @@ class Estimator(ABC):
     @cached_property
     def algorithms(self) -> Lift:
         """By row and algorithm, its lift over the incumbent."""
-        return estimate_lift(self._algorithms_evidence())
+        return self._estimate(self._algorithms_evidence())
 
     def _algorithms_evidence(self) -> Evidence:
         sums, auctions = self.sums, self.sums.auctions[:, None]

@@ -8,7 +8,7 @@ import pyarrow as pa
 from ...learners.policy import policy_named
 from ..columns import Columns, lift_columns, money_column, text_column
 from ..diagnostics import PublisherNames
-from ..intervals import BETTER, SAME, VERDICTS, WITHHELD, Evidence, Lift, estimate_lift, ratio
+from ..intervals import BETTER, SAME, VERDICTS, WITHHELD, Evidence, Lift, ratio
 from ..money import Money
 from .base import EARNED_LIFTS, Baseline, Estimator, Switching, Wording
 
@@ -78,7 +78,7 @@ class ServedEstimator(Estimator):
         return self._cached("earned", over, self._earned)
 
     def _earned(self, over: Baseline) -> Lift:
-        lift = estimate_lift(self._earned_evidence(over))
+        lift = self._estimate(self._earned_evidence(over))
         for end in lift[1:5]:  # An even split differs from itself by exactly zero.
             end[lift.verdict == SAME] = lift.value[lift.verdict == SAME]
         return lift

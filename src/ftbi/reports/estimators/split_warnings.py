@@ -91,8 +91,9 @@ def split_warnings(
     publishers: Estimator, overall: Estimator, names: PublisherNames
 ) -> Iterator[DataWarning]:
     if publishers.faults.inherited.any():
+        checked = "the whole log" + " or on a segment" * bool(publishers.sums.settings.segment)
         yield DataWarning(
-            "A check on the whole log found that traffic was not drawn as the log says. The "
+            f"A check on {checked} found that traffic was not drawn as the log says. The "
             "estimates may be biased, so they get no verdict until that is fixed"
         )
     yield from _draws(publishers, overall, names)

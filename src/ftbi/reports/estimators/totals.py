@@ -17,7 +17,6 @@ from ..intervals import (
     Evidence,
     Lift,
     effective_size,
-    estimate_lift,
     ratio,
 )
 from ..sums import Sums
@@ -139,7 +138,7 @@ class TotalsEstimator(ServedEstimator):
             correction=SKEW * skew * sums.auctions[:, None],
             periods=periods,
         )
-        return estimate_lift(evidence)
+        return self._estimate(evidence)
 
     def _policy_error(self, column: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return error, self._least_sales(error)

@@ -1,55 +1,34 @@
-"""The data in report.html: columns of numbers, as the bytes of JavaScript's typed arrays."""
-
-import base64
+"""The data in report.html."""
 
 import numpy as np
 
 from ...engine.shares import next_day
 from ...learners.policy import policy_named, resets_daily
 from ...learners.wording import round_noun
-from ...schemas.chunks import as_array
-from ...schemas.records import HOUR_REVENUE, HOUR_START, HOUR_TRAFFIC, Json
+from ...schemas.records import HOUR_START, Json
 from ...schemas.times import DAY, MINUTE, SECOND
 from ..advice.plan import Plan
+from ..advice.winners import EXTEND
 from ..advice.worth import NOTHING
 from ..estimators import LIFTS, Estimator
-from ..intervals import VERDICTS, WITHHELD, Lift
+from ..intervals import VERDICTS
 from ..report import Report
 from ..text import advice_wording, wording
 from ..text.history import Change, combined_events
+from .arrays import amounts, lift_arrays, typed_array
+from .day_details import day_details, hours_by_group
+from .segments import segments_data
 
 # These keep the page under 15 MB. The largest publishers' latest days go in first.
 _MAX_DAYS = 30_000
 _MAX_VALUES = 60_000
 """Rows times algorithms, in any one table."""
-_MAX_BYTES = 2_400_000
-"""For the curves, and again for the hours."""
 _DAYS_BY_HOUR = 92
 _MAX_FORECASTS, _MAX_CHANGES = 200, 200
-_MINUTES_AROUND_A_DAY = 4096
 _EXPORT_DELAY = 2 * DAY
 """Totals may be exported once a day, and a day late."""
 _QUIET_GAPS = 20
 """A stream has stopped if it is quiet for this many times the mean gap between its auctions."""
-
-
-def _typed_array(values: object, kind: str) -> Json:
-    return {kind: base64.b64encode(np.ascontiguousarray(values, f"<{kind}").data).decode()}
-
-
-def _amounts(report: Report, micros: np.ndarray) -> Json:
-    return _typed_array(micros / report.money.micros, "f8")
-
-
-def _lift(lift: Lift, interval: bool = True) -> Json:
-    """Only the interval that the verdict rests on; and no figure that is known to mislead."""
-    verdict = lift.verdict
-    ends = {"value": np.where(verdict == WITHHELD, np.nan, lift.value)}
-    if interval:
-        ends |= {"low": lift.anytime_low, "high": lift.anytime_high}
-    return {"verdict": _typed_array(verdict, "u1")} | {
-        n: _typed_array(e, "f4") for n, e in ends.items()
-    }
 
 
 def _results(report: Report, estimator: Estimator, intervals: bool = True) -> Json:
@@ -61,16 +40,16 @@ def _results(report: Report, estimator: Estimator, intervals: bool = True) -> Js
     else:
         del others["incumbent"]
     return {
-        "auctions": _typed_array(sums.auctions, "f8"),
-        "revenue": _amounts(report, report.primary_revenue(estimator)),
-        "gain": _amounts(report, np.where(unknown, np.nan, gain.astype(float))),
-        "primary": _lift(primary),
+        "auctions": typed_array(sums.auctions, "f8"),
+        "revenue": amounts(report, report.primary_revenue(estimator)),
+        "gain": amounts(report, np.where(unknown, np.nan, gain.astype(float))),
+        "primary": lift_arrays(primary),
         **(
-            {"baseline": _amounts(report, np.where(unknown, np.nan, baseline.astype(float)))}
+            {"baseline": amounts(report, np.where(unknown, np.nan, baseline.astype(float)))}
             if report.phases.has_past
             else {}
         ),
-        **{name: _lift(lift, intervals) for name, lift in others.items()},
+        **{name: lift_arrays(lift, intervals) for name, lift in others.items()},
     }
 
 
@@ -78,14 +57,14 @@ def _algorithms(report: Report, estimator: Estimator) -> Json:
     sums, periods = estimator.sums, {}
     if not sums.is_uniform:
         first, last = (np.where(sums.compared, t // 1000, np.nan) for t in sums.compared_period)
-        periods = {"from": _typed_array(first, "f8"), "until": _typed_array(last, "f8")}
+        periods = {"from": typed_array(first, "f8"), "until": typed_array(last, "f8")}
     return periods | {
         "width": sums.width,
-        "columns": _typed_array(np.where(sums.is_listed, sums.columns, -1), "f4"),
-        "traffic": _typed_array(estimator.traffic, "f8"),
-        "perThousand": _amounts(report, estimator.revenue_per_thousand),
-        "filled": _typed_array(estimator.fill_rate, "f4"),
-        "lift": _lift(estimator.algorithms),
+        "columns": typed_array(np.where(sums.is_listed, sums.columns, -1), "f4"),
+        "traffic": typed_array(estimator.traffic, "f8"),
+        "perThousand": amounts(report, estimator.revenue_per_thousand),
+        "filled": typed_array(estimator.fill_rate, "f4"),
+        "lift": lift_arrays(estimator.algorithms),
     }
 
 
@@ -93,16 +72,18 @@ def _advice(report: Report) -> Json:
     advice, worth, choices = report.advice, report.worth, len(report.algorithms) + 1
     examples, codes = advice.distinct()
     return {
-        "action": _typed_array(advice.action, "u1"),
-        "algorithm": _typed_array(advice.named, "u4"),
-        "code": _typed_array(codes, "u4"),
+        "action": typed_array(advice.action, "u1"),
+        "algorithm": typed_array(advice.named, "u4"),
+        "code": typed_array(codes, "u4"),
         "words": [advice_wording.instruction(report, row) for row in examples],
         "reasons": [advice_wording.reason(report, row) for row in examples],
-        "worth": _amounts(report, worth.worth),
-        "waitingCost": _amounts(report, worth.waiting_cost),
-        "remedy": _typed_array(worth.meanwhile - NOTHING, "u4"),
+        "worth": amounts(report, worth.worth),
+        "waitingCost": amounts(report, worth.waiting_cost),
+        "remedy": typed_array(worth.meanwhile - NOTHING, "u4"),
         "remedies": [advice_wording.remedy(report, k) for k in range(NOTHING, choices)],
-        "byUrgency": _typed_array(worth.by_urgency(), "u4"),
+        "ladder": typed_array(report.ladder, "u1"),
+        "extensions": [text.replace("extend", "Extend the ladder") for text in EXTEND],
+        "byUrgency": typed_array(worth.by_urgency(), "u4"),
     }
 
 
@@ -113,8 +94,8 @@ def _plans(report: Report, plans: list[Plan]) -> Json:
         "words": [advice_wording.plan_instruction(report, plan) for plan in plans],
         "reasons": [advice_wording.plan_reason(report, plan) for plan in plans],
         "values": [advice_wording.plan_value(report, plan) for plan in plans],
-        "worth": _amounts(report, np.array([plan.worth for plan in plans])),
-        "waitingCost": _amounts(report, np.array([plan.waiting_cost for plan in plans])),
+        "worth": amounts(report, np.array([plan.worth for plan in plans])),
+        "waitingCost": amounts(report, np.array([plan.waiting_cost for plan in plans])),
     }
 
 
@@ -127,33 +108,15 @@ def _days(report: Report, order: np.ndarray) -> Json:
     spans[order] = np.column_stack([starts, counts])
     rows = (report.day_ends[order] - 1 + starts).repeat(counts) - np.arange(counts.sum())
     shown = report.days.take(rows)
-    days = _results(report, shown, intervals=False) | {
-        "spans": _typed_array(spans, "u4"),
-        "day": _typed_array(lifts.longs("day")[rows], "f4"),
-        "switches": _typed_array(shown.logged.count("switches"), "f4"),
-        "selected": _typed_array(report.selected[rows], "u4"),
-        "traffic": _typed_array(_traffic(shown), "f4"),
-        "isPast": _typed_array(~report.phases.is_current_day[rows], "u1"),
+    return _results(report, shown, intervals=False) | {
+        "spans": typed_array(spans, "u4"),
+        "day": typed_array(lifts.longs("day")[lifts.days.largest[rows]], "f4"),
+        "switches": typed_array(shown.logged.count("switches"), "f4"),
+        "selected": typed_array(report.selected[rows], "u4"),
+        "traffic": typed_array(_traffic(shown), "f4"),
+        "isPast": typed_array(~report.phases.is_current_day[rows], "u1"),
+        **day_details(report, rows),
     }
-    # A day of several phases shows the curve of its longest.
-    parts = lifts.by_phase
-    by_length = np.lexsort((parts.longs("auctions"), parts.records))
-    longest = by_length[parts.records.searchsorted(rows, "right") - 1]
-    days["first"] = _typed_array(parts.longs("first_timestamp")[longest] // 1000, "f8")
-    for name, (records, at) in {"curve": (parts, longest), "hours": (lifts, rows)}.items():
-        ends = records.sizes(name)[at].cumsum()
-        fitting = ends.searchsorted(_MAX_BYTES, "right")
-        days[name] = _typed_array(as_array(records.encoded(name, at[:fitting])), "u1")
-        days[f"{name}Ends"] = _typed_array(np.append(0, ends[:fitting]), "u4")
-        sets, of_day = np.unique(records.set_numbers[at], return_inverse=True)
-        days[f"{name}Sets"] = [_shown(report, lifts.sets[number]) for number in sets]
-        days[f"{name}Set"] = _typed_array(of_day, "u4")
-    return days
-
-
-def _shown(report: Report, names: tuple[str, ...]) -> list[str]:
-    """A record may name an algorithm that was only assumed, and that is another publisher's."""
-    return [name if name in report.choices else "(not running)" for name in names]
 
 
 def _traffic(estimator: Estimator) -> np.ndarray:
@@ -166,31 +129,21 @@ def _over_time(report: Report) -> Json:
     lifts, algorithms = report.lifts, len(report.algorithms)
     dates, of_record = np.unique(lifts.longs("day"), return_inverse=True)
     of_record = np.where(report.in_headline[lifts.owners], of_record, -1)
-    by_day = report.days.grouped(of_record, len(dates))
+    of_day = of_record[lifts.days.largest]
+    by_day = report.days.grouped(of_day, len(dates))
     # Weak evidence in one day's draws is outweighed by that of all days.
     suspect = report.headline.faults.suspect.repeat(len(dates))
     by_day = type(by_day)(by_day.sums, by_day.faults._replace(suspect=suspect), by_day.logged)
     traffic, columns = np.zeros((len(dates) + 1, algorithms + 1)), report.days.logged.columns
-    np.add.at(traffic, (of_record[:, None], columns), _traffic(report.days))
+    np.add.at(traffic, (of_day[:, None], columns), _traffic(report.days))
 
     first = max(len(dates) - min(_DAYS_BY_HOUR, _MAX_VALUES // (24 * algorithms)), 0)
-    span, width = _MINUTES_AROUND_A_DAY, HOUR_TRAFFIC + algorithms
-    sums = np.zeros(((len(dates) - first) * span, width))
-    for hours, records in lifts.slices(
-        "hours", report.phases.by_name, np.flatnonzero(of_record >= first)
-    ):
-        minute = (hours[:, HOUR_START] + span // 3).clip(1, span - 1)
-        slots, of_hour = np.unique(
-            (of_record[records] - first) * span + minute, return_inverse=True
-        )
-        hours[:, HOUR_START] = 1  # Marks the slots that are used.
-        sums[slots] += np.column_stack([np.bincount(of_hour, column) for column in hours.T])
-    (used,) = sums[:, HOUR_START].nonzero()
-    minutes = dates[first + used // span] * 1440 + used % span - span // 3
+    hours, of_hour = hours_by_group(report, np.where(of_record >= first, of_record, -1))
+    hours[:, HOUR_START] += dates[of_hour] * 1440
     return {
         "dates": _results(report, by_day, intervals=False)
-        | {"day": _typed_array(dates, "f4"), "traffic": _typed_array(traffic[:-1, :-1], "f4")},
-        "hours": _typed_array(np.column_stack([minutes, sums[used, HOUR_REVENUE:]]), "f8"),
+        | {"day": typed_array(dates, "f4"), "traffic": typed_array(traffic[:-1, :-1], "f4")},
+        "hours": typed_array(hours, "f8"),
     }
 
 
@@ -203,17 +156,17 @@ def _publishers(report: Report, order: np.ndarray) -> Json:
     table_index = np.full(len(order), -1)
     table_index[with_table] = np.arange(len(with_table))
     return _results(report, report.publishers) | {
-        "selected": _typed_array(report.selected[report.day_ends - 1], "u4"),
+        "selected": typed_array(report.selected[report.day_ends - 1], "u4"),
         "advice": _advice(report),
-        "pool": _typed_array(report.pools.groups, "f4"),
-        "fault": _typed_array(
+        "pool": typed_array(report.pools.groups, "f4"),
+        "fault": typed_array(
             np.select([faults.mismatched.any(axis=1), faults.repeating, faults.suspect], [1, 2, 3]),
             "u1",
         ),
         "algorithms": _algorithms(report, report.publishers.take(with_table)),
-        "tableIndex": _typed_array(table_index, "f4"),
+        "tableIndex": typed_array(table_index, "f4"),
         "sets": [[report.algorithms[k] for k in columns if k >= 0] for columns in sets.tolist()],
-        "set": _typed_array(of_publisher, "u4"),
+        "set": typed_array(of_publisher, "u4"),
     }
 
 
@@ -233,9 +186,9 @@ def _next_days(report: Report, order: np.ndarray) -> Json | None:
     return {
         "publishers": [*days],
         "sets": [selections[report.names[row]]["algorithms"] for row in days],
-        "starts": _typed_array([day.starts // 1000 for day in days.values()], "f8"),
+        "starts": typed_array([day.starts // 1000 for day in days.values()], "f8"),
         **{
-            name: _typed_array([v for day in days.values() for v in getattr(day, name).flat], "f4")
+            name: typed_array([v for day in days.values() for v in getattr(day, name).flat], "f4")
             for name in ("leads", "margins", "shares")
         },
     }
@@ -259,10 +212,10 @@ def _history(report: Report, order: np.ndarray) -> Json:
         "publishers": own,
         "phases": _algorithms(report, report.by_phase.take(rows))
         | {
-            "publisher": _typed_array(owners[rows], "u4"),
-            "isPast": _typed_array(~is_current[rows], "u1"),
-            "first": _typed_array(sums.first[rows] // 1000, "f8"),
-            "last": _typed_array(sums.last[rows] // 1000, "f8"),
+            "publisher": typed_array(owners[rows], "u4"),
+            "isPast": typed_array(~is_current[rows], "u1"),
+            "first": typed_array(sums.first[rows] // 1000, "f8"),
+            "last": typed_array(sums.last[rows] // 1000, "f8"),
         },
     }
 
@@ -330,6 +283,7 @@ def page_data(report: Report, order: np.ndarray) -> Json:
         "pools": _results(report, report.pooled) | {"advice": _plans(report, report.pool_plans)},
         "publishers": _publishers(report, order),
         "days": _days(report, order),
+        "segments": report.segments and segments_data(report.segments, order),
         "nextDays": _next_days(report, order),
         **_over_time(report),
     }

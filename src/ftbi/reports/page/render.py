@@ -14,7 +14,15 @@ from .data import page_data
 
 _SCRIPTS = (
     *("data.js", "address.js", "downloads.js", "tables.js", "charts.js", "choices.js", "time.js"),
-    *("history.js", "summary.js", "publishers.js", "detail.js", "live.js", "page.js"),
+    *(
+        "history.js",
+        "summary.js",
+        "segments.js",
+        "publishers.js",
+        "detail.js",
+        "live.js",
+        "page.js",
+    ),
 )
 
 

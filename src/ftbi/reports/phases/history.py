@@ -20,6 +20,7 @@ class Event(NamedTuple):
     timestamp: int
     algorithm: str
     what: str
+    segment: str | None = None
 
 
 class Phase(NamedTuple):

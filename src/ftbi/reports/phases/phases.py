@@ -1,6 +1,6 @@
 """Each publisher's algorithms, and the place of each phase's sums among them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -8,12 +8,13 @@ from itertools import pairwise
 import numpy as np
 
 from ...schemas.records import DRAW_TESTS
+from ...schemas.segments import split_key
 from ...schemas.settings import Settings
 from ...schemas.times import AFTER_ALL, BEFORE_ALL
 from ..intervals import ratio
 from ..lift_columns import Layout, LiftColumns
 from ..sums import Sums
-from .history import Day, Event, History, Names, Phase, parse_timeline
+from .history import Day, Event, History, Names, Phase, Placed, parse_timeline
 
 
 def _days(lifts: LiftColumns) -> Iterator[Day]:
@@ -44,7 +45,12 @@ class Phases:
     no comparison but its own.
     """
 
-    def __init__(self, lifts: LiftColumns, settings: Settings) -> None:
+    def __init__(
+        self, lifts: LiftColumns, settings: Settings, histories: Sequence[History] = ()
+    ) -> None:
+        """`histories` are those of another view of the same records."""
+        self.histories = histories
+        """By key, unless nothing ever changed."""
         self._lifts, self._settings, self._parts = lifts, settings, lifts.by_phase
         publishers, sets = len(lifts.publishers), np.unique(self._parts.set_numbers).tolist()
         self.algorithms = lifts.sets[sets[0]] if sets else settings.algorithms
@@ -56,21 +62,45 @@ class Phases:
         """By publisher, indexes into `algorithms`, and then -1."""
         self.running = self.columns >= 0
         """By publisher and column: it is in the latest running set."""
-        self.is_current_day = np.ones(len(lifts), bool)
+        self.is_current_day = np.ones(len(lifts.days.owners), bool)
         self._is_current = self._is_days = np.ones(len(self._parts), bool)
         self._by_publisher = self._by_incumbent = None
         if self.is_uniform and not lifts.counts("timeline").any():
             return
-        days, bounds = [*_days(lifts)], lifts.owners.searchsorted(np.arange(publishers + 1))
-        self._histories = [History(days[a:b], settings.algorithms) for a, b in pairwise(bounds)]
-        self.events = [history.events for history in self._histories]
+        if not histories:
+            days, bounds = (
+                [*_days(lifts)],
+                lifts.of_key.searchsorted(np.arange(len(lifts.keys) + 1)),
+            )
+            self.histories = [History(days[a:b], settings.algorithms) for a, b in pairwise(bounds)]
+        self.events = [[] for _ in range(publishers)]
+        for key, owner, history in zip(lifts.keys, lifts.key_owners, self.histories, strict=True):
+            self.events[owner] += (e._replace(segment=split_key(key)[1]) for e in history.events)
+        for events in self.events if settings.segment else ():
+            events.sort(key=lambda event: event.timestamp)
         if not self.is_uniform:
             self._place()
+
+    @cached_property
+    def _leading(self) -> list[History]:
+        """By publisher, that of its largest recent segment, whose incumbent and set stand."""
+        lifts, dates = self._lifts, self._lifts.longs("day")
+        np.maximum.at(last := np.full(len(lifts.publishers), BEFORE_ALL), lifts.owners, dates)
+        recent = lifts.longs("auctions") * (dates >= last[lifts.owners] - 1)
+        is_tested = np.array([bool(history.running) for history in self.histories])
+        order = np.lexsort((np.bincount(lifts.of_key, recent), is_tested, lifts.key_owners))
+        ends = lifts.key_owners.searchsorted(np.arange(len(last)), "right")
+        return [self.histories[key] for key in order[ends - 1].tolist()]
+
+    @cached_property
+    def _days(self) -> np.ndarray:
+        """Each part's index into the publishers' days."""
+        return self._lifts.days.of_record[self._parts.records]
 
     def _all_names(self, placed: list) -> Names:
         """In the order in which they first ran, after the incumbent of most auctions."""
         auctions, weights = np.bincount(self._lifts.owners, self._lifts.longs("auctions")), {}
-        for history, count in zip(self._histories, auctions.tolist(), strict=True):
+        for history, count in zip(self._leading, auctions.tolist(), strict=True):
             weights[history.incumbents[-1]] = weights.get(history.incumbents[-1], 0) + count
         order = self._parts.longs("first_timestamp").argsort(kind="stable").tolist()
         sets = dict.fromkeys(placed[row].names for row in order)
@@ -81,29 +111,36 @@ class Phases:
         )
 
     def _place(self) -> None:
-        histories, parts = self._histories, self._parts
-        self._placed = placed = [phase for history in histories for phase in history.phases]
+        histories, parts, days = self.histories, self._parts, self._lifts.days
+        placed, incumbents, seen = list[Placed](), list[str](), [set[str]() for _ in self._leading]
+        for owner, history in zip(self._lifts.key_owners.tolist(), histories, strict=True):
+            phases, of_days, leading = history.phases, history.incumbents, self._leading[owner]
+            if leading.running and not history.running:  # A segment that was always pinned.
+                of_days = [incumbent := leading.incumbents[-1]] * len(of_days)
+                phases = [p._replace(incumbent=p.incumbent and incumbent) for p in phases]
+            placed += phases
+            incumbents += of_days
+            seen[owner].update(name for phase in phases for name in phase.names)
+        self._placed = placed
         self.algorithms = self._all_names(placed)
         index, own = {name: k for k, name in enumerate(self.algorithms)}, list[Names]()
-        for history in histories:
-            names = sorted(
-                {n for phase in history.phases for n in phase.names}, key=index.__getitem__
-            )
-            own.append(tuple(dict.fromkeys((history.incumbents[-1], *names))))
+        for history, names in zip(self._leading, seen, strict=True):
+            others = sorted(names, key=index.__getitem__)
+            own.append(tuple(dict.fromkeys((history.incumbents[-1], *others))))
         width = max(2, *map(len, own))
         self.columns, self.running = (
             np.full((len(own), width), -1),
             np.zeros((len(own), width), bool),
         )
-        for row, (names, history) in enumerate(zip(own, histories, strict=True)):
+        for row, (names, history) in enumerate(zip(own, self._leading, strict=True)):
             self.columns[row, : len(names)] = [index[name] for name in names]
             self.running[row, : len(names)] = [name in history.running for name in names]
 
-        of_day = np.array([index.get(n, -2) for history in histories for n in history.incumbents])
+        of_day = np.array([index.get(name, -2) for name in incumbents])[days.largest]
         self._incumbents = np.array([index.get(phase.incumbent or "", -1) for phase in placed])
-        self.is_current_day = of_day == self.columns[self._lifts.owners, 0]
+        self.is_current_day = of_day == self.columns[days.owners, 0]
         self._is_current = self._incumbents == self.columns[parts.owners, 0]
-        self._is_days = self._incumbents == of_day[parts.records]
+        self._is_days = self._incumbents == of_day[self._days]
 
         # An algorithm that was only assumed goes to a column past the last, which is dropped.
         places = np.full((len(parts), max(map(len, parts.sets))), width)
@@ -123,7 +160,7 @@ class Phases:
 
     def _is_deciding(self, only_latest: np.ndarray) -> np.ndarray:
         owners, firsts = self._parts.owners, self._parts.longs("first_timestamp")
-        sets = [{*history.running} for history in self._histories]
+        sets = [{*history.running} for history in self._leading]
         has_all = self._is_current & [
             sets[o] == {*phase.names} if only_latest[o] else sets[o] <= {*phase.names}
             for o, phase in zip(owners.tolist(), self._placed, strict=True)
@@ -143,10 +180,10 @@ class Phases:
         """
         if self.is_uniform or (kept := self._is_deciding(only_latest)).all():
             return None
-        days, of_phase = np.unique(self._parts.records[kept], return_inverse=True)
+        days, of_phase = np.unique(self._days[kept], return_inverse=True)
         groups = np.full(len(kept), -1)
         groups[kept] = of_phase
-        by_day, owners = self._compared.grouped(groups, len(days)), self._lifts.owners[days]
+        by_day, owners = self._compared.grouped(groups, len(days)), self._lifts.days.owners[days]
         return by_day.grouped(owners, len(self.columns)), by_day, owners
 
     @property
@@ -157,8 +194,8 @@ class Phases:
         sums = Sums.of(self._parts, self._settings, self.algorithms, columns, layout)
         if self.is_uniform:
             return sums
-        inferred = np.array([history.has_inferred_changes for history in self._histories])
-        inferred = inferred[self._parts.owners, None]
+        inferred = np.array([history.has_inferred_changes for history in self.histories])
+        inferred = inferred[self._parts.of_key, None]
         # These tests take one of two shares for 1 less the other. Just before a third algorithm's
         # first draw in a table, it is not.
         kept = ~(inferred & np.isin(DRAW_TESTS, ("incumbent", "minority")))
@@ -168,9 +205,9 @@ class Phases:
         has_joined = follows & (before == 0) & (before[:, :1] > 0) & (sums.compared > 0)
         draws[..., 1] -= has_joined * np.maximum(ratio(draws[..., 1], draws[..., 0]) - 1, 0)
         # A table's first rows are summed with every named algorithm, even one that joins later.
-        first, joins = sums.compared_first.copy(), [h.joined_at() for h in self._histories]
+        first, joins = sums.compared_first.copy(), [h.joined_at() for h in self.histories]
         for row, column in np.argwhere(inferred & (sums.compared > 0)).tolist():
-            name, own = self.algorithms[columns[row, column]], joins[self._parts.owners[row]]
+            name, own = self.algorithms[columns[row, column]], joins[self._parts.of_key[row]]
             first[row, column] = max(first[row, column], own.get(name, BEFORE_ALL))
         tests = sums.draw_tests * kept[..., None]
         return replace(sums, draws=draws, draw_tests=tests, compared_first=first)
@@ -192,9 +229,9 @@ class Phases:
 
     def by_day(self) -> tuple[Sums, Sums]:
         """The phases with the incumbent of the day's end; and all of them."""
-        if self._parts is self._lifts and not self.has_past:
+        if (np.diff(self._days) > 0).all() and not self.has_past:
             return self._logged, self._logged
-        return self._grouped(self._parts.records, len(self._lifts), self._is_days)
+        return self._grouped(self._days, len(self._lifts.days.owners), self._is_days)
 
     def by_publisher(self) -> tuple[Sums, Sums]:
         """The phases that are not past; and all of them."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..advice import (
     AHEAD,
+    BY_SEGMENT,
     EARLY,
     ESTIMATED,
     FIX_LOG,
@@ -22,6 +23,7 @@ from ..advice import (
 from ..advice.plan import Plan
 from ..advice.worth import NOTHING
 from ..report import Report
+from .segments import ladder_advice
 from .wording import capitalize, policy_name
 
 
@@ -47,6 +49,10 @@ def reason(report: Report, row: int) -> str:
         (KEEP_SWITCHING, PLAIN): f"{switching} {earned} clearly more than any one algorithm",
         (KEEP_SWITCHING, ESTIMATED): "by estimate, its choices would have earned clearly more than "
         "any one algorithm",
+        (
+            KEEP_SWITCHING,
+            BY_SEGMENT,
+        ): "no one algorithm suits all of its segments, so keep choosing for each",
         (SERVE, PLAIN): f"neither another algorithm nor {policy} adds more than {negligible} to it",
         (SERVE, SWITCHING_LOST): f"{policy} would have earned clearly less than {name} alone",
         (SERVE, UNTRIED): "neither another algorithm nor the shares so far add more than "
@@ -100,7 +106,11 @@ def plan_reason(report: Report, plan: Plan) -> str:
 
 
 def plan_value(report: Report, plan: Plan) -> str:
-    """What acting is worth, and what waiting costs."""
+    """What acting is worth, what waiting costs, and whether more floors should be tried."""
+    return " ".join([_worth(report, plan), *ladder_advice(report, plan.members)]).strip()
+
+
+def _worth(report: Report, plan: Plan) -> str:
     amount, sentences = report.money.amount, []
     waits = report.advice.action[plan.members] == WAIT
     if plan.worth > 0:

@@ -12,6 +12,7 @@ from ...learners.wording import format_rounds, format_time
 from ...schemas.errors import InputError
 from ...schemas.names import printable
 from ...schemas.records import Decision
+from ...schemas.segments import key_label, key_of, split_key
 from ...schemas.settings import MAX_ALGORITHMS, Settings
 from ...schemas.times import date_of, day_of, to_datetime, to_micros
 from ..estimators import estimator_for
@@ -34,10 +35,21 @@ class _Day(NamedTuple):
     incumbent: str
 
 
-def _days_of(runs: CombinedRuns, publisher: str) -> tuple[list[_Day], Settings]:
-    """The publisher's days, and the settings with its own algorithms."""
-    if (number := runs.index.publishers.get(publisher)) is None:
-        raise unknown_publisher(runs.name, publisher, [*runs.index.publishers])
+def _unknown(runs: CombinedRuns, key: str) -> InputError:
+    (publisher, segment), known = split_key(key), [*map(split_key, runs.index.publishers)]
+    if not (own := [each for name, each in known if name == publisher]):
+        return unknown_publisher(runs.name, publisher, [name for name, _ in known])
+    if not runs.settings.segment:
+        return InputError(f"{runs.name} has no segments; leave out --segment")
+    problem = "has segments" if segment is None else f"has no segment {segment!r}"
+    listed = ", ".join(repr(printable(each or "", 60)) for each in own[:10])
+    return InputError(f"{publisher!r} {problem}; name one with --segment, such as {listed}")
+
+
+def _days_of(runs: CombinedRuns, key: str) -> tuple[list[_Day], Settings]:
+    """The publisher's or segment's days, and the settings with its own algorithms."""
+    if (number := runs.index.publishers.get(key)) is None:
+        raise _unknown(runs, key)
     lifts = LiftColumns(runs.index, runs.keys[runs.keys["publisher"] == number])
     columns = (lifts.longs(name).tolist() for name in ("day", "first_timestamp", "last_timestamp"))
     (names, selected), phases = lifts.selected(), Phases(lifts, runs.settings)
@@ -61,17 +73,17 @@ def _is_switch(decision: Decision) -> bool:
 
 
 def _decisions_around(
-    runs: CombinedRuns, publisher: str, at: int
+    runs: CombinedRuns, key: str, at: int
 ) -> tuple[Decision | None, Decision | None, Decision | None]:
     """The latest decision up to a moment, the latest switch, and the next one after it.
 
     Only the runs nearest to the moment are read.
     """
-    number, moment, zone = runs.index.publishers[publisher], to_datetime(at), runs.settings.timezone
+    number, moment, zone = runs.index.publishers[key], to_datetime(at), runs.settings.timezone
 
     @cache
     def decisions_in(part: Part) -> list[Decision]:
-        found = [d for d in part.run.records("decisions") if d["publisher"] == publisher]
+        found = [d for d in part.run.records("decisions") if key_of(d) == key]
         if not runs.settings.period:
             return found
         # A period has one decision, which a revision replaces, in this run or a later one.
@@ -98,10 +110,10 @@ def _decisions_around(
     )
 
 
-def explain(runs: CombinedRuns, publisher: str, at: int) -> str:
-    days, settings = _days_of(runs, publisher)
+def explain(runs: CombinedRuns, key: str, at: int) -> str:
+    days, settings = _days_of(runs, key)
     policy, local = policy_named(settings.policy), partial(format_time, zone=settings.timezone)
-    moment, name = to_datetime(at), printable(publisher)
+    moment, name = to_datetime(at), printable(key_label(key))
     begun = [day for day in days if day.first <= moment]
     if not begun or (resets_daily(settings) and begun[-1].day != day_of(at, settings.timezone)[0]):
         return (
@@ -111,14 +123,14 @@ def explain(runs: CombinedRuns, publisher: str, at: int) -> str:
             f"{local(days[0].first)} to "
             f"{local(days[-1].last)}."
         )
-    latest, switch, next_switch = _decisions_around(runs, publisher, at)
+    latest, switch, next_switch = _decisions_around(runs, key, at)
     if latest is None or switch is None:
         remedy = "; name the folders that it continued too" * bool(runs.runs[0].lineage)
-        raise InputError(f"{runs.name} has no decisions for {publisher!r} up to that time{remedy}")
+        raise InputError(f"{runs.name} has no decisions for {name!r} up to that time{remedy}")
     previous = f", when it replaced {printable(switch['previous'])}" if switch["previous"] else ""
     lines, then = [], f"At {local(moment)}"
     if policy.time_dependent and moment > days[-1].last:
-        if selection := runs.selections().get(publisher):
+        if selection := runs.selections().get(key):
             shares = shares_of(selection, settings, at, at)
             if expectation := policy.explain_future(selection, settings, at, shares):
                 lines.append(expectation)
@@ -142,6 +154,10 @@ def explain(runs: CombinedRuns, publisher: str, at: int) -> str:
         lines.append(
             f"The last auction before then was at {local(begun[-1].last)}. The "
             f"choice after it was {printable(begun[-1].selected)}."
+        )
+    if settings.segment:
+        lines.append(
+            "This is the segment's own learner. Its floors also draw on the other segments."
         )
     if settings.delay:
         lines.append(f"Outcomes were learned {settings.delay.total_seconds():g} s late.")

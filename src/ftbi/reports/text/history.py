@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ...schemas.segments import segment_label
 from ...schemas.times import HOUR, to_datetime
 from ..report import Report
 from ..sums import Sums
@@ -10,6 +11,10 @@ from .wording import counted
 
 _TOGETHER = 6 * HOUR
 """Publishers see one edit at their own next auctions, so within about this time."""
+
+
+_Member = tuple[int, str | None]
+"""A publisher, and a segment."""
 
 
 class Change(NamedTuple):
@@ -25,21 +30,25 @@ def combined_events(report: Report, publishers: Sequence[int] | None = None) -> 
     """In order of time. An event of many publishers at about one time is one change."""
     rows = range(len(report.names)) if publishers is None else publishers
     events = [(event, row) for row in rows for event in report.phases.events[row]]
-    changes, latest = [], dict[tuple[str, str], tuple[int, set[int]]]()
-    for (timestamp, *key), row in sorted(events, key=lambda pair: pair[0].timestamp):
-        algorithm, what = key
-        began, members = latest.get((algorithm, what), (timestamp, {row}))
-        if row in members or timestamp - began > _TOGETHER:
+    changes, latest = [], dict[tuple[str, str], tuple[int, set[_Member]]]()
+    for (timestamp, algorithm, what, segment), row in sorted(events, key=lambda e: e[0].timestamp):
+        member = row, segment
+        began, members = latest.get((algorithm, what), (timestamp, {member}))
+        if member in members or timestamp - began > _TOGETHER:
             latest[algorithm, what] = timestamp, (members := set())
             changes.append((timestamp, algorithm, what, members))
-        members.add(row)
+        members.add(member)
 
-    def text(algorithm: str, what: str, members: set[int]) -> str:
-        who = (
-            report.names[min(members)] if len(members) == 1 else counted(len(members), "publisher")
-        )
+    def text(algorithm: str, what: str, members: set[_Member]) -> str:
+        owners, (row, segment) = {row for row, _ in members}, next(iter(members))
+        who = [report.names[row] if len(owners) == 1 else counted(len(owners), "publisher")]
+        who *= len(rows) > 1
+        if segment is not None:
+            who.append(
+                segment_label(segment) if len(members) == 1 else f"{len(members):,} segments"
+            )
         verb = f"was {what}" if what.endswith("pinned") else what
-        return f"{algorithm} {verb}" + f" ({who})" * (len(rows) > 1)
+        return f"{algorithm} {verb}" + f" ({', '.join(who)})" * bool(who)
 
     return [Change(timestamp, text(*rest)) for timestamp, *rest in changes]
 

@@ -13,11 +13,13 @@ from ...schemas.settings import MAX_ALGORITHMS
 from ..estimators import Estimator
 from ..intervals import VERDICTS, WITHHELD, Lift
 from ..report import Report
+from ..segments import Segments
 from . import wording
 from .advice_wording import instruction, plan_instruction, plan_sentence
 from .history import combined_events, compared_period, short_time
+from .segments import winner
 
-_PUBLISHERS_SHOWN = 20
+_PUBLISHERS_SHOWN = _SEGMENTS_SHOWN = 20
 _REASONS_SHOWN, _CHANGES_SHOWN = 20, 10
 At = int | tuple[int, int]
 
@@ -77,6 +79,26 @@ def _publishers(report: Report) -> Iterator[str]:
         yield f"These are the largest {len(largest)} of {len(report.names):,} publishers."
     if report.pools.names:
         yield "Some have too little data, so publishers are also pooled by size, in brackets."
+
+
+def _segments(report: Report, segments: Segments) -> Iterator[str]:
+    primary, auctions = (
+        segments.primary_lift(segments.publishers),
+        segments.publishers.sums.auctions,
+    )
+    rows = np.argsort(-auctions, kind="stable")[:_SEGMENTS_SHOWN]
+    rows = rows[
+        np.argsort(report.in_order().argsort()[segments.owners[rows]], kind="stable")
+    ].tolist()
+    table = [["segment", "traffic", "winner", "gain", "lift", "verdict"]]
+    for row, name in zip(rows, printable_apart([segments.names[r] for r in rows], 60), strict=True):
+        found = printable(winner(segments, row), 40), _format(float(segments.gains[row]), "+,.2f")
+        lift = _value(primary, row), VERDICTS[primary.verdict[row]]
+        table.append([name, f"{segments.traffic[row]:.1%}", *found, *lift])
+    yield from align(table, "<><>><")
+    if len(auctions) > len(rows):
+        yield f"These are the largest {len(rows)} of {len(auctions):,} segments; see segments.csv."
+    yield ""
 
 
 def _algorithms(report: Report) -> Iterator[str]:
@@ -149,7 +171,8 @@ def describe(report: Report, folder: str) -> str:
     """`folder` is the output as the user named it, which may be a bucket."""
     lines, sentences = [], [wording.answer(report)]
     if report.rows["used"]:
-        lines += *_publishers(report), "", *_algorithms(report), "", *_history(report)
+        segments = _segments(report, report.segments) if report.segments else ()
+        lines += *_publishers(report), "", *segments, *_algorithms(report), "", *_history(report)
         sentences += (
             wording.certainty(report),
             *wording.secondary_results(report),

@@ -25,6 +25,10 @@ _TOP_BID = (
     "score what was paid, tag each ad request with its model, and replay the ad server's totals by "
     "model in place of this log (see docs/totals.md)."
 )
+_SEGMENTS = (
+    "The policy is scored as learning each segment on its own. The intervals of a publisher's "
+    "segments are widened, so that all of them hold together."
+)
 _OPERATOR_TERM = re.compile(r"(?:^| )(?:--[a-z]|split_unit\b)")
 
 
@@ -134,6 +138,7 @@ def log_assumptions(report: Report) -> list[str]:
     sentences = ["This data is simulated."] if report.simulated else []
     sentences += [_TOP_BID] * report.money.top_bid
     sentences += report.overall.assumptions(bool(report.needs_fix.all()))
+    sentences += [_SEGMENTS] * bool(report.segments)
     return sentences + _changes(report) + [*_adjustments(report)]
 
 

@@ -15,6 +15,7 @@ from ...engine.learning import Engine
 from ...engine.rows import Rows
 from ...engine.state import EMPTY_STATE, PublisherState
 from ...schemas.outputs import CarriedRows, Output, Rejections, Selections
+from ...schemas.segments import key_of
 from .batch_run import BatchRun
 from .spill import ChunkList
 
@@ -48,9 +49,9 @@ def learn_ahead(group: ChunkList, engine: Engine, batch: BatchRun) -> dict[str, 
 
 def _by_publisher(output: Output | CarriedRows) -> Iterator[tuple[str, Output | CarriedRows]]:
     if isinstance(output, Selections):
-        yield from ((record["publisher"], Selections([record])) for record in output.records)
+        yield from ((key_of(record), Selections([record])) for record in output.records)
     elif isinstance(output, Rejections):
         for record in output.records:
-            yield record["row"]["publisher"], Rejections([record])  # type: ignore
+            yield key_of(record["row"]), Rejections([record])  # type: ignore
     else:
-        yield output.publisher, output
+        yield output.key, output

@@ -21,7 +21,6 @@ from ....schemas.outputs import DECISIONS, LIFT, SELECTION, Output
 from ....schemas.records import Json, to_json
 from ....schemas.status import ReaderStatus, Statuses
 from ... import storage
-from ...floors_history import file_name
 from ...sink import fenced
 from ..folder import (
     BOOKMARK,
@@ -31,6 +30,7 @@ from ..folder import (
     REPORTS,
     SNAPSHOT,
     STREAM,
+    selection_file,
     stored_manifest,
 )
 from ..statuses import StatusFiles, status_file
@@ -127,9 +127,9 @@ class BucketSink:
         wanted = {f"{PREFIX}{segment['name']}" for segment in segments}
         self._remove_from(SNAPSHOT, lambda name: name.startswith(PREFIX) and name not in wanted)
 
-    def read_selection(self, publisher: str) -> Json | None:
+    def read_selection(self, key: str) -> Json | None:
         try:
-            return json.loads(self._read(f"{SELECTION}/{file_name(publisher)}") or b"null")
+            return json.loads(self._read(selection_file(key)) or b"null")
         except ValueError:
             return None
 

@@ -19,10 +19,10 @@ import fastavro
 from ....monitoring.health import HEALTH, SINK
 from ....runtime.checkpoints import Segment
 from ....schemas.errors import InputError
-from ....schemas.outputs import DECISIONS, LIFT, SELECTION, Decisions, Lifts, Output, Selections
+from ....schemas.outputs import DECISIONS, LIFT, Decisions, Lifts, Output, Selections
 from ....schemas.records import Json, Lift, defaults, schema_json, to_json
+from ....schemas.segments import key_of
 from ....schemas.status import ReaderStatus, Statuses
-from ...floors_history import file_name
 from ...sink import fenced
 from ...storage.atomic import atomic_write
 from ..folder import (
@@ -34,6 +34,7 @@ from ..folder import (
     locked,
     read_bookmark,
     read_records,
+    selection_file,
     write_stream_manifest,
 )
 from ..locking import locked_for_run
@@ -103,12 +104,9 @@ class FolderSink:
                 path.unlink(missing_ok=True)
         return uuid.uuid4().hex
 
-    def _selection_path(self, publisher: str) -> Path:
-        return self.folder / SELECTION / file_name(publisher)
-
-    def read_selection(self, publisher: str) -> Json | None:
+    def read_selection(self, key: str) -> Json | None:
         try:
-            return json.loads(self._selection_path(publisher).read_bytes())
+            return json.loads((self.folder / selection_file(key)).read_bytes())
         except (FileNotFoundError, ValueError):
             return None
 
@@ -129,7 +127,7 @@ class FolderSink:
         for output in outputs:
             if isinstance(output, Selections):
                 for selection in output.records:
-                    with atomic_write(self._selection_path(selection["publisher"])) as stream:
+                    with atomic_write(self.folder / selection_file(key_of(selection))) as stream:
                         stream.write(to_json(selection) + b"\n")
             elif isinstance(output, Lifts):
                 for lift in output.records:

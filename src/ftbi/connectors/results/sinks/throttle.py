@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from datetime import timedelta
 
 from ....schemas.records import Selection
+from ....schemas.segments import key_of
 
 _SECONDS_A_PUBLISHER, _MAX_SECONDS = 0.3, 300.0
 _RENEW_WITHIN = timedelta(hours=1)
@@ -28,7 +29,7 @@ class SelectionThrottle:
 
     def due(self, selections: Iterable[Selection], may_hold: bool) -> list[Selection]:
         """Those to write now, of the new selections and of those that were held before."""
-        new = {selection["publisher"]: selection for selection in selections}
+        new = {key_of(selection): selection for selection in selections}
         now, self._held = time.monotonic(), self._held | new
         wait = min(_SECONDS_A_PUBLISHER * len(self._written), _MAX_SECONDS)
 
@@ -38,5 +39,5 @@ class SelectionThrottle:
             return now - last[0] >= wait or (name in new and _must_replace(last[1], new[name]))
 
         due = [self._held.pop(name) for name in [*filter(is_due, self._held)]]
-        self._written |= {selection["publisher"]: (now, selection) for selection in due}
+        self._written |= {key_of(selection): (now, selection) for selection in due}
         return due

@@ -69,7 +69,7 @@ def _parse_with_arrow(
         if not (exact or (column.type == pa.float64() and name in layout.numbers)):
             return None
     # Arrow cannot tell a null from a missing field. For these columns the two are equivalent.
-    optional = [layout.auction_id, layout.ad_unit, layout.split_unit]
+    optional = [layout.auction_id, layout.ad_unit, layout.split_unit, *layout.segment]
     optional += layout.numbers[: 2 * (layout.kind == BIDS)]
     if not any(amount.currency for amount in layout.amounts):
         optional += dict(layout.currencies)

@@ -12,11 +12,13 @@ from pathlib import Path
 from aiohttp import web
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from ..monitoring.admin import HEADERS, AdminServer, text_response
-from ..schemas.records import to_json
-from .public_routes import PublicRoutes, publisher_in
-from .service import FloorsService
-from .sources import ResultsSource
+from ...engine.shares import pooled_selection
+from ...monitoring.admin import HEADERS, AdminServer, text_response
+from ...schemas.records import Selection, to_json
+from ...schemas.segments import split_key
+from ..service import FloorsService
+from ..sources import ResultsSource
+from .public import PublicRoutes, key_in
 
 _MIN_REPORT_TTL = 3.0
 
@@ -60,6 +62,8 @@ def floors_metrics(service: FloorsService, public: PublicRoutes) -> Iterator[Met
     for status in sorted({200, 503, *public.status_counts}):
         requests.add_metric([str(status)], public.status_counts[status])
     yield requests
+    unknown = "Requests for a segment that got its publisher's file."
+    yield CounterMetricFamily("ftbi_floors_unknown_segments", unknown, public.unknown_segments)
     changes, pins = service.publisher.change_count, service.allocator.pins.pinned
     yield CounterMetricFamily("ftbi_floors_changes", "New floors files.", changes)
     yield GaugeMetricFamily("ftbi_pins", "Pins in force.", len(pins))
@@ -93,15 +97,27 @@ class AdminRoutes:
     def _metrics(self) -> Iterator[Metric]:
         yield from self._results.reader.metrics()
         selections = [*self._results.selections.values()]
-        yield GaugeMetricFamily("ftbi_publishers", "Publishers with a selection.", len(selections))
+        publishers = len({selection["publisher"] for selection in selections})
+        yield GaugeMetricFamily("ftbi_publishers", "Publishers with a selection.", publishers)
         if selections:
             age = time.time() - max(selection["timestamp"] for selection in selections).timestamp()
             yield GaugeMetricFamily("ftbi_results_age_seconds", "Age of the newest selection.", age)
 
+    def _selection(self, key: str) -> Selection | None:
+        (publisher, segment), selections = split_key(key), self._results.selections
+        if publisher in selections or not (settings := self._results.reader.settings):
+            return selections.get(publisher)
+        own = (
+            [s for s in [*selections.values()] if s["publisher"] == publisher]
+            if settings.segment
+            else []
+        )
+        return pooled_selection(own, segment, settings) if own else None
+
     async def _get_selection(self, path: str) -> web.Response | None:
-        if (publisher := publisher_in(path, "/selection/")) is None:
+        if (key := key_in(path, "/selection/")) is None:
             return None
-        if (selection := self._results.selections.get(publisher)) is None:
+        if (selection := self._selection(key)) is None:
             return text_response(404, "this publisher has no selection yet")
         body = to_json(selection) + b"\n"
         return web.Response(body=body, content_type="application/json", headers=HEADERS)

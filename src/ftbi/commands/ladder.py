@@ -1,0 +1,45 @@
+"""Make the models to test from today's floors file, as scaled copies of it."""
+
+from argparse import ArgumentParser, Namespace
+
+from ftbi.schemas.errors import InputError
+from ftbi.schemas.names import printable
+
+from . import DONE
+from .values import amount, file, list_of
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("floors", type=file, metavar="FLOORS.json", help="Prebid floors data, of schema 1 or 2")
+    add(
+        "--scale",
+        type=list_of(amount),
+        required=True,
+        metavar="0.5,2,4",
+        help="a copy for each, with every floor multiplied by it",
+    )
+    for option, end in (("--min", "lowest"), ("--max", "highest")):
+        add(option, type=amount, metavar="AMOUNT", help=f"the {end} floor that a copy may have")
+    add("--out", type=file, required=True, metavar="MODELS.json", help="for --models")
+
+
+def run(arguments: Namespace) -> int:
+    from ftbi.connectors import storage
+    from ftbi.prebid.ladder import Limits, make_ladder
+
+    source, out = storage.absolute(arguments.floors), storage.absolute(arguments.out)
+    if arguments.min and arguments.max and arguments.min > arguments.max:
+        raise InputError("--min is above --max")
+    if storage.is_same_folder(source, out):
+        raise InputError("--out would replace today's floors; name another file")
+    if (content := storage.read(source)) is None:
+        raise InputError(f"{arguments.floors}: no such file")
+    limits = Limits(arguments.min, arguments.max)
+    ladder = make_ladder(arguments.floors, content, arguments.scale, limits)
+    storage.put(out, ladder.content)
+    first, *others = ladder.names
+    print(f"Wrote {printable(arguments.out)}, with {first} (today's floors), {', '.join(others)}.")
+    for warning in ladder.warnings:
+        print(f"Warning: {printable(warning, 700)}.")
+    return DONE

@@ -1,0 +1,1 @@
+"""What `ftbi serve` answers: floors on its public address, and the rest on its admin address."""
