@@ -53,9 +53,7 @@ def _run(site: Site, policy: str, seed: int) -> list[float]:
 
 
 def loop() -> None:
-    print(
-        "| market | auctions a day | policy | possible gain | one choice | apart | segments | median site |"
-    )
+    print("| market | a day | policy | possible | one choice | apart | segments | median site |")
     cases = [(name, "forecast") for name in _MARKETS] + [(n, "ftbi") for n in [*_MARKETS][:3:2]]
     with ProcessPoolExecutor(2) as pool:
         for name, policy in cases:

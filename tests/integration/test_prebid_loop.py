@@ -18,7 +18,7 @@ from tests.support.logs import ftbi, read_csv, rows_counted, save
 from tests.support.prebid_js import PREBID, node
 from tests.support.services.nginx import DEPLOY, Deployment
 from tests.support.serving import Server, fetch, serving
-from tests.support.streaming import ask, metric, running, until, used
+from tests.support.streaming import ask, metric, running, until
 
 DOCS = Path(__file__).parents[2] / "docs"
 RECIPE = (DOCS / "prebid.md").read_text("utf-8")
@@ -248,7 +248,13 @@ def test_two_segments_move_to_different_steps_of_a_ladder(site, page, tmp_path):
             assert floors <= {float(draw["modelVersion"][1:])}
         return {draw["modelVersion"] for draw in draws if draw["modelWeight"] >= 80}
 
-    options = "--published", published, "--segment=country,device", "--policy=forecast"
+    options = (
+        "--published",
+        published,
+        "--segment=country,device",
+        "--policy=forecast",
+        "--admin=:0",
+    )
     with (
         serving(live, "--models", models, "--published", published) as server,
         running(
@@ -260,7 +266,7 @@ def test_two_segments_move_to_different_steps_of_a_ladder(site, page, tmp_path):
             streaming,
         )
         view({"country": "FRA", "device": "tv"}, (1, 2))
-        until(lambda: used(live) > site.events - AUCTIONS_PER_VIEW, streaming)
+        until(lambda: metric(streaming, "rows_read_total") == site.events, streaming)
         streaming.send_signal(signal.SIGTERM)
         assert streaming.wait(120) == 0
 
@@ -327,10 +333,10 @@ def test_the_weights_move_to_the_better_floor_and_to_one_that_joins(site, page, 
             assert re.search(rf"^{name}\b", "\n".join(exposed), re.MULTILINE), name
         streaming.send_signal(signal.SIGTERM)
         assert streaming.wait(120) == 0
-    count = len(events)
-    assert rows_counted(live) == {"read": count, "used": count, "duplicate": 0, "rejected": 0}
+    used = len(events)
+    assert rows_counted(live) == {"read": used, "used": used, "duplicate": 0, "rejected": 0}
     (row,) = read_csv(live / "publishers.csv")
-    assert (row["publisher"], row["auctions"]) == (publisher, str(count))
+    assert (row["publisher"], row["auctions"]) == (publisher, str(used))
     assert row["sample_ratio_mismatch"] == "false"
     changes = [(change["algorithm"], change["event"]) for change in read_csv(live / "history.csv")]
     assert changes == [("top", "joined"), ("low", "pinned")]

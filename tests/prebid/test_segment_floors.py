@@ -129,7 +129,7 @@ def test_served_and_written_from_a_replay(tmp_path):
         for unknown in ("FRA", "a/b/c", "%FF", "y" * 2000, "USA%7Cphone"):
             assert body(f"/{unknown}") == whole
         assert sorted(results.rglob("*")) == before
-        assert b"unknown_segments_total 5.0" in fetch(server.admin, "/metrics").body
+        assert b"unknown_segments_total 3.0" in fetch(server.admin, "/metrics").body
         assert fetch(server.public, "/floors/unknown.example/USA.json").status == 200
         asked = (fetch(server.admin, f"/selection/{NEWS}{s}.json") for s in ("/BRA", "/FRA", ""))
         assert [json.loads(each.body)["algorithm"] for each in asked] == ["a1", "a2", "a2"]

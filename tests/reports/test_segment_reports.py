@@ -69,8 +69,10 @@ def test_a_publishers_hours_are_those_of_all_its_segments(browser, results, tmp_
         with opened(browser, path, fragment="#publisher=news.example&publisher-step=hour") as page:
             assert series(page, "detail-time")
             rows = downloaded_rows(page, "detail-time")
-            found.append([row["Always a1"] for row in rows])
-    assert found[0] == found[1] and len(found[0]) == 72
+            found.append(
+                [float(r["Revenue with FTBI"]) / (1 + float(r["Lift vs always a1"])) for r in rows]
+            )
+    assert found[0] == pytest.approx(found[1], rel=1e-5) and len(found[0]) == 72
 
 
 def test_no_one_algorithm_is_advised_where_segments_clearly_differ(browser, tmp_path):

@@ -34,7 +34,9 @@ def test_a_key_gives_back_its_publisher_and_values(publisher, values):
 def learned(policy="forecast", split=True):
     selector = Selector(Settings(policy=policy, split=split, segment=["country"]))
     options = {"days": 1, "shares": EVEN if split else None}
-    rows = site(MEANS, **options) + site({"": (1, 0.9)}, count=3, **options)
+    amounts = {} if split else {"revenue_a1": 1, "revenue_a2": 0.9}
+    thin = [row | amounts for row in site({"": (1, 0.9)}, count=3, **options)]
+    rows = site(MEANS, **options) + thin
     assert selector.learn(rows) == []
     return selector
 

@@ -53,7 +53,9 @@ class Segments(Estimates):
 
     def warnings(self, of_publishers: Faults) -> Iterator[DataWarning]:
         names = PublisherNames(self.names, self.publishers.sums.auctions)
-        if (faulty := self._is_mismatched | (self._is_faulty & of_publishers.inherited[self.owners])).any():
+        if (
+            faulty := self._is_mismatched | (self._is_faulty & of_publishers.inherited[self.owners])
+        ).any():
             yield DataWarning(
                 f"Some segments' traffic does not follow its shares ({names.listed(faulty)}). "
                 "Check that each auction has the share that its own segment was given"

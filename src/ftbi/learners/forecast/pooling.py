@@ -20,8 +20,9 @@ _ALIKE = 1 / (1 + _OWN_VARIANCES / 0.04**2)
 """The most that a segment's drift and daily pattern are drawn towards the others'."""
 _DISAGREEMENT = 3
 """Those are shrunken estimates, so their variance between segments understates the true one."""
-_INFLATION = 2
-"""Of the variances. Every segment then explores alike, so an early error would last for longer."""
+_INFLATION = 14
+"""Of the shared part's variance. A forecast underrates an algorithm that it has drawn only a few
+times, and that bias does not average out over segments. Without this it may stay unexplored."""
 _TINY = 1e-9
 
 
@@ -51,7 +52,7 @@ def _pooled_levels(precisions: np.ndarray, scores: np.ndarray) -> _Levels:
     offsets = offset_variances * offset_scores - gains @ shared
     means = kept * (shared.transpose(0, 2, 1) + offsets) + _OWN_VARIANCES * pulls
     # Uncertainty that is common to all the algorithms affects no choice, and is left out.
-    errors = 1 / np.diagonal(information, axis1=1, axis2=2)[:, None]
+    errors = _INFLATION / np.diagonal(information, axis1=1, axis2=2)[:, None]
     return _Levels(means, kept * (_OWN_VARIANCES + kept * errors), fits / 2)
 
 
@@ -89,4 +90,4 @@ def pooled(forecasts: Outlook) -> Outlook:
     chances = (odds := np.exp(logs - logs.max()))[:, None, None] / odds.sum()
     leads = (chances * means).sum(axis=0)
     variances = (chances * (spreads + (means - leads) ** 2)).sum(axis=0)
-    return forecasts._replace(leads=leads, variances=_INFLATION * variances)
+    return forecasts._replace(leads=leads, variances=variances)
