@@ -16,6 +16,7 @@ from ftbi.schemas.errors import InputError, error_message
 
 from .commands import COMMANDS, DONE, INTERRUPTED, SERVICES, UNUSABLE
 from .commands.config import Config, add_config_option
+from .commands.help import arrange_help
 
 
 class _Parser(argparse.ArgumentParser):
@@ -28,16 +29,24 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> tuple[_Parser, Mapping[str, _Parser]]:
     """And each command's."""
-    parser = _Parser(prog="ftbi", description="A/B tests whose winner keeps changing.")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parser = _Parser(
+        prog="ftbi",
+        description="A/B tests whose winner keeps changing.",
+        epilog="Start with ftbi replay --help. For a log to try, run ftbi simulate --out log.csv.",
+    )
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="COMMAND", title="commands"
+    )
+    version_option: dict[str, Any] = {"action": "version", "version": f"ftbi {version()}"}
+    parser.add_argument("--version", **version_option)
     for name in COMMANDS:
         module = import_module(f".commands.{name}", __package__)
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         command.set_defaults(run=module.run, shared_options=())
         module.add_arguments(command)
         add_config_option(command)
-    for each in (parser, *commands.choices.values()):
-        each.add_argument("--version", action="version", version=f"ftbi {version()}")
+        command.add_argument("--version", **version_option)
+        arrange_help(command, getattr(module, "MAIN_OPTIONS", ()), module.EXAMPLE)
     return parser, commands.choices
 
 

@@ -1,18 +1,18 @@
 """A module for each command. Each imports what it runs only when run, as Beam alone takes seconds.
 
 A module's docstring is its line of help. It has `add_arguments(parser)`, and `run(arguments)`,
-which returns the exit status.
+which returns the exit status. Its help begins with its `EXAMPLE` and any `MAIN_OPTIONS`.
 """
 
 COMMANDS = (
     "replay",
-    "sweep",
     "stream",
     "report",
-    "explain",
     "ladder",
-    "floors",
     "serve",
+    "floors",
+    "explain",
+    "sweep",
     "backup",
     "simulate",
     "paper",

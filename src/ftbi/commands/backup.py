@@ -11,6 +11,8 @@ from . import DONE
 from .results import in_kafka
 from .values import folder
 
+EXAMPLE = "ftbi backup live --out backup"
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument

@@ -8,6 +8,9 @@ from . import DONE
 from .results import add_results, checked_runs, opened_runs
 from .values import moment, name, segment
 
+EXAMPLE = "ftbi explain results --publisher news.example --at 2026-01-05T14:30"
+MAIN_OPTIONS = ("--segment",)
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from ftbi.prebid.history import FloorsHistory
     from ftbi.prebid.updater import FloorsUpdater
 
+EXAMPLE = "ftbi floors results --models models.json --out floors"
+MAIN_OPTIONS = ("--pin",)
+
 
 def add_floors_options(parser: _ActionsContainer, required: bool) -> None:
     parser.add_argument(
@@ -83,7 +86,7 @@ def floors_updater(arguments: Namespace, source: str, settings: Settings) -> "Fl
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_results(parser, required=False)
-    parser.add_argument("--out", required=True, metavar="DIR")
+    parser.add_argument("--out", required=True, metavar="DIR", help="for the floors files")
     add_floors_options(parser, required=True)
     parser.add_argument(
         "--publisher",

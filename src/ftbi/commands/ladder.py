@@ -8,6 +8,8 @@ from ftbi.schemas.names import printable
 from . import DONE
 from .values import amount, file, list_of
 
+EXAMPLE = "ftbi ladder floors.json --scale 0.5,2,4 --out models.json"
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument

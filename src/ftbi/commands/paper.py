@@ -6,6 +6,8 @@ from pathlib import Path
 from . import DONE
 from .values import count, seed
 
+EXAMPLE = "ftbi paper --out paper"
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument

@@ -13,10 +13,13 @@ from .run_options import (
     read_options,
 )
 
+EXAMPLE = "ftbi replay logs/ --out results"
+MAIN_OPTIONS = ("--algorithms", "--policy", "--delay", "--segment", "--column")
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files, folders or globs")
-    parser.add_argument("--out", required=True, metavar="DIR")
+    parser.add_argument("--out", required=True, metavar="DIR", help="for the report and the tables")
     add_learned_option(parser, "continue from the state of an earlier replay, such as last night's")
     add_run_options(parser)
 

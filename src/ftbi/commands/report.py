@@ -8,6 +8,9 @@ from . import DONE
 from .results import add_results, in_kafka, load_results
 from .values import day, name
 
+EXAMPLE = "ftbi report results --each-publisher"
+MAIN_OPTIONS = ("--out", "--each-publisher", "--since", "--until")
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument

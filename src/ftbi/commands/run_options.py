@@ -85,7 +85,12 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         metavar="60s",
         help="how late an auction's outcome is learned (default: 0)",
     )
-    add("--policy", choices=POLICIES, default="ftbi", help="what chooses (default: ftbi)")
+    add(
+        "--policy",
+        choices=POLICIES,
+        default="ftbi",
+        help="what chooses; use forecast for a traffic split (default: ftbi)",
+    )
     add(
         "--decisions",
         choices=("switches", "all"),

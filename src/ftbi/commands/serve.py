@@ -15,6 +15,9 @@ from .values import address
 if TYPE_CHECKING:
     from ftbi.connectors.results.selections import SelectionReader
 
+EXAMPLE = "ftbi serve live --models models.json --published published"
+MAIN_OPTIONS = ("--models", "--published", "--pin", "--listen")
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument

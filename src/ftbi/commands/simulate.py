@@ -11,6 +11,9 @@ from .values import count, duration, seed
 _PERIODS = {"1h": 3600 * 10**6, "1d": 86_400 * 10**6}
 _REQUESTS_A_DAY, _MOST_REQUESTS = 100_000, 20_000_000
 
+EXAMPLE = "ftbi simulate --out log.csv"
+MAIN_OPTIONS = ("--split", "--totals")
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument

@@ -7,17 +7,32 @@ from .results import add_kafka_config
 from .run_options import add_learned_option, add_run_options
 from .values import address, count, duration
 
+EXAMPLE = "ftbi stream --from logs/ --to live --policy forecast --delay 5m"
+MAIN_OPTIONS = ("--algorithms", "--policy", "--delay", "--lateness", "--segment", "--published")
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--from", dest="source", required=True, metavar="DIR|kafka://HOST:PORT/TOPIC")
-    add("--to", dest="sink", required=True, metavar="DIR|kafka://HOST:PORT/PREFIX")
+    add(
+        "--from",
+        dest="source",
+        required=True,
+        metavar="SOURCE",
+        help="a folder, or kafka://HOST:PORT/TOPIC",
+    )
+    add(
+        "--to",
+        dest="sink",
+        required=True,
+        metavar="SINK",
+        help="a folder, or kafka://HOST:PORT/PREFIX",
+    )
     add(
         "--lateness",
         type=duration,
         default="60s",
         metavar="60s",
-        help="how far out of order an auction may come",
+        help="how far out of order an auction may come (default: 60s)",
     )
     add(
         "--stop-after-idle",
@@ -50,7 +65,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="N",
         help="share the partitions among N readers, on a remote runner (default: 1)",
     )
-    floors = parser.add_argument_group("Prebid")
+    floors = parser.add_argument_group("floors files, without ftbi serve")
     floors.add_argument("--floors-out", metavar="DIR", help="keep floors files current here")
     add_floors_options(floors, required=False)
     add_run_options(parser)

@@ -20,6 +20,9 @@ from .values import duration, list_of, one_of
 
 _DELAYS = "0,1m,5m,15m,1h"
 
+EXAMPLE = "ftbi sweep logs/ --delay 0,1m,1h --out sweep"
+MAIN_OPTIONS = ("--delay", "--policy", "--reset")
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="LOG", help="files, folders or globs")
