@@ -131,6 +131,7 @@ def test_warnings(ladder, data, options, warning):
         (RULES | {"values": {"banner|*": 1e308}}, (), "not valid JSON|must be a number"),
         (RULES | {"values": {"banner": 1}}, (), "one part for each"),
         (RULES | {"values": {"*|*": 0}, "default": 0}, (), "nothing to scale"),
+        (RULES | {"floorMin": "0.5"}, (), "floorMin must be a number"),
         (RULES, ("--scale=1",), "other than 1"),
         (RULES, ("--scale=0,2",), "not a number above 0"),
         (RULES, ("--scale=2", "--min=2", "--max=1"), "--min is above --max"),

@@ -140,6 +140,8 @@ def make_ladder(path: str, content: bytes, scales: Sequence[float], limits: Limi
         warnings.append(
             f"x1 is today's floors, so {outside:,} of its own stay outside --min or --max"
         )
-    floor_min = max(filter(is_floor, (0, data.get("floorMin", 0), today.get("floorMin", 0))))
-    warnings += _collapses(floors, scales, limits, floor_min)
+    floor_mins = [fields.get("floorMin") or 0 for fields in (data, today)]
+    if not all(map(is_floor, floor_mins)):
+        raise InputError(f"{path}: floorMin must be a number, 0 or more")
+    warnings += _collapses(floors, scales, limits, max(floor_mins))
     return Ladder(written, model.names, warnings + [f"the ladder {w}" for w in model.warnings])
