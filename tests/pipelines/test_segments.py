@@ -184,6 +184,13 @@ def test_publishers_are_listed_by_their_own_names(tmp_path):
     assert {row["publisher"] for row in read_csv(folder / "segments.csv")} == {"NA"}
 
 
+def test_the_option_may_be_repeated_or_come_from_a_file(tmp_path):
+    config = save(tmp_path / "ftbi.toml", 'segment = ["country", "device"]')
+    ways = [BY], ["--segment=country", "--segment=device"], ["--config", config]
+    once, *others = (read_csv(replay(tmp_path, PAIRS, *way) / "segments.csv") for way in ways)
+    assert others == [once, once] and "|" in once[0]["segment"]
+
+
 def test_explain_and_sweep(tmp_path, capsys):
     folder = replay(tmp_path, PAIRS, BY)
     asked = "explain", folder, "--publisher=NA", "--at=2026-01-14T12:00"

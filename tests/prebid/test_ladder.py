@@ -145,6 +145,18 @@ def test_what_cannot_be_scaled_writes_nothing(ladder, tmp_path, data, options, e
     )
 
 
+def test_a_limit_inside_todays_floors_is_said_to_reverse_steps(ladder):
+    models, printed = ladder(RULES, "--scale=2", "--max=0.3")
+    assert [each[0] for each in floors(models).values()] == [0.35, 0.3]
+    assert "a higher step can have a lower floor" in printed and "collapse" not in printed
+
+
+def test_replacing_a_ladder_names_the_steps_that_go(ladder):
+    ladder(RULES, "--scale=0.5,2")
+    assert "no longer" not in ladder(RULES, "--scale=0.5,2", "--scale=4")[1]
+    assert "models.json no longer has x0.5, x2;" in ladder(RULES, "--scale=4")[1]
+
+
 def test_todays_file_is_never_replaced(tmp_path):
     source = save(tmp_path / "floors.json", text := json.dumps(RULES))
     assert ftbi("ladder", source, "--scale=2", "--out", source) == 2 and source.read_text() == text

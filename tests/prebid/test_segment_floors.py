@@ -135,6 +135,34 @@ def test_served_and_written_from_a_replay(tmp_path):
         assert [json.loads(each.body)["algorithm"] for each in asked] == ["a1", "a2", "a2"]
 
 
+def test_a_model_that_is_added_gets_about_half_of_every_file(tmp_path, clock):
+    means = {f"c{n}": (1, 1.6) if n % 2 else (1, 0.5) for n in range(12)}
+    rows, options = site(means, days=1, shares=EVEN), ("--algorithms=a1,a2", "--policy=forecast")
+    results = replay(tmp_path, rows, "--segment=country", *options)
+    models = save(tmp_path / "m/m.json", json.dumps(model(("a1", "a2", "a3"))))
+    assert ftbi("floors", results, "--models", models, "--out", tmp_path / "floors") == 0
+    files = [tmp_path / f"floors/{NEWS}.json", *(tmp_path / "floors" / NEWS).iterdir()]
+    added = [weights_in(json.loads(path.read_text()))["a3"] for path in files]
+    assert len(added) == 13 and 40 <= min(added) <= max(added) <= 60
+
+
+@pytest.mark.parametrize(
+    ("options", "pins", "status", "message"),
+    [
+        (["--segment=country"], {NEWS: {"USA|tv": "a1"}}, 0, "a segment is named by country"),
+        ([], {NEWS: {"USA": "a1"}}, 0, "matches no auction, as the run has no segments"),
+        (["--segment=country"], {f"{NEWS}/USA": "a1"}, 0, "is taken for a publisher's"),
+        (["--segment=country"], {"*": {"USA": "a1"}}, 2, "* cannot have segments"),
+    ],
+)
+def test_a_pin_that_cannot_match_is_named(tmp_path, capsys, options, pins, status, message):
+    results = replay(tmp_path, site({"USA": (1, 2)}, count=20), *options)
+    models = save(tmp_path / "m/m.json", json.dumps(model()))
+    pin, out = save(tmp_path / "pin.json", json.dumps(pins)), tmp_path / "floors"
+    assert ftbi("floors", results, "--models", models, "--pin", pin, "--out", out) == status
+    assert message in "".join(capsys.readouterr())
+
+
 def event(make, file, name, country, fetched=None):
     drawn = prebid_logs.auction(0, name, weights_in(file)[name], file["modelTimestamp"])
     address = f"https://floors.example/floors/{NEWS}/{fetched}.json?v=1"

@@ -111,6 +111,34 @@ def test_shares_that_add_up_to_one_by_chance_retire_no_algorithm():
     assert [*selector.shares("p", AT)] == ["a", "b", "c", "d"]
 
 
+def with_a_newcomer(means):
+    """The segments together, and each as a publisher, after one auction of a3 in each."""
+    joined = {"publisher": "news.example", "timestamp": AT, "algorithm": "a3", "share": 0.5}
+    rows = site(means, days=1, shares=EVEN) + [joined | {"country": c, "revenue": 1} for c in means]
+    ours, apart = (
+        Selector(Settings(policy="forecast", split=True, segment=by)) for by in (["country"], [])
+    )
+    assert ours.learn(rows) == apart.learn(r | {"publisher": r["country"]} for r in rows) == []
+    return ours, apart
+
+
+def test_what_is_only_expected_of_a_new_algorithm_is_not_pooled_as_evidence():
+    means = {f"c{n}": (1, 1.6) if n % 2 else (1, 0.5) for n in range(12)}
+    ours, apart = with_a_newcomer(means)
+    for name in means:
+        share = ours.shares("news.example", AT, segment=name)["a3"]
+        assert share == pytest.approx(apart.shares(name, AT)["a3"], abs=0.05)
+    assert ours.shares("news.example", AT)["a3"] < 0.6
+
+
+def test_a_new_algorithm_that_fails_in_some_segments_is_spared_the_others():
+    ours, apart = with_a_newcomer({f"c{n}": (1, 1.2) for n in range(12)})
+    tried, day = {f"c{n}": (1, 1.2, 0.1) for n in range(6)}, timedelta(1)
+    ours.learn(site(tried, days=1, shares=(0.25, 0.25, 0.5), start=MIDNIGHT + day))
+    share = ours.shares("news.example", AT + day, segment="c11")["a3"]
+    assert share < 0.1 < 0.25 < apart.shares("c11", AT + day)["a3"]
+
+
 def earned(market, how):
     rngs = map(np.random.default_rng, range(3))
     settings = Settings(policy="forecast")

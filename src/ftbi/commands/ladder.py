@@ -17,9 +17,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--scale",
         type=list_of(amount),
+        action="extend",
         required=True,
         metavar="0.5,2,4",
-        help="a copy for each, with every floor multiplied by it",
+        help="a copy for each, with every floor times it; to extend a ladder, list them all",
     )
     for option, end in (("--min", "lowest"), ("--max", "highest")):
         add(option, type=amount, metavar="AMOUNT", help=f"the {end} floor that a copy may have")
@@ -28,7 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     from ftbi.connectors import storage
-    from ftbi.prebid.ladder import Limits, make_ladder
+    from ftbi.prebid.ladder import Limits, make_ladder, removed_steps
 
     source, out = storage.absolute(arguments.floors), storage.absolute(arguments.out)
     if arguments.min and arguments.max and arguments.min > arguments.max:
@@ -39,6 +40,11 @@ def run(arguments: Namespace) -> int:
         raise InputError(f"{arguments.floors}: no such file")
     limits = Limits(arguments.min, arguments.max)
     ladder = make_ladder(arguments.floors, content, arguments.scale, limits)
+    if removed := removed_steps(arguments.out, storage.read(out), ladder):
+        ladder.warnings.append(
+            f"{arguments.out} no longer has {', '.join(removed)}; to extend a ladder, give all of "
+            "its scales and options again"
+        )
     storage.put(out, ladder.content)
     first, *others = ladder.names
     print(f"Wrote {printable(arguments.out)}, with {first} (today's floors), {', '.join(others)}.")

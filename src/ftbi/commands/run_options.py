@@ -56,7 +56,8 @@ def add_segment(add: Callable[..., object]) -> None:
     add(
         "--segment",
         type=names,
-        default=(),
+        action="extend",
+        default=[],
         metavar="COLUMN,…",
         help="choose separately for each value of these, as in country,device",
     )

@@ -121,12 +121,8 @@ class TrafficAllocator:
                 weights = leader_weights(groups, 0, explore)
                 if abs((explored := 1 - weights[0] / sum(weights)) - explore) > 1e-9:
                     yield f"whole weights up to 100 come nearest to --explore with {explored:.2%}"
-        for key in self.pins.pinned if self.settings and self.settings.segment else ():
-            if "/" in key and split_key(key)[1] is None:
-                yield (
-                    f"the pin for {key} is taken for a publisher's; pin a segment as in "
-                    '{"news.example": {"USA": "x1"}}'
-                )
+        if self.settings:
+            yield from self.pins.warnings(self.settings.segment)
         yield from self.models.warnings()
         yield from self._missing_pins()
 
@@ -137,8 +133,9 @@ class TrafficAllocator:
         now = time.time() * SECOND
         if expired := [s for s in selections.values() if now >= expires_at(s, settings)]:
             days, example = policy_named(settings.policy).state_ttl / DAY, expired[0]
+            keys = "segments" if settings.segment else "publishers"
             yield (
-                f"{len(expired):,} of the publishers get an even split, as their selections are "
+                f"{len(expired):,} of the {keys} get an even split, as their selections are "
                 f"over {days:g} days old; {key_label(key_of(example))}'s last auction was on "
                 f"{example['timestamp']:%Y-%m-%d}"
             )

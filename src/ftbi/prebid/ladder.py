@@ -105,9 +105,9 @@ def _collapses(
 ) -> Iterator[str]:
     def cause(floor: float, lower: float, higher: float) -> str | None:
         low, high = limits.scaled(floor, lower), limits.scaled(floor, higher)
-        if max(low, floor_min) < max(high, floor_min):
+        if max(low, floor_min) != max(high, floor_min):
             return None
-        if low < high:
+        if low != high:
             return "floorMin"
         if limits.most and floor * higher > limits.most:
             return "--max"
@@ -121,6 +121,15 @@ def _collapses(
                 f"{'every floor' if len(causes) == len(floors) else where}, because of "
                 + " and ".join(dict.fromkeys(causes))
             )
+
+
+def removed_steps(path: str, replaced: bytes | None, ladder: Ladder) -> list[str]:
+    """The groups of the models file that the ladder replaces, which it does not have."""
+    try:
+        names = load_model(path, replaced, None).names if replaced else ()
+    except InputError:
+        return []
+    return [name for name in names if name not in ladder.names]
 
 
 def make_ladder(path: str, content: bytes, scales: Sequence[float], limits: Limits) -> Ladder:
@@ -138,7 +147,8 @@ def make_ladder(path: str, content: bytes, scales: Sequence[float], limits: Limi
     warnings = [f"{path} {note}" for note in notes]
     if outside := sum(limits.clamp(floor) != floor for floor in floors):
         warnings.append(
-            f"x1 is today's floors, so {outside:,} of its own stay outside --min or --max"
+            f"x1 is today's floors, so {outside:,} of its own stay outside --min or --max. For "
+            "those rules, a higher step can have a lower floor"
         )
     floor_mins = [fields.get("floorMin") or 0 for fields in (data, today)]
     if not all(map(is_floor, floor_mins)):

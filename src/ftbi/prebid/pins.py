@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain, starmap
 from typing import Any
@@ -11,7 +11,14 @@ from ..connectors import storage
 from ..connectors.storage import is_remote
 from ..schemas.errors import InputError, error_message
 from ..schemas.names import normalize_name, printable
-from ..schemas.segments import key_label, normalize_segment, publisher_of, state_key
+from ..schemas.segments import (
+    key_label,
+    normalize_segment,
+    publisher_of,
+    segment_values,
+    split_key,
+    state_key,
+)
 
 WILDCARD = "*"
 
@@ -57,6 +64,21 @@ class PinFile:
         pinned, key = self.pinned, key or WILDCARD
         return pinned.get(key) or pinned.get(publisher_of(key)) or pinned.get(WILDCARD)
 
+    def warnings(self, columns: Sequence[str]) -> Iterator[str]:
+        """About pins that no auction can match, given the run's --segment columns."""
+        for key in self.pinned:
+            if (segment := split_key(key)[1]) is None:
+                if columns and "/" in key:
+                    yield (
+                        f"the pin for {key} is taken for a publisher's; pin a segment as in "
+                        '{"news.example": {"USA": "x1"}}'
+                    )
+            elif len(segment_values(segment)) != len(columns):
+                named = f"a segment is named by {'|'.join(columns)}"
+                yield f"the pin for {key_label(key)} matches no auction, as " + (
+                    named if columns else "the run has no segments"
+                )
+
     def refresh(self, algorithms: Collection[str]) -> None:
         if self.path is None:
             return
@@ -82,6 +104,8 @@ class PinFile:
             raise InputError(
                 f"{self.path} must be an object of publishers and algorithms, {example}"
             )
+        if isinstance(pins.get(WILDCARD), dict):
+            raise InputError(f"{self.path}: * cannot have segments; pin them for each publisher")
         known = {*map(str.lower, algorithms), *self.pinned.values()}
         by_key = dict(chain.from_iterable(starmap(_keyed, pins.items())))
         for key, algorithm in by_key.items():

@@ -113,12 +113,11 @@ class ForecastPolicy(Policy):
         starts = np.array([at])
         own = (_outlook(each, settings, starts, until - at, running) for each in selections)
         parts = _parts_of_revenue(selections, settings)
-        segments = pooled(Outlook(*map(np.vstack, zip(*own, strict=True))))
-        whole = Outlook(*(parts @ values for values in segments))
+        rows = pooled(Outlook(*map(np.vstack, zip(*own, strict=True))), parts)
         largest = selections[int(parts.argmax())]
         publisher = Selection(largest, forecast={**(largest["forecast"] or {}), "rule": None})
         found = []
-        for selection, *row in (*zip(selections, *segments, strict=True), (publisher, *whole)):
+        for selection, *row in zip((*selections, publisher), *rows, strict=True):
             predicted = Outlook(*(values[None] for values in row))
             (probabilities,) = probabilities_of_best(
                 selection, running, settings, feedback, starts, predicted

@@ -23,6 +23,8 @@ _DISAGREEMENT = 3
 _INFLATION = 14
 """Of the shared part's variance. A forecast underrates an algorithm that it has drawn only a few
 times, and that bias does not average out over segments. Without this it may stay unexplored."""
+_WIDENED = 1.05 * LEVEL_VARIANCE
+"""Only an algorithm that has just joined, or had its rules changed, has a level this uncertain."""
 _TINY = 1e-9
 
 
@@ -68,13 +70,11 @@ def _pooled_remainders(
     return means + pull * (common - means), variances + pull * (of_common - variances)
 
 
-def pooled(forecasts: Outlook) -> Outlook:
-    """The forecasts, which have a row for each segment, in the light of one another."""
+def _pooled_leads(
+    forecasts: Outlook, precisions: np.ndarray, scores: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     leads, variances, levels, level_variances, covariances = forecasts
-    level_variances = np.maximum(level_variances, _TINY)
-    # Dividing a posterior by its prior leaves the likelihood.
-    precisions = np.maximum(1 / level_variances - 1 / LEVEL_VARIANCE, _TINY)
-    found = _pooled_levels(precisions, levels / level_variances)
+    found = _pooled_levels(precisions, scores)
 
     # A slow drift can pass for a level, so a lead need not move as far as its level does.
     slopes = np.clip(covariances / level_variances, 0, 1)
@@ -89,5 +89,31 @@ def pooled(forecasts: Outlook) -> Outlook:
     logs = found.log_likelihoods + _LOG_PRIOR
     chances = (odds := np.exp(logs - logs.max()))[:, None, None] / odds.sum()
     leads = (chances * means).sum(axis=0)
-    variances = (chances * (spreads + (means - leads) ** 2)).sum(axis=0)
-    return forecasts._replace(leads=leads, variances=variances)
+    return leads, (chances * (spreads + (means - leads) ** 2)).sum(axis=0)
+
+
+def _best_known(leads: np.ndarray, is_new: np.ndarray) -> np.ndarray:
+    is_known = ~is_new | is_new.all(axis=1, keepdims=True)
+    return np.where(is_known, leads, -np.inf).max(axis=1, keepdims=True)
+
+
+def pooled(forecasts: Outlook, parts: np.ndarray) -> Outlook:
+    """The segments' forecasts in the light of one another, and last their mean by `parts`."""
+    forecasts = forecasts._replace(level_variances=np.maximum(forecasts.level_variances, _TINY))
+    is_new, inverses = forecasts.level_variances > _WIDENED, 1 / forecasts.level_variances
+    # Dividing a posterior by its prior leaves the likelihood. A new algorithm's is all prior.
+    precisions = np.maximum(inverses - 1 / LEVEL_VARIANCE, _TINY)
+    found = _pooled_leads(forecasts, precisions, np.where(is_new, 0, forecasts.levels * inverses))
+
+    def with_mean(values: np.ndarray) -> np.ndarray:
+        return np.vstack([values, parts @ values])
+
+    # Until some segment has tried it, it keeps its own distance from the best of the others.
+    (leads, variances), own = map(with_mean, found), Outlook(*map(with_mean, forecasts))
+    untried = with_mean(is_new / (1 + _SHARED_VARIANCE * precisions.sum(axis=0)))
+    gaps = with_mean(forecasts.leads - _best_known(forecasts.leads, is_new))
+    expected = _best_known(leads, with_mean(is_new) > 0.5) + gaps
+    return own._replace(
+        leads=leads + untried * (expected - leads),
+        variances=variances + untried * (own.variances - variances),
+    )

@@ -1,5 +1,6 @@
 """What a publisher was served at some moment, and why, in plain words."""
 
+import shlex
 from dataclasses import replace
 from datetime import date, datetime
 from functools import cache, partial
@@ -42,7 +43,7 @@ def _unknown(runs: CombinedRuns, key: str) -> InputError:
     if not runs.settings.segment:
         return InputError(f"{runs.name} has no segments; leave out --segment")
     problem = "has segments" if segment is None else f"has no segment {segment!r}"
-    listed = ", ".join(repr(printable(each or "", 60)) for each in own[:10])
+    listed = ", ".join(shlex.quote(printable(each or "", 60)) for each in own[:10])
     return InputError(f"{publisher!r} {problem}; name one with --segment, such as {listed}")
 
 

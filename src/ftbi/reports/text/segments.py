@@ -51,6 +51,6 @@ def ladder_advice(report: Report, publishers: np.ndarray) -> Iterator[str]:
             rows, wins = segments, own
         names = PublisherNames(rows.names, rows.publishers.sums.auctions).listed(wins)
         yield (
-            f"The ladder's {step} step wins for {names}, so a {floor} floor may earn more still: "
-            "extend the ladder."
+            f"The ladder's {step} step wins for {names}, so a {floor} floor may earn more still. "
+            "To find out, extend the ladder."
         )
