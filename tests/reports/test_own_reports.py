@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from ftbi.connectors.results.folder import REPORTS
+from ftbi.connectors.results.folder import REPORTS, SEGMENT_TABLES
 from tests.support.logs import (
     MIDNIGHT,
     auctions,
@@ -21,12 +21,13 @@ from tests.support.logs import (
 from tests.support.pages import opened
 from tests.support.streaming import STORED
 
-TABLES = [name for name in REPORTS if name.endswith(".csv")]
+FILES = [name for name in REPORTS if name not in SEGMENT_TABLES]
+TABLES = [name for name in FILES if name.endswith(".csv")]
 BOTH, EVEN = ("--algorithms", "a1,a2"), (0.5, 0.5)
 KINDS = {"pairs": (None, ()), "split": (EVEN, (*BOTH, "--policy", "forecast"))}
 
 
-def contents(folder, names=REPORTS):
+def contents(folder, names=FILES):
     return {name: (folder / name).read_bytes() for name in names}
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ftbi.experiments.ad_server import AdServerMarket, closed_loop
-from ftbi.reports.intervals import _fixed_width, _t_boundary
+from ftbi.reports.intervals import ALPHA, _fixed_width, _t_boundary
 from tests.support.logs import read_csv, replay, summary, without
 from tests.support.pages import opened
 from tests.support.simulations.totals import FIVE_FLOORS, verdicts_ever
@@ -16,7 +16,7 @@ from tests.support.totals import NAMED, total, totals
 
 @pytest.mark.parametrize("n", [7, 28, 336])
 def test_the_boundary_is_where_the_martingale_reaches_20(n):
-    width = _t_boundary(np.array(n))
+    width = _t_boundary(np.array(n), ALPHA)
     total, squares = width * math.sqrt(n), n - 1 + width**2  # Of differences with variance 1.
     assert math.sqrt(4 / (n + 4)) * (1 - total**2 / ((n + 4) * squares)) ** (
         -n / 2
