@@ -10,9 +10,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ftbi.commands.values import duration
-from ftbi.experiments.first_price import FLOORS
+from ftbi.experiments.first_price import FLOORS, expected_bids
 from ftbi.experiments.prebid_server import Demand, SimulatedServer
-from ftbi.experiments.split_markets import expected_bids
 
 ALGORITHMS = ("low", "high")
 DEMANDS = [

@@ -18,19 +18,29 @@ def _competition(thin: np.ndarray) -> np.ndarray:
     return np.where(thin, 0.3, 0.8)[:, None]
 
 
+def top_bids(values: np.ndarray, floors: np.ndarray, competition: np.ndarray | float) -> np.ndarray:
+    """`values` is a column of top bidders' values. The result has a column for each floor."""
+    surplus = values - floors
+    return np.where(surplus >= 0, floors + competition * surplus, 0)
+
+
+def expected_bids(floors: np.ndarray, competition: np.ndarray | float, sigma: float) -> np.ndarray:
+    """Under each floor, where the median bidder's value is 1."""
+    normal, z_scores = NormalDist(), -np.log(floors) / sigma
+    fills = np.array([*map(normal.cdf, z_scores)])
+    above = np.exp(sigma**2 / 2) * np.array([*map(normal.cdf, z_scores + sigma)])
+    return floors * fills + competition * (above - floors * fills)
+
+
 def first_price_revenue(rng: np.random.Generator, thin: np.ndarray) -> np.ndarray:
     """Each floor's revenue, in millionths. A real log would show only one column per row."""
-    surplus = rng.lognormal(0.0, _SIGMA, (len(thin), 1)) - FLOORS
-    bids = np.where(surplus >= 0, FLOORS + _competition(thin) * surplus, 0)
+    bids = top_bids(rng.lognormal(0.0, _SIGMA, (len(thin), 1)), FLOORS, _competition(thin))
     return np.rint(bids * 1e6).astype(np.int64)
 
 
 def expected_revenue(thin: np.ndarray) -> np.ndarray:
     """The exact mean of `first_price_revenue`, as ground truth for estimates."""
-    normal, z_scores = NormalDist(), -np.log(FLOORS) / _SIGMA
-    fill_rates = np.array([normal.cdf(z) for z in z_scores])
-    value = np.exp(_SIGMA**2 / 2) * np.array([normal.cdf(z + _SIGMA) for z in z_scores])
-    return (FLOORS * fill_rates + _competition(thin) * (value - FLOORS * fill_rates)) * 1e6
+    return expected_bids(FLOORS, _competition(thin), _SIGMA) * 1e6
 
 
 def thin_market(auctions: int, regimes: int) -> np.ndarray:

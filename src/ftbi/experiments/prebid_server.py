@@ -18,6 +18,7 @@ import numpy as np
 
 from ..schemas.errors import InputError
 from ..schemas.records import SIMULATED, Json
+from .first_price import top_bids
 
 AUCTIONS_PER_SECOND = 400
 _STARTUP_SECONDS = 30
@@ -74,7 +75,7 @@ class SimulatedServer:
         odds[odds.argmin()] += 1  # As Prebid Server draws.
         drawn = self._random.choice(len(groups), AUCTIONS_PER_SECOND, p=odds / odds.sum())
         values = demand.median_value * self._random.lognormal(0, demand.sigma, (len(drawn), 1))
-        bids = np.where(values >= floors, floors + demand.competition * (values - floors), 0)
+        bids = top_bids(values, floors, demand.competition)
         self.even_split_revenue += bids.mean(axis=1).sum()
         for k, offers in zip(drawn, bids.round(6).tolist(), strict=True):
             self.earned += offers[k]

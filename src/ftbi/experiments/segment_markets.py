@@ -1,6 +1,6 @@
 """A site whose segments have different prices, with a ladder of floors and a closed loop over it.
 
-Bidders behave as in split_markets.py. The n-th segment has 1/n of the first's traffic.
+Bidders behave as in first_price.py. The n-th segment has 1/n of the first's traffic.
 """
 
 from dataclasses import dataclass, replace
@@ -14,7 +14,8 @@ from ..schemas.records import SIMULATED
 from ..schemas.settings import Settings
 from ..schemas.times import MINUTE, to_datetime
 from .auctions import FIRST_DAY
-from .split_markets import Market, expected_bids
+from .first_price import expected_bids, top_bids
+from .split_markets import Market
 
 PUBLISHER = f"{SIMULATED}site"
 STEPS = {"x1": 1, "x0.25": 0.25, "x0.5": 0.5, "x2": 2, "x4": 4}
@@ -54,9 +55,9 @@ class Site:
             states[segments == segment] = market.states(rng, times[segments == segment], days)
         levels = np.exp(self.price_spread * rng.standard_normal(self.segments))
         floors = self.incumbent * np.array([*STEPS.values()])
-        surplus = (levels[segments] * rng.lognormal(0, self.sigma, len(times)))[:, None] - floors
+        values = (levels[segments] * rng.lognormal(0, self.sigma, len(times)))[:, None]
         expected = [level * expected_bids(floors / level, parts, self.sigma) for level in levels]
-        revenue = np.where(surplus >= 0, floors + parts[states] * surplus, 0).round(6)
+        revenue = top_bids(values, floors, parts[states]).round(6)
         return SiteAuctions(
             FIRST_DAY + times, segments, revenue, np.array(expected)[segments, states]
         )

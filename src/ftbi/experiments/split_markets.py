@@ -18,6 +18,7 @@ from ..schemas.records import SIMULATED
 from ..schemas.settings import Settings
 from ..schemas.times import DAY, HOUR, MINUTE, to_datetime
 from .auctions import FIRST_DAY, as_log
+from .first_price import expected_bids, top_bids
 
 _PUBLISHER = f"{SIMULATED}1"
 # The cumulative distribution of a day's traffic. The peak hour has four times the trough's.
@@ -33,14 +34,6 @@ class Auctions(NamedTuple):
     """Each floor's revenue. A real log would show only one column per row."""
     expected: np.ndarray
     """The exact mean of `revenue`, as ground truth for scoring a policy."""
-
-
-def expected_bids(floors: np.ndarray, competition: np.ndarray | float, sigma: float) -> np.ndarray:
-    """Under each floor, where the median bidder's value is 1."""
-    normal, z_scores = NormalDist(), -np.log(floors) / sigma
-    fills = np.array([*map(normal.cdf, z_scores)])
-    above = np.exp(sigma**2 / 2) * np.array([*map(normal.cdf, z_scores + sigma)])
-    return floors * fills + competition * (above - floors * fills)
 
 
 @dataclass(frozen=True)
@@ -77,10 +70,10 @@ class Market:
         prices = 1 + 0.25 * np.sin(2 * np.pi * times[:, None] / DAY - 2)
         part = np.array(self.competition)[self.states(rng, times, days), None]
         floors = np.exp(-self.sigma * np.array([*map(NormalDist().inv_cdf, self.fills)]))
-        surplus = rng.lognormal(0, self.sigma, (len(times), 1)) - floors
+        values = rng.lognormal(0, self.sigma, (len(times), 1))
         return Auctions(
             FIRST_DAY + times,
-            (prices * np.where(surplus >= 0, floors + part * surplus, 0)).round(6),
+            (prices * top_bids(values, floors, part)).round(6),
             prices * expected_bids(floors, part, self.sigma),
         )
 

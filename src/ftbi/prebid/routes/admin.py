@@ -105,13 +105,10 @@ class AdminRoutes:
 
     def _selection(self, key: str) -> Selection | None:
         (publisher, segment), selections = split_key(key), self._results.selections
-        if publisher in selections or not (settings := self._results.reader.settings):
+        settings = self._results.reader.settings
+        if publisher in selections or not (settings and settings.segment):
             return selections.get(publisher)
-        own = (
-            [s for s in [*selections.values()] if s["publisher"] == publisher]
-            if settings.segment
-            else []
-        )
+        own = [s for s in [*selections.values()] if s["publisher"] == publisher]
         return pooled_selection(own, segment, settings) if own else None
 
     async def _get_selection(self, path: str) -> web.Response | None:
