@@ -9,8 +9,11 @@ from http.client import HTTPSConnection
 
 import pytest
 
-from tests.support.logs import save
+from tests.support.logs import ftbi, replay, save
+from tests.support.segments import site
 from tests.support.services.nginx import DEPLOY, Deployment, program
+from tests.support.serving import fetch
+from tests.support.simulations.closed_loop import model
 from tests.support.streaming import until
 
 
@@ -64,3 +67,23 @@ def test_the_collector_logs_only_whole_events_and_the_admin_routes_are_hidden(de
         assert [status("POST", "/prebid", body.encode()) for body in bodies] == [204, 204]
         until(lambda: deployment.log.read_bytes().count(b"\n") >= 2)
     assert [json.loads(line)["body"] for line in deployment.log.read_bytes().splitlines()] == bodies
+
+
+def test_the_manuals_static_server_falls_back_to_the_publishers_file(deployment, tmp_path):
+    rows = site({"USA": (1, 3), "GBR": (1, 3), "BRA tv": (1, 0.5)}, count=400, days=1)
+    results, out = replay(tmp_path, rows, "--segment=country"), tmp_path / "lib/ftbi/floors"
+    models = save(tmp_path / "m/models.json", json.dumps(model()))
+    assert ftbi("floors", results, "--models", models, "--out", out) == 0
+    whole, own = ((out / f"news.example{name}.json").read_bytes() for name in ("", "/BRA tv"))
+    assert whole != own
+
+    manual = (DEPLOY.parent / "docs/segments.md").read_text("utf-8")
+    location = re.search(r"```nginx\n(.*?)```", manual, re.DOTALL)[1].replace("/var", str(tmp_path))
+    port = deployment.ports[443]
+    server = f"server {{ listen 127.0.0.1:{port}; {location} }}"
+    with deployment.nginx(save(tmp_path / "site.conf", server)):
+        for name, expected in (("", whole), ("/BRA%20tv", own), ("/FRA", whole), ("/", whole)):
+            response = fetch(port, f"/floors/news.example{name}.json")
+            assert (response.status, response.body) == (200, expected)
+            assert response.headers["Access-Control-Allow-Origin"] == "*"
+        assert fetch(port, "/floors/other.example/USA.json").status == 404

@@ -56,6 +56,7 @@ def test_prebid_js_takes_the_ladder_and_the_files_made_from_it(ladder, tmp_path,
     ]
     assert models["currency"] == "EUR" and not models.keys() & {*RULES, "modelVersion"}
     assert len({group.get("skipRate") for group in models["modelGroups"]}) == 1
+    assert "no floor at all, in 1 of its rules" in printed
     assert "collapse" not in printed and ("Only today" in printed) == (data is FILES["two groups"])
 
     paths = tmp_path / "models.json", tmp_path / "out/p.json"

@@ -152,6 +152,8 @@ def test_a_model_that_is_added_gets_about_half_of_every_file(tmp_path, clock):
         (["--segment=country"], {NEWS: {"USA|tv": "a1"}}, 0, "a segment is named by country"),
         ([], {NEWS: {"USA": "a1"}}, 0, "matches no auction, as the run has no segments"),
         (["--segment=country"], {f"{NEWS}/USA": "a1"}, 0, "is taken for a publisher's"),
+        (["--segment=country"], {NEWS: {"usa": "a1"}}, 0, "1 of the pins matches no auction"),
+        ([], {"news.exmple": "a1", "z": "a1"}, 0, "such as the one for news.exmple; spell"),
         (["--segment=country"], {"*": {"USA": "a1"}}, 2, "* cannot have segments"),
     ],
 )
@@ -161,6 +163,14 @@ def test_a_pin_that_cannot_match_is_named(tmp_path, capsys, options, pins, statu
     pin, out = save(tmp_path / "pin.json", json.dumps(pins)), tmp_path / "floors"
     assert ftbi("floors", results, "--models", models, "--pin", pin, "--out", out) == status
     assert message in "".join(capsys.readouterr())
+
+
+def test_pins_that_match_get_no_warning(tmp_path, capsys):
+    results = replay(tmp_path, site({"USA": (1, 2)}, count=20), "--segment=country")
+    models = save(tmp_path / "m/m.json", json.dumps(model()))
+    pin = save(tmp_path / "pin.json", json.dumps({"*": "a1", NEWS: {"USA": "a2", "*": "a1"}}))
+    assert ftbi("floors", results, "--models", models, "--pin", pin, "--out", tmp_path / "f") == 0
+    assert "no auction" not in "".join(capsys.readouterr())
 
 
 def event(make, file, name, country, fetched=None):

@@ -104,8 +104,8 @@ def _serve_floors(
     published = absolute(arguments.published or f"{prefix}published")
     options = absolute(arguments.models), pin and absolute(pin), arguments.explore, published
     service = FloorsService(reader, *options, arguments.holdout or 0, arguments.keep)
-    allocator = service.allocator
-    for warning in (*allocator.warnings(), *allocator.expiry_warnings(service.results.selections)):
+    allocator, selections = service.allocator, service.results.selections
+    for warning in (*allocator.warnings(), *allocator.selection_warnings(selections)):
         log.warning("%s", warning)
     if pin and not (allocator.pins.exists or allocator.pins.problems):
         log.info("%s does not exist, so nothing is pinned until it does", pin)

@@ -36,7 +36,7 @@ def export_floors(
         warnings.append(
             f"no model, so no file, for {len(skipped):,} of the publishers, such as {skipped[0]}"
         )
-    warnings += allocator.expiry_warnings(selections)
+    warnings += allocator.selection_warnings(selections)
     if error := publisher.publish(names) or publisher.maintain():
         raise InputError(error)
     lines = _summary(folder.path, publisher.versions.values())

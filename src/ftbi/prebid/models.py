@@ -202,8 +202,8 @@ def _warnings(data: Json, published_bytes: int) -> Iterator[str]:
         yield f"has useFetchDataRate {rate}, which leaves {100 - rate}% of traffic out of the test"
     if "floorMin" in data or any("floorMin" in group for group in groups):
         yield "has a floorMin, which Prebid.js obeys and Prebid Server takes only from the request"
-    if nulls := sum(floor is None for group in groups for floor in group["values"].values()):
-        yield f"has null, which means no floor at all, in {nulls:,} of its rules"
+    if nulls := {rule for g in groups for rule, floor in g["values"].items() if floor is None}:
+        yield f"has null, which means no floor at all, in {len(nulls):,} of its rules"
     for field in sorted(set().union(*schemas) - BROWSER_FIELDS):
         browser = "Prebid.js drops the file unless the page defines that field"
         server = "" if field in SERVER_FIELDS else ", and Prebid Server drops the group"

@@ -35,7 +35,7 @@ class Deployment:
         text = re.sub(r"(?:/var)?/(?=(etc|lib|log|run|opt|backups)/)", f"{self.root}/", text)
         return save(self.root / name, text)
 
-    def nginx_command(self):
+    def nginx_command(self, site=None):
         (tls := self.root / "etc/ftbi/tls").mkdir(parents=True)
         request = "req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -subj /CN=test"
         files = "-keyout", tls / "privkey.pem", "-out", tls / "fullchain.pem"
@@ -44,19 +44,19 @@ class Deployment:
         main = (
             f"{'user root;' * (os.geteuid() == 0)} daemon off; pid run/nginx.pid; events {{}}"
             f"http {{ {''.join(f'{kind}_temp_path run/{kind};' for kind in kinds)}"
-            f"access_log off; include {self.install('nginx/ftbi.conf')}; }}"
+            f"access_log off; include {site or self.install('nginx/ftbi.conf')}; }}"
         )
         (self.root / "run").mkdir()
         config = save(self.root / "nginx.conf", main)
         return [program("nginx"), "-p", self.root, "-e", "stderr", "-c", config]
 
     @contextmanager
-    def nginx(self):
+    def nginx(self, site=None):
         def is_listening():
             with socket.socket() as client:
                 return not client.connect_ex(("127.0.0.1", self.ports[443]))
 
-        with subprocess.Popen(self.nginx_command()) as process:
+        with subprocess.Popen(self.nginx_command(site)) as process:
             try:
                 until(is_listening, process)
                 yield
