@@ -78,10 +78,9 @@ def test_the_manuals_static_server_falls_back_to_the_publishers_file(deployment,
     assert whole != own
 
     manual = (DEPLOY.parent / "docs/segments.md").read_text("utf-8")
-    location = re.search(r"```nginx\n(.*?)```", manual, re.DOTALL)[1].replace("/var", str(tmp_path))
+    location = re.search(r"```nginx\n(.*?)```", manual, re.DOTALL)[1]
     port = deployment.ports[443]
-    server = f"server {{ listen 127.0.0.1:{port}; {location} }}"
-    with deployment.nginx(save(tmp_path / "site.conf", server)):
+    with deployment.nginx(deployment.install("site.conf", f"server {{ listen 443; {location} }}")):
         for name, expected in (("", whole), ("/BRA%20tv", own), ("/FRA", whole), ("/", whole)):
             response = fetch(port, f"/floors/news.example{name}.json")
             assert (response.status, response.body) == (200, expected)

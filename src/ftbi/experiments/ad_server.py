@@ -19,6 +19,7 @@ from ..schemas.records import MILLION, SIMULATED
 from ..schemas.settings import Settings
 from ..schemas.times import HOUR, to_datetime
 from .auctions import FIRST_DAY
+from .first_price import top_bids
 
 _SIGMA, _OTHER_SIGMA, _OTHER_FILL = 0.8, 0.6, 0.8
 _QUANTILES = np.array([NormalDist().inv_cdf((n + 0.5) / 2000) for n in range(2000)])
@@ -91,7 +92,7 @@ class AdServerMarket:
 
     def _bids(self, values: np.ndarray, floors: np.ndarray, is_thin: np.ndarray) -> np.ndarray:
         fractions = np.array(self.competition)[is_thin.astype(int)]
-        return np.where(values >= floors, floors + fractions * (values - floors), 0)
+        return top_bids(values, floors, fractions)
 
     @cached_property
     def _means(self) -> tuple[np.ndarray, np.ndarray]:

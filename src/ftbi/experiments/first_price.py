@@ -19,7 +19,7 @@ def _competition(thin: np.ndarray) -> np.ndarray:
 
 
 def top_bids(values: np.ndarray, floors: np.ndarray, competition: np.ndarray | float) -> np.ndarray:
-    """`values` is a column of top bidders' values. The result has a column for each floor."""
+    """From the top bidders' `values`. The arguments are broadcast against one another."""
     surplus = values - floors
     return np.where(surplus >= 0, floors + competition * surplus, 0)
 

@@ -12,14 +12,14 @@ from ..engine.shares import expires_at, shares_by_segment
 from ..learners.policy import policy_named
 from ..schemas.errors import InputError
 from ..schemas.records import Selection
-from ..schemas.segments import key_label, key_of, publisher_of, split_key
+from ..schemas.segments import key_label, key_of, split_key
 from ..schemas.settings import Settings
 from ..schemas.times import DAY, SECOND
 from .history import FloorsHistory
 from .holdout import check_holdout, with_holdout
 from .model_store import ModelStore
 from .models import Model, logged_names
-from .pins import WILDCARD, PinFile
+from .pins import PinFile
 from .weights import Weights, leader_weights, whole_weights
 
 _MIN_FETCH_PERIOD = 300 * SECOND
@@ -47,10 +47,6 @@ def _check_shares(explore: float | None, holdout: float, path: str, model: Model
             f"{path}: with {len(model.names)} groups, --explore would leave the selected algorithm "
             "less traffic than the others"
         )
-
-
-def _pin_targets(selections: Mapping[str, Selection]) -> set[str]:
-    return {WILDCARD, *selections, *map(publisher_of, selections)}
 
 
 class TrafficAllocator:
@@ -134,12 +130,7 @@ class TrafficAllocator:
         """About pins that match no selection, and selections older than the policy's state TTL."""
         if (settings := self.settings) is None:
             return
-        if selections and (unseen := sorted(self.pins.pinned.keys() - _pin_targets(selections))):
-            yield (
-                f"{len(unseen):,} of the pins {'matches' if len(unseen) == 1 else 'match'} no "
-                f"auction so far, such as the one for {key_label(unseen[0])}; spell names as the "
-                "report does"
-            )
+        yield from self.pins.unmatched_warnings(selections)
         now = time.time() * SECOND
         if expired := [s for s in selections.values() if now >= expires_at(s, settings)]:
             days, example = policy_named(settings.policy).state_ttl / DAY, expired[0]

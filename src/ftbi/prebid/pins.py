@@ -79,6 +79,16 @@ class PinFile:
                     named if columns else "the run has no segments"
                 )
 
+    def unmatched_warnings(self, keys: Collection[str]) -> Iterator[str]:
+        """About pins that may be misspelt, given the keys that have had an auction."""
+        matched = {WILDCARD, *keys, *map(publisher_of, keys)}
+        if keys and (unseen := self.pinned.keys() - matched):
+            yield (
+                f"{len(unseen):,} of the pins {'matches' if len(unseen) == 1 else 'match'} no "
+                f"auction so far, such as the one for {key_label(min(unseen))}; spell names as the "
+                "report does"
+            )
+
     def refresh(self, algorithms: Collection[str]) -> None:
         if self.path is None:
             return

@@ -29,8 +29,8 @@ class Deployment:
         self.config = self.install("ftbi.toml")
         save(self.log, "")
 
-    def install(self, name):
-        text = (DEPLOY / name).read_text().replace("listen 443", "listen 127.0.0.1:443")
+    def install(self, name, text=None):
+        text = (text or (DEPLOY / name).read_text()).replace("listen 443", "listen 127.0.0.1:443")
         text = re.sub(r"(?<=127\.0\.0\.1:)\d+", lambda port: str(self.ports[int(port[0])]), text)
         text = re.sub(r"(?:/var)?/(?=(etc|lib|log|run|opt|backups)/)", f"{self.root}/", text)
         return save(self.root / name, text)
